@@ -1,0 +1,103 @@
+"""Dykstra's alternating projections: recursion (5) and stopping rule (6) of the PSPG paper."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxcard.arrays import Floats
+from cvxcard.errors import ModelError
+from cvxcard.sets import inputs
+from cvxcard.sets.base import Set
+from cvxcard.sets.linear import AffineSet, Box, CappedSimplex, HalfSpace, Hyperplane, Inequalities
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+Projection = Callable[[Floats], Floats]
+
+
+def dykstra(
+    projections: Sequence[Projection], x: Floats, epsilon: float, max_cycles: int
+) -> tuple[Floats, bool]:
+    """The projection of `x` onto an intersection, and whether the stopping rule was met."""
+    increments = [np.zeros_like(x) for _ in projections]
+    for _ in range(max_cycles):
+        change = 0.0
+        for i, project in enumerate(projections):
+            previous, x = x, project(x - increments[i])
+            moved = x - previous  # which is also the change in the increment
+            increments[i] += moved
+            change += float(np.vdot(moved, moved))
+        if change <= epsilon:
+            return x, True
+    return x, False
+
+
+class Intersection(Set):
+    """The points that lie in all of some convex sets, by Dykstra's algorithm.
+
+    The built-in linear sets among them are first joined into one, whose projection is exact.
+    The cycles stop when one moves the point by less than `tolerance` times its length.
+    """
+
+    convex = True
+
+    def __init__(self, *sets: Set, tolerance: float = 1e-10, max_cycles: int = 20_000) -> None:
+        if not sets:
+            raise ModelError("Intersection needs at least one set: Intersection(first, second).")
+        for member in sets:
+            if not isinstance(member, Set):
+                raise ModelError(
+                    f"Intersection takes sets one by one, as in Intersection(Box(0, 1), Ball()), "
+                    f"not {member!r}."
+                )
+            if not member.convex:
+                raise ModelError(
+                    f"{member!r} is not convex, and Dykstra's algorithm projects only onto convex "
+                    "sets. Give it a `within` constraint of its own."
+                )
+        self.sets = sets
+        self.tolerance = inputs.number(tolerance, "Intersection's tolerance")
+        self.max_cycles = int(inputs.number(max_cycles, "Intersection's max_cycles"))
+        if self.tolerance <= 0 or self.max_cycles < 1:
+            raise ModelError("Intersection's tolerance and max_cycles must be positive.")
+
+    def _projections(self, shape: tuple[int, ...]) -> list[Projection]:
+        # By exact type: a user's subclass may have changed the projection.
+        kinds = (AffineSet, Box, CappedSimplex, HalfSpace, Hyperplane)
+        linear = [s for s in self.sets if isinstance(s, kinds) and type(s) in kinds]
+        if len(linear) < 2:
+            return [member.project for member in self.sets]
+        joined = Inequalities.joined([member._inequalities(shape) for member in linear])
+        others = [member.project for member in self.sets if member not in linear]
+        return [*others, partial(joined.project, owner=self)]
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        x = inputs.numbers(x, "The point to project")
+        projections = self._projections(x.shape)
+        if len(projections) == 1:
+            return projections[0](x)
+        size = max(np.linalg.norm(point) for point in (x, *(p(x.copy()) for p in projections)))
+        nearest, met = dykstra(projections, x, float(self.tolerance * size) ** 2, self.max_cycles)
+        if not met:
+            raise ModelError(
+                f"Dykstra's algorithm did not settle on {self!r} in {self.max_cycles} cycles: the "
+                "sets do not meet, or barely do. Loosen one, or raise `max_cycles` or `tolerance`."
+            )
+        return nearest
+
+    def constraints(self, x: cp.Expression) -> list[cp.Constraint] | None:
+        joined: list[cp.Constraint] = []
+        for member in self.sets:
+            form = member.constraints(x)
+            if form is None:
+                return None
+            joined += form
+        return joined
+
+    def __repr__(self) -> str:
+        return f"Intersection({', '.join(map(repr, self.sets))})"
