@@ -1,0 +1,55 @@
+"""The least-squares test problems of Zheng, Sun, Li and Sun (sections 4.3 and 4.4)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.arrays import Floats
+from cvxcard.datasets.sizes import whole
+from cvxcard.errors import ModelError
+
+
+class Regression(NamedTuple):
+    """`response` is `matrix @ truth` plus noise."""
+
+    matrix: Floats
+    response: Floats
+    truth: Floats
+
+
+class Sensing(NamedTuple):
+    """`response` is to be explained by a few columns of `matrix`."""
+
+    matrix: Floats
+    response: Floats
+
+
+def subset_regression(n: int, k: int, *, rows: int | None = None, seed: int = 0) -> Regression:
+    """Best subset: `n` Gaussian features, of which `k` have a coefficient, uniform in [-1, 1].
+
+    The noise is standard normal. There are `3 * n` observations unless `rows` says otherwise.
+    """
+    n, k = whole(n, "n"), whole(k, "k", 0)
+    rows = 3 * n if rows is None else whole(rows, "rows")
+    if k > n:
+        raise ModelError(f"k is {k}, but there are only n = {n} features. Give k <= n.")
+    rng = np.random.default_rng(whole(seed, "seed", 0))
+    matrix, truth = rng.standard_normal((rows, n)), np.zeros(n)
+    truth[rng.choice(n, k, replace=False)] = rng.uniform(-1, 1, k)
+    return Regression(matrix, matrix @ truth + rng.standard_normal(rows), truth)
+
+
+def compressed_sensing(
+    rows: int, columns: int, *, orthonormal: bool = False, seed: int = 0
+) -> Sensing:
+    """A Gaussian matrix, with its rows made `orthonormal` if asked, and a Gaussian response."""
+    rows, columns = whole(rows, "rows"), whole(columns, "columns")
+    if orthonormal and rows > columns:
+        raise ModelError(f"{rows} rows of length {columns} cannot be orthonormal. Give fewer rows.")
+    rng = np.random.default_rng(whole(seed, "seed", 0))
+    matrix, response = rng.standard_normal((rows, columns)), rng.standard_normal(rows)
+    if orthonormal:
+        matrix = np.ascontiguousarray(np.linalg.qr(matrix.T)[0].T)
+    return Sensing(matrix, response)
