@@ -111,7 +111,7 @@ def _first_uneven(lines: list[_Line], weeks: int) -> _Line | None:
     seen = 0
     for line in lines:
         seen += len(line.values)
-        if len(line.values) != width and seen % weeks:
+        if len(line.values) > width or (len(line.values) < width and seen % weeks):
             return line
     return None
 
