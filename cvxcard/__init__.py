@@ -1,0 +1,27 @@
+"""Count nonzeros in CVXPY: add `card(x) <= K` to a model and solve with `method="card"`."""
+
+import cvxpy as _cp
+
+from cvxcard import algorithms, datasets, sets
+from cvxcard.atoms.card import card
+from cvxcard.atoms.minimum_size import zero_or_at_least
+from cvxcard.atoms.within import within
+from cvxcard.errors import ModelError
+from cvxcard.result import Result
+from cvxcard.solving import solve
+from cvxcard.solving import solve_method as _solve_method
+
+__version__ = "0.1.0"
+__all__ = [
+    "ModelError",
+    "Result",
+    "algorithms",
+    "card",
+    "datasets",
+    "sets",
+    "solve",
+    "within",
+    "zero_or_at_least",
+]
+
+_cp.Problem.register_solve("card", _solve_method)

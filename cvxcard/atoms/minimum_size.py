@@ -1,0 +1,73 @@
+"""Entries that are zero or of a minimum size."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcard.arrays import Floats
+from cvxcard.atoms.base import RuleAtom, as_array, as_expression, nonzero, quote
+from cvxcard.errors import ModelError
+
+
+def zero_or_at_least(expr: Any, size: Any) -> cp.Constraint:
+    """The constraint that each entry is zero or at least `size` in magnitude.
+
+    Args:
+        expr: An affine expression.
+        size: A nonnegative number or Parameter, or one for each entry.
+    """
+    expr = as_expression(expr, "zero_or_at_least")
+    while isinstance(expr, cp.abs):
+        expr = expr.args[0]
+    if not expr.is_affine():
+        raise ModelError(
+            f"zero_or_at_least takes an affine expression, but {quote(expr)} is not one. "
+            "Give it the affine expression inside."
+        )
+    size = as_expression(size, "The size in zero_or_at_least")
+    if size.variables():
+        raise ModelError(
+            f"The size in zero_or_at_least must be a number or a Parameter, but {quote(size)} "
+            "holds a variable."
+        )
+    atom = Shortfall(expr, size)
+    if not size.parameters():
+        atom.sizes()
+    return atom <= 0
+
+
+class Shortfall(RuleAtom):
+    """How far each nonzero entry falls short of its minimum size."""
+
+    def validate_arguments(self) -> None:
+        expr, size = self.args
+        try:
+            np.broadcast_to(np.empty(size.shape), expr.shape)
+        except ValueError:
+            raise ModelError(
+                f"zero_or_at_least needs one size, or one for each entry of {quote(expr)} in "
+                f"shape {expr.shape}, but the sizes have shape {size.shape}."
+            ) from None
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return tuple(self.args[0].shape)
+
+    def name(self) -> str:
+        return f"zero_or_at_least({self.args[0].name()}, {self.args[1].name()})"
+
+    def sizes(self) -> Floats:
+        """The minimum size of each entry, flattened by columns."""
+        sizes = as_array(self.args[1].value)
+        if not np.all(np.isfinite(sizes) & (sizes >= 0)):
+            raise ModelError(
+                f"{quote(self)} has a negative, NaN or infinite size. A size is a magnitude: it "
+                "applies to both signs, and 0 means no minimum."
+            )
+        return np.broadcast_to(sizes, self.shape).ravel(order="F")
+
+    def numeric(self, values: list[Any]) -> Any:
+        short = np.maximum(as_array(values[1]) - np.abs(as_array(values[0])), 0.0)
+        return short * nonzero(self.args[0], values[0])

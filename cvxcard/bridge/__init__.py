@@ -1,0 +1,1 @@
+"""Every use of CVXPY's internals: parsing, lowering, checking and writing back. Internal."""

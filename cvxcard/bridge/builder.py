@@ -1,0 +1,121 @@
+"""Collects columns, rows and cones, and turns them into a `Program`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.arrays import Floats, Ints
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.program import Cone, Program
+
+Triples = tuple[Ints, Ints, Floats]
+
+
+class _Batch(NamedTuple):
+    row: Ints
+    column: Ints
+    value: Floats
+    lower: Floats  # the offset, for cone rows
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class RowMap:
+    """Leads from the program's duals back to the rows as they were added."""
+
+    count: int
+    kept: Ints  # the rows that are still rows
+    single: Ints  # the rows that became bounds
+    column: Ints
+    value: Floats
+    lower: Floats
+    upper: Floats
+
+    def duals(self, z: Floats, row_duals: Floats, reduced: Floats, scale: Floats) -> Floats:
+        duals = np.zeros(self.count)
+        duals[self.kept] = row_duals
+        pressure = reduced[self.column]
+        bound = np.where(pressure > 0, self.lower, self.upper)
+        binding = np.flatnonzero(np.abs(z[self.column] - bound) <= 1e-6 * scale[self.column])
+        binding = binding[np.unique(self.column[binding], return_index=True)[1]]
+        duals[self.single[binding]] = pressure[binding] / self.value[binding]
+        return duals
+
+
+class Builder:
+    def __init__(self, lower: Floats, upper: Floats) -> None:
+        self._lower, self._upper = lower, upper
+        self._rows: list[_Batch] = []
+        self._cone_rows: list[_Batch] = []
+        self._cones: list[Cone] = []
+        self.size = len(lower)
+        self._height = self._cone_height = 0
+
+    def add_columns(self, count: int) -> Ints:
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+    def add_rows(self, triples: Triples, lower: Floats, upper: Floats) -> slice:
+        self._rows.append(_Batch(triples[0] + self._height, *triples[1:], lower, upper))
+        self._height += len(lower)
+        return slice(self._height - len(lower), self._height)
+
+    def add_cones(self, triples: Triples, offset: Floats, cones: list[Cone]) -> slice:
+        self._cone_rows.append(_Batch(triples[0] + self._cone_height, *triples[1:], offset, offset))
+        self._cones += cones
+        self._cone_height += len(offset)
+        return slice(self._cone_height - len(offset), self._cone_height)
+
+    def program(self, hessian: Hessian, linear: Floats, constant: float) -> tuple[Program, RowMap]:
+        """What has been added so far. A row with one entry becomes a bound."""
+        rows, cone_rows = _joined(self._rows), _joined(self._cone_rows)
+        is_single = np.bincount(rows.row, minlength=self._height) == 1
+        alone = is_single[rows.row]
+        single, column, value = rows.row[alone], rows.column[alone], rows.value[alone]
+        ends = rows.lower[single] / value, rows.upper[single] / value
+        least, most = np.where(value > 0, ends, ends[::-1]) + 0.0
+        unbounded = np.full(self.size - len(self._lower), np.inf)
+        lower, upper = np.append(self._lower, -unbounded), np.append(self._upper, unbounded)
+        np.maximum.at(lower, column, least)
+        np.minimum.at(upper, column, most)
+        crossed_by_rounding = (lower > upper) & (lower - upper <= 1e-13 * np.abs(lower))
+        upper[crossed_by_rounding] = lower[crossed_by_rounding]
+
+        kept = np.flatnonzero(~is_single)
+        renumbered = (np.cumsum(~is_single) - 1)[rows.row[~alone]]
+        program = Program(
+            hessian.widened(self.size),
+            np.append(linear, np.zeros(self.size - len(linear))),
+            constant,
+            lower,
+            upper,
+            self._matrix((renumbered, rows.column[~alone], rows.value[~alone]), len(kept)),
+            rows.lower[kept],
+            rows.upper[kept],
+            self._matrix(cone_rows[:3], self._cone_height),
+            cone_rows.lower,
+            tuple(self._cones),
+        )
+        return program, RowMap(self._height, kept, single, column, value, least, most)
+
+    def _matrix(self, triples: Triples, height: int) -> sp.csr_array:
+        return csr(triples, height, self.size)
+
+
+def csr(triples: Triples, height: int, width: int) -> sp.csr_array:
+    """A CSR matrix from triples that name no place twice."""
+    row, column, value = triples
+    order = np.lexsort((column, row))
+    starts = np.searchsorted(row[order], np.arange(height + 1))
+    return sp.csr_array((value[order], column[order], starts), shape=(height, width))
+
+
+def _joined(batches: list[_Batch]) -> _Batch:
+    none = _Batch(
+        np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0)
+    )
+    return _Batch(*(np.concatenate(parts) for parts in zip(none, *batches, strict=True)))

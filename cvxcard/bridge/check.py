@@ -1,0 +1,43 @@
+"""Judges a point by the user's own objective and constraints, not by our arrays."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from cvxcard.arrays import Floats
+from cvxcard.atoms.base import magnitude
+from cvxcard.bridge.parse import Parsed
+from cvxcard.bridge.variables import attribute_bounds, attribute_constraints, save
+
+TOLERANCE = 1e-7  # of the size of a constraint's terms
+
+
+def place_and_check(parsed: Parsed, z: Floats) -> float | None:
+    """Give the variables the values in z; the objective's value, or None if z is not feasible."""
+    layout, scale = parsed.layout, parsed.model.program.scaling.columns
+    constraints = list(parsed.problem.constraints)
+    floors = {}
+    for variable, value in zip(layout.variables, layout.values(z), strict=True):
+        save(variable, value)
+        span = layout.span(variable)
+        lower, upper = attribute_bounds(variable)
+        if not np.all((lower <= z[span]) & (z[span] <= upper)):
+            return None
+        constraints += attribute_constraints(variable)
+        floors[variable.id] = 0.01 * float(scale[span].min(initial=np.inf))
+    whole = z[parsed.model.integer]
+    if np.any(whole != np.rint(whole)):
+        return None
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for constraint in constraints:
+            violation = np.max(constraint.violation(), initial=0.0)
+            if violation == 0:
+                continue
+            size = max(magnitude(arg, floors) for arg in constraint.args)
+            if not (np.isfinite(violation) and violation <= TOLERANCE * size):
+                return None
+        objective = float(parsed.problem.objective.value)
+    return objective if np.isfinite(objective) else None

@@ -1,0 +1,161 @@
+"""Hands what is not linear or quadratic to CVXPY's reductions, and reads back rows and cones."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.arrays import Floats, Ints
+from cvxcard.atoms.base import quote
+from cvxcard.bridge.builder import Builder
+from cvxcard.bridge.quadratic import checked_matrix, is_form
+from cvxcard.bridge.variables import Layout
+from cvxcard.errors import ModelError
+from cvxcard.model.convexity import deficit, square_root
+from cvxcard.model.program import Cone
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    """The cost that the reductions left on the columns they added, and the way back to duals."""
+
+    columns: Ints
+    quadratic: Any
+    linear: Floats
+    constant: float
+    exact: bool  # False if a slightly indefinite matrix was replaced
+    rows: slice
+    cone_rows: slice
+    marked: int
+    chain: Any
+    inverse_data: Any
+
+    def duals(self, row_duals: Floats, cone_duals: Floats) -> dict[int, Any]:
+        """The dual values of the constraints, by id."""
+        duals = [np.zeros(self.marked), -row_duals[self.rows], cone_duals[self.cone_rows]]
+        answer = SimpleNamespace(
+            x=np.zeros(len(self.columns)),
+            z=np.concatenate(duals),
+            status="Solved",
+            obj_val=0.0,
+            solve_time=0.0,
+            iterations=0,
+        )
+        return dict(self.chain.invert(answer, self.inverse_data).dual_vars)
+
+
+def lower(
+    terms: list[tuple[cp.Expression, Floats]],
+    constraints: list[cp.Constraint],
+    layout: Layout,
+    builder: Builder,
+) -> Lowered:
+    """Add the constraints to the builder, and what the cost sum(weights @ atom) needs."""
+    rewriter = Rewriter()
+    cost = cp.Constant(0.0)
+    for atom, weights in terms:
+        term = weights @ cp.vec(rewriter.copy(atom), order="F")
+        if not term.is_convex():
+            raise ModelError(
+                f"The objective is not convex (DCP) in {quote(atom)}. Apart from card, a model "
+                "must follow CVXPY's rules: minimise convex terms and maximise concave ones."
+            )
+        cost = cost + term
+    copies = [rewriter.copy(constraint) for constraint in constraints]
+    for constraint, copy in zip(constraints, copies, strict=True):
+        if not copy.is_dcp():
+            raise ModelError(
+                f"The constraint {quote(constraint)} is not convex (DCP). Apart from card, a "
+                "model must follow CVXPY's rules: convex <= concave, or affine == affine."
+            )
+    # The first rows are these markers, and show which column each entry was given.
+    used = [variable for variable in layout.variables if variable.id in rewriter.stand_ins]
+    markers = [rewriter.stand_ins[variable.id] == 0 for variable in used]
+    spans = [layout.span(variable) for variable in used]
+    known = np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            problem = cp.Problem(cp.Minimize(cost), markers + copies)
+            data, chain, inverse_data = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    except (cp.SolverError, ValueError) as error:
+        parts = ", ".join(quote(item) for item in [*(atom for atom, _ in terms), *constraints])
+        raise ModelError(f"CVXPY cannot turn {parts} into continuous cones: {error}") from error
+
+    matrix, sides, marked = sp.csr_array(data["A"]), data["b"], len(known)
+    matrix.eliminate_zeros()
+    columns = np.full(matrix.shape[1], -1)
+    columns[matrix.indices[:marked]] = known
+    columns[columns < 0] = builder.add_columns(len(columns) - marked)
+    dims = data["dims"]
+    first_cone = dims.zero + dims.nonneg
+    linear, conic = matrix[marked:first_cone].tocoo(), matrix[first_cone:].tocoo()
+    upper = sides[marked:first_cone]
+    least = np.where(np.arange(marked, first_cone) < dims.zero, upper, -np.inf)
+    return Lowered(
+        columns,
+        sp.csr_array(data["P"]) if "P" in data else None,
+        data["c"],
+        float(inverse_data[-1]["offset"]),
+        rewriter.exact,
+        builder.add_rows((linear.row, columns[linear.col], linear.data), least, upper),
+        builder.add_cones(
+            (conic.row, columns[conic.col], -conic.data), sides[first_cone:], _cones(dims)
+        ),
+        marked,
+        chain,
+        inverse_data,
+    )
+
+
+class Rewriter:
+    """Copies trees onto plain variables, with numbers for Parameters and factors for forms.
+
+    The copy leaves the user's objects alone, and spares CVXPY's test of definiteness.
+    """
+
+    def __init__(self) -> None:
+        self.stand_ins: dict[int, cp.Variable] = {}
+        self.exact = True
+
+    def copy(self, node: Any) -> Any:
+        if isinstance(node, cp.Variable):
+            if node.id not in self.stand_ins:
+                nonneg = bool(node.is_nonneg() and node.attributes["boolean"] in (True, False))
+                nonpos = bool(node.is_nonpos() and not nonneg)
+                self.stand_ins[node.id] = cp.Variable(node.shape, nonneg=nonneg, nonpos=nonpos)
+            return self.stand_ins[node.id]
+        if isinstance(node, cp.Constant):
+            return node
+        if isinstance(node, cp.Expression) and not node.variables():
+            value = node.value
+            return cp.Constant(value if sp.issparse(value) else np.reshape(value, node.shape))
+        if isinstance(node, cp.Expression) and is_form(node):
+            sign, root = self.root_of(node)
+            return sign * cp.sum_squares(root @ self.copy(node.args[0]))
+        return node.copy([self.copy(arg) for arg in node.args])
+
+    def root_of(self, form: cp.Expression) -> tuple[float, Any]:
+        """A sign and F such that the form's matrix is sign * F'F."""
+        matrix = form.args[1].value
+        sign = -1.0 if matrix.diagonal().max() <= 0 and deficit(matrix, -1.0) is not None else 1.0
+        matrix, shortfall = checked_matrix(form, sign)
+        self.exact &= not shortfall.any()
+        if sp.issparse(matrix) and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
+            return sign, sp.diags_array(np.sqrt(sign * matrix.diagonal()), format="csr")
+        return sign, square_root(sign * matrix)
+
+
+def _cones(dims: Any) -> list[Cone]:
+    cones = [Cone("second_order", int(size)) for size in dims.soc]
+    cones += [Cone("semidefinite", int(side * (side + 1) // 2)) for side in dims.psd]
+    cones += [Cone("exponential", 3)] * dims.exp
+    cones += [Cone("power", 3, (float(alpha), 1 - float(alpha))) for alpha in dims.p3d]
+    cones += [Cone("power", len(a) + 1, tuple(map(float, a))) for a in getattr(dims, "pnd", [])]
+    return cones

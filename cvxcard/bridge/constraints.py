@@ -1,0 +1,142 @@
+"""Sorts the constraints: linear rows, rules, and the rest."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from cvxcard.atoms.base import quote
+from cvxcard.atoms.minimum_size import Shortfall
+from cvxcard.atoms.within import Distance
+from cvxcard.bridge.affine import Affine, read, total
+from cvxcard.bridge.builder import Builder
+from cvxcard.bridge.conic import Rewriter
+from cvxcard.bridge.counts import Counts, misplaced
+from cvxcard.bridge.quadratic import as_squares, is_form
+from cvxcard.bridge.survey import check_data, holds_rule
+from cvxcard.bridge.variables import Layout
+from cvxcard.errors import ModelError
+
+
+class Linear(NamedTuple):
+    """A constraint that became rows: its dual value is minus the sum of theirs."""
+
+    constraint: cp.Constraint
+    rows: list[slice]
+
+
+class Nonlinear(NamedTuple):
+    """A constraint for CVXPY to lower, as `form`; its dual value is `factor` times the form's."""
+
+    constraint: cp.Constraint
+    form: cp.Constraint
+    factor: float = 1.0
+
+
+def read_constraint(constraint: cp.Constraint) -> Affine | None:
+    """The expression that must be at most or equal to zero; None for a cone constraint."""
+    check_data(constraint)
+    if not isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero):
+        if holds_rule(constraint):
+            raise ModelError(
+                f"{quote(constraint)} puts a count in a cone. Use card only in a limit, "
+                "card(x) <= K, or as a price, cost + price * card(x)."
+            )
+        return None
+    if constraint.expr.size == 0:
+        return Affine({}, np.zeros(0))
+    affine = read(constraint.expr)
+    return affine.scaled(-1.0) if isinstance(constraint, NonNeg) else affine
+
+
+class Sorter:
+    def __init__(self, layout: Layout, builder: Builder, counts: Counts) -> None:
+        self._layout, self._builder, self._counts = layout, builder, counts
+        self.linear: list[Linear] = []
+        self.nonlinear: list[Nonlinear] = []
+        self.exact = True
+
+    def add(self, constraint: cp.Constraint, affine: Affine | None) -> None:
+        equal = isinstance(constraint, Equality | Zero)
+        if affine is None:
+            self.nonlinear.append(Nonlinear(constraint, constraint))
+        elif not affine.atoms():
+            self.linear.append(Linear(constraint, [self._add_rows(affine, equal)]))
+        elif any(holds_rule(atom) for atom, _ in affine.atoms()):
+            self._add_rule(constraint, affine, equal)
+        elif not equal and (sides := _absolute_sides(affine)):
+            self.linear.append(Linear(constraint, [self._add_rows(side, False) for side in sides]))
+        else:
+            form = None if equal else self._as_norm(constraint, affine)
+            self.nonlinear.append(form or Nonlinear(constraint, constraint))
+
+    def _add_rows(self, affine: Affine, equal: bool) -> slice:
+        upper = -affine.offset
+        lower = upper if equal else np.full(len(upper), -np.inf)
+        return self._builder.add_rows(self._layout.triples(affine), lower, upper)
+
+    def _add_rule(self, constraint: cp.Constraint, affine: Affine, equal: bool) -> None:
+        atom = constraint.args[0]
+        if not isinstance(atom, Shortfall | Distance):
+            self._counts.add_limit(constraint, affine, equal)
+        elif len(affine.terms) > 1:
+            raise misplaced(constraint.args[1], constraint)
+        elif isinstance(atom, Shortfall):
+            self._counts.add_size(atom)
+        else:
+            self._counts.add_set(atom)
+
+    def _as_norm(self, constraint: cp.Constraint, affine: Affine) -> Nonlinear | None:
+        """Squares under a constant cap as a norm: CVXPY's cone loses digits on a small cap."""
+        cap = -affine.offset[0]
+        if len(affine.offset) > 1 or affine.variables() or cap <= 0:
+            return None
+        parts = []
+        for atom, block in affine.atoms():
+            weights = block.only_row()
+            if (squares := as_squares(atom, weights)) is not None:
+                parts.append(cp.multiply(np.sqrt(squares[1]), cp.vec(squares[0], order="F")))
+            elif is_form(atom) and atom.args[0].is_affine():
+                rewriter = Rewriter()
+                sign, root = rewriter.root_of(atom)
+                if sign * weights[0] < 0:
+                    return None
+                self.exact &= rewriter.exact
+                parts.append((np.sqrt(sign * weights[0]) * root) @ cp.vec(atom.args[0], order="F"))
+            else:
+                return None
+        return Nonlinear(constraint, cp.norm(cp.hstack(parts)) <= np.sqrt(cap), 0.5 / np.sqrt(cap))
+
+
+def _absolute_sides(affine: Affine) -> list[Affine] | None:
+    """abs(x) <= t as x <= t and -x <= t, which need no extra columns."""
+    (atom, block), *others = affine.atoms()
+    if others or not isinstance(atom, cp.abs) or atom.args[0].is_complex():
+        return None
+    inside = read(atom.args[0])
+    row, _, value = block.triples()
+    if inside.atoms() or np.any(value < 0) or len(np.unique(row)) < len(row):
+        return None
+    inside = inside.after(block.array())
+    rest = Affine(
+        {k: term for k, term in affine.terms.items() if term[0] is not atom}, affine.offset
+    )
+    return [total([rest, inside]), total([rest, inside.scaled(-1.0)])]
+
+
+def convex_forms(constraint: cp.Constraint) -> list[cp.Constraint]:
+    """The CVXPY form of a `within` constraint that has one; any other constraint as it is."""
+    atom = constraint.args[0]
+    if not isinstance(atom, Distance) or not atom.set.convex or constraint.args[1].variables():
+        return [constraint]
+    forms = atom.set.constraints(atom.args[0])
+    if forms is None:
+        return [constraint]
+    if not isinstance(forms, list | tuple) or not all(isinstance(f, cp.Constraint) for f in forms):
+        raise ModelError(
+            f"{type(atom.set).__name__}.constraints must return a list of CVXPY constraints."
+        )
+    return list(forms)

@@ -1,0 +1,133 @@
+"""From a CVXPY problem to a `Model`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcard.arrays import Floats
+from cvxcard.bridge import conic
+from cvxcard.bridge.builder import Builder, RowMap
+from cvxcard.bridge.constraints import Linear, Nonlinear, Sorter, convex_forms, read_constraint
+from cvxcard.bridge.counts import Counts
+from cvxcard.bridge.objective import read_cost
+from cvxcard.bridge.smooth import smooth_part
+from cvxcard.bridge.variables import Layout, attribute_constraints
+from cvxcard.model.hessian import Explicit
+from cvxcard.model.model import Model
+from cvxcard.model.program import Program
+
+Reading = TypeVar("Reading")
+
+
+@dataclass(frozen=True, eq=False)
+class Parsed:
+    """A model, and what leads from its solutions back to the user's objects."""
+
+    problem: cp.Problem
+    model: Model
+    layout: Layout
+    row_map: RowMap
+    linear: list[Linear]
+    nonlinear: list[Nonlinear]
+    lowered: conic.Lowered | None
+
+    def start(self) -> Floats | None:
+        """The variables' present values as a z, with the lifted columns filled in."""
+        program, lifted = self.model.program, self.model.lifted
+        z = self.layout.start(program.size)
+        if z is not None and lifted.stop > lifted.start:
+            ties = program.columns[lifted]  # each holds one -1, in the row that defines it
+            z[lifted] = ties @ np.nan_to_num(program.row_upper - program.rows @ z, posinf=0.0)
+        return z
+
+
+class Parser:
+    """Parses one problem, again and again if `changing` Parameters take new values.
+
+    What holds none of them is read only once. With `keep_sets`, a set stays a projection even
+    if it has a CVXPY form.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        *,
+        keep_sets: bool = False,
+        changing: Collection[cp.Parameter] = (),
+    ) -> None:
+        self._problem = problem
+        self._constraints = problem.constraints
+        variables = {variable.id: variable for variable in problem.variables()}
+        if not keep_sets:
+            self._constraints = [form for c in problem.constraints for form in convex_forms(c)]
+            # A set's form may bring variables of its own.
+            variables |= {v.id: v for form in self._constraints for v in form.variables()}
+        self._layout = Layout(list(variables.values()))
+        self._changing = {parameter.id for parameter in changing}
+        self._readings: dict[int, Any] = {}
+
+    def parse(self) -> Parsed:
+        problem, layout = self._problem, self._layout
+        builder = Builder(*layout.bounds())
+        counts = Counts(layout, builder)
+        sorter = Sorter(layout, builder, counts)
+
+        cost = self._once(problem.objective, lambda objective: read_cost(objective, layout))
+        for atom, weights in cost.prices:
+            counts.add_price(atom, weights)
+        for constraint in self._constraints:
+            sorter.add(constraint, self._once(constraint, read_constraint))
+        for variable in layout.variables:
+            for constraint in attribute_constraints(variable):
+                sorter.add(constraint, read_constraint(constraint))
+        lifted = slice(layout.size, builder.size)
+
+        forms = [item.form for item in sorter.nonlinear]
+        lowered = conic.lower([], forms, layout, builder) if forms else None
+        program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
+        smooth, exact = None, sorter.exact and (lowered is None or lowered.exact)
+        if cost.others:
+            smooth = smooth_part(program, cost.others, layout)
+            epigraph = conic.lower(cost.others, [], layout, builder)
+            program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
+            program, exact = _plus(program, epigraph), exact and epigraph.exact
+
+        names = [(v.name(), layout.first[v.id], v.shape) for v in layout.variables] + counts.names
+        model = Model(
+            program,
+            counts.rules(program),
+            cost.objective,
+            layout.integer(program.size),
+            lifted,
+            tuple(names),
+            tuple(counts.sets),
+            smooth,
+            cost.floor,
+            exact,
+        )
+        return Parsed(problem, model, layout, row_map, sorter.linear, sorter.nonlinear, lowered)
+
+    def _once(self, item: Any, read: Callable[[Any], Reading]) -> Reading:
+        if id(item) in self._readings:
+            return self._readings[id(item)]
+        reading = read(item)
+        if self._changing and not any(p.id in self._changing for p in item.parameters()):
+            self._readings[id(item)] = reading
+        return reading
+
+
+def _plus(program: Program, cost: conic.Lowered) -> Program:
+    """The program with the lowered terms' cost added."""
+    linear, hessian = program.linear.copy(), program.hessian
+    linear[cost.columns] += cost.linear
+    if cost.quadratic is not None and cost.quadratic.nnz:
+        term = Explicit(cost.columns, cost.quadratic, np.ones(len(cost.columns)), 1.0)
+        hessian = replace(hessian, terms=(*hessian.terms, term))
+    return replace(
+        program, hessian=hessian, linear=linear, constant=program.constant + cost.constant
+    )

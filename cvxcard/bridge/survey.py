@@ -1,0 +1,63 @@
+"""One walk over a problem: what it holds, and whether its data can be used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.atoms.base import RuleAtom, quote
+from cvxcard.errors import ModelError
+
+
+def nodes(root: Any) -> Iterator[Any]:
+    """Each distinct node of an expression, objective or constraint."""
+    seen, pending = {id(root)}, [root]
+    while pending:
+        node = pending.pop()
+        yield node
+        for arg in node.args:
+            if id(arg) not in seen and hasattr(arg, "args"):
+                seen.add(id(arg))
+                pending.append(arg)
+
+
+def holds_rule(root: Any) -> bool:
+    return any(isinstance(node, RuleAtom) for node in nodes(root))
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(
+            f"Expected a cp.Problem, not a {type(problem).__name__}. "
+            "Write cp.Problem(objective, constraints)."
+        )
+
+
+def check_data(root: Any) -> None:
+    """Refuse unset Parameters and NaN or infinite numbers."""
+    for node in nodes(root):
+        if not isinstance(node, cp.Constant | cp.Parameter):
+            continue
+        value = node.value
+        if value is None:
+            raise ModelError(
+                f"The Parameter {node.name()} in {quote(root)} has no value. "
+                f"Set {node.name()}.value before solving."
+            )
+        numbers = sp.coo_array(value).data if sp.issparse(value) else np.asarray(value)
+        # A sum is finite when all its terms are, and needs no second array.
+        with np.errstate(all="ignore"):
+            if np.isfinite(numbers.sum()) or np.isfinite(numbers).all():
+                continue
+        kind = "NaN" if np.isnan(numbers).any() else "an infinite value"
+        name = f"The Parameter {node.name()}" if isinstance(node, cp.Parameter) else "A constant"
+        first = np.argwhere(~np.isfinite(numbers))[0].tolist() if np.ndim(numbers) else None
+        place = f" at index {first}" if first and not sp.issparse(value) else ""
+        raise ModelError(
+            f"{name} of shape {node.shape} in {quote(root)} holds {kind}{place}. Data must be "
+            "finite: fill or drop missing values, and leave out a bound that is infinite."
+        )

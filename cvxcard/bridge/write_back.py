@@ -1,0 +1,79 @@
+"""Leaves a problem as a CVXPY solver would: status, value, dual values and statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution as CvxpySolution
+
+from cvxcard.bridge.parse import Parsed
+from cvxcard.subproblems.solution import Solution
+
+_STATUS = {
+    "optimal": cp.OPTIMAL,
+    "feasible": cp.OPTIMAL_INACCURATE,
+    "infeasible": cp.INFEASIBLE,
+    "not_found": cp.INFEASIBLE_INACCURATE,
+    "unbounded": cp.UNBOUNDED,
+}
+
+
+@contextmanager
+def values_kept(leaves: list[Any]) -> Iterator[None]:
+    """Put the variables' or Parameters' values back at the end of the block."""
+    before = [leaf._value for leaf in leaves]
+    try:
+        yield
+    finally:
+        for leaf, value in zip(leaves, before, strict=True):
+            leaf._value = value
+
+
+def dual_values(parsed: Parsed, solution: Solution) -> dict[int, Any]:
+    """The duals of the user's convex constraints on the chosen support, by constraint id."""
+    model = parsed.model
+    slope = model.objective.slope(solution.value)
+    rows = slope * parsed.row_map.duals(
+        solution.z, solution.row_duals, solution.reduced, model.program.scaling.columns
+    )
+    duals = {
+        item.constraint.id: -sum(rows[span] for span in item.rows) + 0.0 for item in parsed.linear
+    }
+    if parsed.lowered is not None:
+        lowered = parsed.lowered.duals(rows, slope * solution.cone_duals)
+        for constraint, form, factor in parsed.nonlinear:
+            if form.id in lowered:
+                duals[constraint.id] = (
+                    lowered[form.id] if factor == 1 else factor * lowered[form.id]
+                )
+    for constraint in parsed.problem.constraints:
+        if len(constraint.dual_variables) == 1 and constraint.id in duals:
+            shaped = np.reshape(duals[constraint.id], constraint.shape, order="F")
+            duals[constraint.id] = shaped[()]
+    return duals
+
+
+def write_back(problem: cp.Problem, status: str, value: float, duals: dict[int, Any]) -> None:
+    """Record the outcome. The variables hold their values already, if there is a point."""
+    for constraint in problem.constraints:
+        for variable in constraint.dual_variables:
+            variable.save_value(None)
+        if constraint.id in duals:
+            constraint.save_dual_value(duals[constraint.id])
+    if status not in ("optimal", "feasible"):
+        for variable in problem.variables():
+            variable.save_value(None)
+    primal = {v.id: v._value for v in problem.variables() if v._value is not None}
+    problem._status, problem._value = _STATUS[status], value
+    problem._solution = CvxpySolution(_STATUS[status], value, primal, duals, {})
+
+
+def attach(
+    problem: cp.Problem, result: Any, name: str, seconds: float, iterations: int | None
+) -> None:
+    problem._solver_stats = SolverStats(name, seconds, None, iterations, result)

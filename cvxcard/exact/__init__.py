@@ -1,0 +1,1 @@
+"""Bounds and proofs: the relaxation, branch and bound, the MIP rewriting. Internal."""

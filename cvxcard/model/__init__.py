@@ -1,0 +1,1 @@
+"""The problem as arrays, in the user's own units. Internal."""

@@ -1,0 +1,197 @@
+"""The matrix Q of a cost z'Qz / 2, kept in the forms in which the user gave it.
+
+Algorithms reach Q through its rows, its diagonal and products, so a factor model or a wide least
+squares problem never becomes an n x n array. No term copies or changes the user's matrix.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.arrays import Floats, Ints
+
+# A Gram matrix is formed once if that takes fewer multiplications than this.
+_CHEAP_GRAM = 5e7
+_WIDEST_GRAM = 2000
+
+
+def dense(matrix: Any) -> Floats:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Explicit:
+    """`weight` * diag(`coefficients`) `matrix` diag(`coefficients`) on `columns`."""
+
+    columns: Ints
+    matrix: Any  # symmetric; dense or CSR
+    coefficients: Floats
+    weight: float
+
+    def diagonal(self) -> Floats:
+        return self.weight * self.coefficients**2 * self.matrix.diagonal()
+
+    def rows(self, chosen: Ints) -> Floats:
+        outer = self.weight * self.coefficients[chosen, None]
+        return dense(self.matrix[chosen]) * self.coefficients * outer
+
+    def block(self, chosen: Ints) -> Any:
+        scale = self.coefficients[chosen]
+        if sp.issparse(self.matrix):
+            sides = sp.diags_array(scale)
+            return self.weight * (sides @ self.matrix[chosen][:, chosen] @ sides)
+        return self.matrix[chosen[:, None], chosen] * scale * (self.weight * scale[:, None])
+
+    def dot(self, x: Floats) -> Floats:
+        x = x * self.coefficients
+        used = np.flatnonzero(x)
+        few = 4 * len(used) < len(x) and not sp.issparse(self.matrix)
+        product = x[used] @ self.matrix[used] if few else self.matrix @ x
+        return self.weight * self.coefficients * product
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """`weight` * `matrix`' `matrix` on `columns`, with `weight` > 0."""
+
+    columns: Ints
+    matrix: Any  # dense or CSC
+    weight: float
+
+    @cached_property
+    def _gram(self) -> Floats | None:
+        height, width = self.matrix.shape
+        if width > _WIDEST_GRAM or (width > height and height * width**2 > _CHEAP_GRAM):
+            return None
+        return self.weight * dense(self.matrix.T @ self.matrix)
+
+    def diagonal(self) -> Floats:
+        if sp.issparse(self.matrix):
+            return self.weight * np.ravel(self.matrix.multiply(self.matrix).sum(axis=0))
+        return self.weight * np.einsum("ij,ij->j", self.matrix, self.matrix)
+
+    def rows(self, chosen: Ints) -> Floats:
+        if self._gram is not None:
+            return self._gram[chosen]
+        return (self.weight * dense(self.matrix[:, chosen]).T) @ self.matrix
+
+    def block(self, chosen: Ints) -> Any:
+        if self._gram is not None:
+            return self._gram[chosen[:, None], chosen]
+        part = self.matrix[:, chosen]
+        return self.weight * (part.T @ part)
+
+    def dot(self, x: Floats) -> Floats:
+        used = np.flatnonzero(x)
+        image = self.matrix[:, used] @ x[used] if 20 * len(used) < len(x) else self.matrix @ x
+        return (self.weight * image) @ self.matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """The sum of diag(`separable`) and the `terms`.
+
+    Q + diag(`deficit`) is positive semidefinite. The deficit is zero, except where rounding has
+    left the user's matrix slightly indefinite.
+    """
+
+    separable: Floats
+    terms: tuple[Explicit | Factor, ...] = ()
+    deficit: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "deficit", _padded(self.deficit, self.size))
+
+    @property
+    def size(self) -> int:
+        return len(self.separable)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        total = self.separable.copy()
+        for term in self.terms:
+            total[term.columns] += term.diagonal()
+        return total
+
+    @cached_property
+    def _places(self) -> list[Ints]:
+        """For each term, where each column of Q lies in it; -1 if nowhere."""
+        places = [np.full(self.size, -1) for _ in self.terms]
+        for place, term in zip(places, self.terms, strict=True):
+            place[term.columns] = np.arange(len(term.columns))
+        return places
+
+    @cached_property
+    def _spans(self) -> list[slice | Ints]:
+        """Each term's columns, as a slice where they are consecutive: slices index faster."""
+        return [
+            slice(c[0], c[-1] + 1) if np.all(np.diff(c) == 1) else c
+            for c in (term.columns for term in self.terms)
+        ]
+
+    def row(self, column: int) -> Floats:
+        row = np.zeros(self.size)
+        row[column] = self.separable[column]
+        for term, place, span in zip(self.terms, self._places, self._spans, strict=True):
+            if place[column] >= 0:
+                row[span] += term.rows(place[column : column + 1])[0]
+        return row
+
+    def dot(self, z: Floats) -> Floats:
+        product = self.separable * z
+        for term, span in zip(self.terms, self._spans, strict=True):
+            product[span] += term.dot(z[span])
+        return product
+
+    def block(self, columns: Ints) -> Floats:
+        """Q on `columns`, as a dense array."""
+        block = np.diag(self.separable[columns])
+        for term, at, chosen in self._overlaps(columns):
+            if len(at) == len(columns):
+                block += dense(term.block(chosen))
+            else:
+                block[at[:, None], at] += dense(term.block(chosen))
+        return block
+
+    def sparse_parts(self, columns: Ints) -> tuple[Any, Any]:
+        """Sparse P and F with Q = P + F'F on `columns`: the form that suits a sparse solver."""
+        size = len(columns)
+        explicit = sp.diags_array(self.separable[columns], format="csc")
+        factors = [sp.coo_array((0, size))]
+        for term, at, chosen in self._overlaps(columns):
+            if isinstance(term, Factor) and (
+                term.matrix.shape[0] < len(at) or len(at) > _WIDEST_GRAM
+            ):
+                part = sp.coo_array(term.matrix[:, chosen] * np.sqrt(term.weight))
+                shape = (part.shape[0], size)
+                factors.append(sp.coo_array((part.data, (part.row, at[part.col])), shape=shape))
+            else:
+                part = sp.coo_array(term.block(chosen))
+                entries = (part.data, (at[part.row], at[part.col]))
+                explicit = explicit + sp.csc_array(entries, shape=(size, size))
+        return explicit, sp.vstack(factors, format="csc")
+
+    def widened(self, size: int) -> Hessian:
+        """The same matrix, bordered by zeros up to `size` columns."""
+        return self if size == self.size else replace(self, separable=_padded(self.separable, size))
+
+    def plus_diagonal(self, diagonal: Floats) -> Hessian:
+        return replace(self, separable=self.separable + diagonal)
+
+    def _overlaps(self, columns: Ints) -> list[tuple[Explicit | Factor, Ints, Ints]]:
+        """Each term that meets `columns`, with the places of the meeting in both."""
+        found = []
+        for term, place in zip(self.terms, self._places, strict=True):
+            at = np.flatnonzero(place[columns] >= 0)
+            if len(at):
+                found.append((term, at, place[columns[at]]))
+        return found
+
+
+def _padded(values: Floats, size: int) -> Floats:
+    return np.concatenate([values, np.zeros(size - len(values))])

@@ -1,0 +1,95 @@
+"""Everything that an algorithm knows about a problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+from cvxcard.arrays import Bools, Floats, Ints
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
+
+if TYPE_CHECKING:
+    from cvxcard.sets import Set
+
+
+class Membership(NamedTuple):
+    """z[columns] lies in `set`. `columns` has the shape of the user's expression."""
+
+    columns: Ints
+    set: Set
+
+
+class Smooth(NamedTuple):
+    """The convex part for gradient methods: minimise the cost of `program` plus `function`.
+
+    `program` lacks the columns, rows and cones that stand for the cost's other terms. Its z is
+    the start of the model's z.
+    """
+
+    program: Program
+    function: Callable[[Floats], tuple[float, Floats]]  # value and gradient
+    atoms: tuple[str, ...]  # the names of the nonlinear atoms in those terms
+
+
+class Objective(NamedTuple):
+    """The user's objective is sense * (offset + cost), or with sqrt(cost) for a lone norm."""
+
+    sense: float = 1.0
+    offset: float = 0.0
+    root: bool = False
+
+    def value(self, cost: float) -> float:
+        return self.sense * (self.offset + (math.sqrt(max(cost, 0.0)) if self.root else cost))
+
+    def cost(self, value: float) -> float:
+        excess = self.sense * value - self.offset
+        return math.copysign(excess**2, excess) if self.root else excess
+
+    def slope(self, cost: float) -> float:
+        """What a dual value of the program is worth in the user's problem."""
+        if not self.root:
+            return 1.0
+        return 0.5 / math.sqrt(cost) if cost > 0 else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise the program's cost plus the rules' prices, subject to both and to the sets.
+
+    z starts with the user's variables, each flattened by columns. Then come the `lifted` columns,
+    one for each counted expression that is not a shifted entry, tied to it by an equality row.
+    The columns that CVXPY's reductions add come last.
+    """
+
+    program: Program
+    rules: Rules
+    objective: Objective
+    integer: Bools
+    lifted: slice
+    names: tuple[tuple[str, int, tuple[int, ...]], ...]  # text, first column and shape
+    sets: tuple[Membership, ...] = ()  # those that the program does not already state
+    smooth: Smooth | None = None  # None where the cost is quadratic
+    floor: float = -math.inf  # the program's cost is never below this
+    provable: bool = True  # False where the program only approximates the user's constraints
+
+    @cached_property
+    def cost_tolerance(self) -> float:
+        """Costs that differ by less are the same to the accuracy of a solve."""
+        program = self.program
+        exact = not program.cones and program.hessian.diagonal.any()
+        return (1e-14 if exact else 1e-9) / program.scaling.cost
+
+    def name_of(self, column: int) -> str:
+        """A column as the user would write it."""
+        for text, first, shape in self.names:
+            if first <= column < first + math.prod(shape):
+                place, index = column - first, []
+                for length in shape:
+                    place, position = divmod(place, length)
+                    index.append(str(position))
+                return f"{text}[{', '.join(index)}]" if index else text
+        return f"auxiliary column {column}"

@@ -1,0 +1,61 @@
+"""Cuts each counted column's range into the pieces between which a search chooses.
+
+A plain count gives two pieces: the point {0} and the whole range. A minimum size gives {0},
+[size, upper] and [lower, -size]. Holdings and trades together give {0}, {w0} and the rest.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.arrays import Bools, Floats, Ints
+
+ROUNDING = 1e-13
+
+
+def cut(
+    lower: Floats, upper: Floats, slot: Ints, anchor: Floats, size: Floats, one_sided: Bools
+) -> tuple[Floats, Floats]:
+    """The ends of the pieces, layers x columns. An absent piece has the ends (inf, -inf).
+
+    Cut k makes `anchor[k]` a piece of column `slot[k]` and removes the points nearer to it than
+    `size[k]`. If only one side of it counts, the two sides become separate pieces.
+    """
+    order = np.lexsort((anchor, slot))
+    slot, anchor = slot[order], anchor[order]
+    distinct = np.flatnonzero(np.append(True, (np.diff(slot) != 0) | (np.diff(anchor) != 0)))
+    size = np.maximum.reduceat(size[order], distinct)
+    splits = np.logical_or.reduceat(one_sided[order], distinct) | (size > 0)
+    slot, anchor = slot[distinct], anchor[distinct]
+    turn = np.arange(len(slot)) - np.searchsorted(slot, slot)
+
+    low, high = lower[None, :], upper[None, :]
+    for now in (turn == number for number in range(turn.max() + 1)):
+        at, gap, split = (
+            np.full(len(lower), np.nan),
+            np.zeros(len(lower)),
+            np.zeros(len(lower), bool),
+        )
+        at[slot[now]], gap[slot[now]], split[slot[now]] = anchor[now], size[now], splits[now]
+        low, high = _cut_once(low, high, at, gap, split)
+    return low, high
+
+
+def _cut_once(
+    low: Floats, high: Floats, at: Floats, gap: Floats, split: Bools
+) -> tuple[Floats, Floats]:
+    """Apply at most one cut to each column; `at` is NaN where there is none."""
+    slack = ROUNDING * (np.abs(at) + gap)
+    point = np.where((low <= at + slack) & (at - slack <= high), np.clip(at, low, high), np.nan)
+    point = np.fmin.reduce(point, axis=0, keepdims=True)
+    # A side that falls short of the minimum size by rounding alone keeps its end point.
+    below = np.where(np.abs(low - (at - gap)) <= slack, low, np.minimum(high, at - gap))
+    above = np.where(np.abs(high - (at + gap)) <= slack, high, np.maximum(low, at + gap))
+    low = np.vstack([point, low, np.where(split, above, np.inf)])
+    high = np.vstack([point, np.where(split, below, high), high])
+    present = low <= high
+    present[1:] &= ~((low[1:] == point) & (high[1:] == point))
+    order = np.argsort(~present, axis=0, kind="stable")[: max(present.sum(axis=0).max(), 1)]
+    columns = np.arange(len(at))
+    low, high = np.where(present, low, np.inf), np.where(present, high, -np.inf)
+    return low[order, columns], high[order, columns]

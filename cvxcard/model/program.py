@@ -1,0 +1,130 @@
+"""A convex program in the one form that every subproblem takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.arrays import Floats, Ints
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.implied import implied_bounds
+from cvxcard.model.scaling import Scaling, choose_scaling
+
+
+class Cone(NamedTuple):
+    """`size` consecutive cone rows, in Clarabel's conventions."""
+
+    kind: Literal["second_order", "semidefinite", "exponential", "power"]
+    size: int
+    exponents: tuple[float, ...] = ()  # of a power cone
+
+    @property
+    def side(self) -> int:
+        """The order of a semidefinite cone's matrix."""
+        return round((np.sqrt(8 * self.size + 1) - 1) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """minimise    z' hessian z / 2 + linear' z + constant
+    subject to  lower <= z <= upper
+                row_lower <= rows z <= row_upper
+                cone_rows z + cone_offset in cones
+    """
+
+    hessian: Hessian
+    linear: Floats
+    constant: float
+    lower: Floats
+    upper: Floats
+    rows: Any  # CSR
+    row_lower: Floats
+    row_upper: Floats
+    cone_rows: Any  # CSR
+    cone_offset: Floats
+    cones: tuple[Cone, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.linear)
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return choose_scaling(self)
+
+    @cached_property
+    def implied_bounds(self) -> tuple[Floats, Floats]:
+        """Bounds on z that follow from the bounds and the linear rows."""
+        return implied_bounds(self.rows, self.row_lower, self.row_upper, self.lower, self.upper)
+
+    @cached_property
+    def columns(self) -> Any:
+        """The transpose of `rows`, as CSR."""
+        return sp.csr_array(self.rows.T)
+
+    @cached_property
+    def _dense_rows(self) -> Floats | None:
+        return self.rows.toarray() if self.rows.shape[0] * self.size <= 1e6 else None
+
+    def row_block(self, rows: Ints, columns: Ints) -> Floats:
+        """Part of `self.rows`, as a dense array."""
+        if self._dense_rows is None:
+            return self.rows[rows][:, columns].toarray()
+        return self._dense_rows[rows[:, None], columns]
+
+    def cost(self, z: Floats) -> float:
+        return float(z @ (self.hessian.dot(z) / 2 + self.linear) + self.constant)
+
+    def gradient(self, z: Floats) -> Floats:
+        return self.hessian.dot(z) + self.linear
+
+    def violation(self, z: Floats) -> float:
+        """The largest violation of a bound or a linear row, in scaled units."""
+        activity = self.rows @ z
+        rows = np.maximum(self.row_lower - activity, activity - self.row_upper) * self.scaling.rows
+        bounds = np.maximum(self.lower - z, z - self.upper) / self.scaling.columns
+        return float(np.max([rows.max(initial=0.0), bounds.max(initial=0.0)]))
+
+    def with_columns(self, lower: Floats, upper: Floats, linear: Floats | None = None) -> Program:
+        """The program with more columns at the end, which no row uses yet."""
+        size = self.size + len(lower)
+        return replace(
+            self,
+            hessian=self.hessian.widened(size),
+            linear=np.append(self.linear, np.zeros(len(lower)) if linear is None else linear),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            rows=_widened(self.rows, size),
+            cone_rows=_widened(self.cone_rows, size),
+        )
+
+    def with_rows(self, rows: Any, lower: Floats, upper: Floats) -> Program:
+        """The program with more linear rows at the end."""
+        return replace(
+            self,
+            rows=_stacked(self.rows, rows),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
+        )
+
+    def with_cones(self, rows: Any, offset: Floats, cones: tuple[Cone, ...]) -> Program:
+        """The program with more cones at the end."""
+        return replace(
+            self,
+            cone_rows=_stacked(self.cone_rows, rows),
+            cone_offset=np.append(self.cone_offset, offset),
+            cones=self.cones + cones,
+        )
+
+
+def _widened(matrix: Any, width: int) -> Any:
+    parts = (matrix.data, matrix.indices, matrix.indptr)
+    return sp.csr_array(parts, shape=(matrix.shape[0], width))
+
+
+def _stacked(top: Any, bottom: Any) -> Any:
+    return sp.csr_array(sp.vstack([top, sp.csr_array(bottom)], format="csr"))

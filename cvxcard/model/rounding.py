@@ -1,0 +1,108 @@
+"""The support nearest to a point: the projection onto the sparsity rules.
+
+It is exact for prices, minimum sizes, one limit, and limits on disjoint or nested sets of entries.
+For other combinations it is greedy, and in a tight corner the result may break a limit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.arrays import Bools, Floats, Ints
+from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
+
+
+def nearest_support(rules: Rules, z: Floats, weight: Floats | float | None = None) -> Ints:
+    """The support that minimises sum(weight * distance^2) / 2 plus its price.
+
+    `weight` is a number or one for each of `rules.columns`. Without it, prices are left out.
+    """
+    distance = rules.distances(z)
+    if weight is None:
+        return cheapest_support(rules, distance**2, np.zeros(len(rules.prices)))
+    scores = weight * distance**2 / 2 + rules.piece_prices
+    return cheapest_support(rules, scores, np.where(rules.members > 1, rules.prices, 0.0))
+
+
+def project(rules: Rules, z: Floats, weight: Floats | float | None = None) -> Floats:
+    """z with its counted columns moved into the pieces of `nearest_support`."""
+    free = np.full(len(z), np.inf)
+    return np.clip(z, *rules.bounds(nearest_support(rules, z, weight), -free, free))
+
+
+def cheapest_support(rules: Rules, scores: Floats, group_prices: Floats) -> Ints:
+    """Each column's lowest-scoring piece, changed where that costs least until the limits hold."""
+    choice = _Choice(rules, scores)
+    if group_prices.any():
+        changes = choice.changes()
+        wasteful = np.where(choice.units, changes < group_prices, changes < -group_prices)
+        choice.force(np.flatnonzero(wasteful), ~choice.units[wasteful])
+    weights = rules.weights
+    narrow_first = np.argsort(np.diff(weights.indptr), kind="stable")
+    for _ in range(2):  # mending one limit can break an earlier one
+        for limit in narrow_first:
+            span = slice(weights.indptr[limit], weights.indptr[limit + 1])
+            units, weight = weights.indices[span], weights.data[span]
+            load = weight @ choice.units[units]
+            if load > rules.most[limit] + LIMIT_TOLERANCE:
+                choice.reduce(units, weight, load - rules.most[limit])
+            elif load < rules.least[limit] - LIMIT_TOLERANCE:
+                choice.reduce(units, -weight, rules.least[limit] - load)
+    return choice.support
+
+
+class _Choice:
+    """The best piece of each column, among those that no limit has ruled out yet."""
+
+    def __init__(self, rules: Rules, scores: Floats) -> None:
+        self.rules = rules
+        self.scores = np.where(rules.present, scores, np.inf)
+        self._choose()
+
+    def _choose(self) -> None:
+        self.support = np.argmin(self.scores, axis=0)
+        self.units = self.rules.units(self.rules.entries_on(self.support))
+
+    def _entry_changes(self) -> Floats:
+        """The rise in score if each entry were switched."""
+        rules = self.rules
+        scores = self.scores[:, rules.slot]
+        switched = np.where(rules.on != rules.entries_on(self.support), scores, np.inf)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(
+                switched.min(axis=0) - scores.min(axis=0), nan=np.inf, posinf=np.inf
+            )
+
+    def changes(self) -> Floats:
+        """The rise in score if each unit were switched: all entries off, or the cheapest on."""
+        unit, rise = self.rules.entries.unit, self._entry_changes()
+        on = self.rules.entries_on(self.support)
+        opening = np.full(len(self.units), np.inf)
+        np.minimum.at(opening, unit, rise)
+        return np.where(self.units, np.bincount(unit[on], rise[on], len(self.units)), opening)
+
+    def reduce(self, units: Ints, weight: Floats, excess: float) -> None:
+        """Switch the cheapest units that lower `weight @ units` by `excess`."""
+        rise = self.changes()[units]
+        helps = (self.units[units] == (weight > 0)) & np.isfinite(rise) & (weight != 0)
+        units, weight, rise = units[helps], np.abs(weight[helps]), rise[helps]
+        order = np.argsort(rise / weight, kind="stable")
+        needed = np.searchsorted(np.cumsum(weight[order]), excess - LIMIT_TOLERANCE) + 1
+        switched = units[order[:needed]]
+        self.force(switched, ~self.units[switched])
+
+    def force(self, units: Ints, on: Bools) -> None:
+        """Rule out the pieces that go against these units' new states."""
+        rules, unit = self.rules, self.rules.entries.unit
+        closing = np.isin(unit, units[~on])
+        opening = np.flatnonzero(np.isin(unit, units[on]))
+        if len(opening):
+            opening = opening[np.argsort(self._entry_changes()[opening], kind="stable")]
+            opening = opening[np.unique(unit[opening], return_index=True)[1]]
+        banned = rules.on & closing
+        banned[:, opening] = ~rules.on[:, opening]
+        layer, entry = np.nonzero(banned)
+        narrowed = self.scores.copy()
+        narrowed[layer, rules.slot[entry]] = np.inf
+        self.scores = np.where(np.isfinite(narrowed).any(axis=0), narrowed, self.scores)
+        self._choose()

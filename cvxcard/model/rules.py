@@ -1,0 +1,215 @@
+"""The one description of the sparsity rules, for the search, the projections and the proofs.
+
+An *entry* is on when one column of z differs from an anchor, or lies on one side of it. A *unit*
+is on when any of its entries is: a group, or one entry alone. *Limits* and *prices* are linear in
+the units. Each counted column's range is cut into *pieces* (see `pieces`), and a *support* picks
+one piece for each. That fixes which entries may be on, and leaves a convex problem with bounds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxcard.arrays import Bools, Floats, Ints
+from cvxcard.model import pieces
+from cvxcard.model.implied import row_of_entry
+
+LIMIT_TOLERANCE = 1e-9
+
+
+class Entries(NamedTuple):
+    """Entry e is on if z[column[e]] - anchor[e] is not zero and side[e] is 0 or its sign."""
+
+    column: Ints
+    anchor: Floats
+    side: Ints
+    unit: Ints
+
+
+class Sizes(NamedTuple):
+    """z[column] equals `anchor` or lies at least `size` from it."""
+
+    column: Ints
+    anchor: Floats
+    size: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """least <= weights @ units <= most, at a cost of prices @ units.
+
+    A support is an array with one layer number for each of `columns`. Layer 0 holds each column's
+    *rest* piece, the one that counts least: nearly always the point at which it is zero.
+    """
+
+    entries: Entries
+    sizes: Sizes
+    weights: Any  # CSR, limits x units
+    least: Floats
+    most: Floats
+    prices: Floats
+    columns: Ints  # the columns of z that a rule speaks of, ascending
+    slot: Ints  # each entry's place in `columns`
+    low: Floats  # layers x columns; inf where a column has no such piece
+    high: Floats
+    on: Bools  # layers x entries: whether the entry counts in that piece of its column
+
+    @classmethod
+    def build(
+        cls,
+        entries: Entries,
+        sizes: Sizes,
+        limits: tuple[Any, Floats, Floats],
+        prices: Floats,
+        lower: Floats,
+        upper: Floats,
+    ) -> Rules:
+        weights, least, most = limits
+        least, most = _rounded_limits(weights, least, most)
+        columns, slots = np.unique(np.append(entries.column, sizes.column), return_inverse=True)
+        slot = slots[: len(entries.column)]
+        low = high = np.zeros((1, 0))
+        if len(columns):
+            low, high = pieces.cut(
+                lower[columns],
+                upper[columns],
+                slots,
+                np.append(entries.anchor, sizes.anchor),
+                np.append(np.zeros(len(slot)), sizes.size),
+                np.append(entries.side != 0, np.zeros(len(sizes.size), bool)),
+            )
+        on = _switched_on(entries, low[:, slot], high[:, slot])
+
+        row = row_of_entry(weights)
+        share = np.abs(weights.data) / np.maximum(np.abs(most[row]), 1.0)
+        burden = np.bincount(weights.indices, share, len(prices)) + (prices != 0)
+        load = np.array([np.bincount(slot, row * burden[entries.unit], len(columns)) for row in on])
+        order = np.lexsort((load, low != high, low > high), axis=0)
+        every = np.arange(len(columns))
+        low, high, on = (
+            low[order, every],
+            high[order, every],
+            on[order[:, slot], np.arange(len(slot))],
+        )
+        return cls(entries, sizes, weights, least, most, prices, columns, slot, low, high, on)
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def present(self) -> Bools:
+        """Layers x columns: which pieces exist."""
+        return self.low <= self.high
+
+    @cached_property
+    def members(self) -> Ints:
+        """The number of entries in each unit."""
+        return np.bincount(self.entries.unit, minlength=len(self.prices))
+
+    @cached_property
+    def has_groups(self) -> bool:
+        return bool(np.any(self.members > 1))
+
+    @cached_property
+    def piece_prices(self) -> Floats:
+        """Layers x columns: the prices of the one-entry units that each piece turns on."""
+        own = np.where(self.members == 1, self.prices, 0.0)[self.entries.unit]
+        return np.array([np.bincount(self.slot, row * own, self.size) for row in self.on], float)
+
+    def rest(self) -> Ints:
+        return np.zeros(self.size, np.int64)
+
+    def entries_on(self, support: Ints) -> Bools:
+        return self.on[support[self.slot], np.arange(len(self.slot))]
+
+    def units(self, entries_on: Bools) -> Bools:
+        return np.bincount(self.entries.unit, entries_on, len(self.prices)) > 0
+
+    def away_from_rest(self, support: Ints) -> Bools:
+        """The columns that are not held at their rest point."""
+        return (support != 0) | (self.low[0] != self.high[0])
+
+    def price(self, support: Ints) -> float:
+        return (
+            float(self.prices @ self.units(self.entries_on(support))) if self.prices.any() else 0.0
+        )
+
+    def allows(self, support: Ints) -> bool:
+        """Whether the support's pieces exist and it keeps every limit."""
+        load = self.weights @ self.units(self.entries_on(support)).astype(float)
+        within = (load <= self.most + LIMIT_TOLERANCE) & (load >= self.least - LIMIT_TOLERANCE)
+        return bool(within.all() and self.present[support, np.arange(self.size)].all())
+
+    def bounds(self, support: Ints, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Copies of the bounds on z, narrowed to the support's pieces."""
+        lower, upper, every = lower.copy(), upper.copy(), np.arange(self.size)
+        lower[self.columns], upper[self.columns] = (
+            self.low[support, every],
+            self.high[support, every],
+        )
+        return lower, upper
+
+    def hull(self, allowed: Bools, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Copies of the bounds on z, narrowed to the span of the allowed pieces."""
+        lower, upper = lower.copy(), upper.copy()
+        lower[self.columns] = np.where(allowed, self.low, np.inf).min(axis=0)
+        upper[self.columns] = np.where(allowed, self.high, -np.inf).max(axis=0)
+        return lower, upper
+
+    def unit_range(self, allowed: Bools) -> tuple[Bools, Bools]:
+        """The units that are on in every support of allowed pieces, and those on in some."""
+        usable = allowed[:, self.slot]
+        always = np.logical_and.reduce(self.on | ~usable)
+        return self.units(always), self.units(np.logical_or.reduce(self.on & usable))
+
+    def least_price(self, allowed: Bools) -> float:
+        """A lower bound on the price of any support of allowed pieces."""
+        always, sometimes = self.unit_range(allowed)
+        return float(self.prices @ np.where(self.prices > 0, always, sometimes))
+
+    def load_range(self, allowed: Bools) -> tuple[Floats, Floats]:
+        """Bounds on `weights @ units` over the supports of allowed pieces."""
+        always, sometimes = (on[self.weights.indices] for on in self.unit_range(allowed))
+        row, weight, count = row_of_entry(self.weights), self.weights.data, len(self.most)
+        return (
+            np.bincount(row, weight * np.where(weight > 0, always, sometimes), count).astype(float),
+            np.bincount(row, weight * np.where(weight > 0, sometimes, always), count).astype(float),
+        )
+
+    def contradictory(self, allowed: Bools) -> bool:
+        """True proves that no support of allowed pieces keeps the limits."""
+        smallest, largest = self.load_range(allowed)
+        broken = np.maximum(smallest, self.least) > np.minimum(largest, self.most) + LIMIT_TOLERANCE
+        return bool(broken.any() or not allowed.any(axis=0).all())
+
+    def distances(self, z: Floats) -> Floats:
+        """Layers x columns: how far z is from each piece."""
+        values = z[self.columns]
+        return np.maximum(np.maximum(self.low - values, values - self.high), 0.0)
+
+    def support_of(self, z: Floats, tolerance: Floats | float = 0.0) -> Ints:
+        """The nearest pieces; of those within `tolerance` of z, the one that counts least."""
+        distance = self.distances(z)
+        return np.argmin(np.where(distance <= tolerance, 0.0, distance), axis=0)
+
+
+def _switched_on(entries: Entries, low: Floats, high: Floats) -> Bools:
+    slack = pieces.ROUNDING * np.abs(entries.anchor)
+    above, below = high > entries.anchor + slack, low < entries.anchor - slack
+    return (above & (entries.side >= 0)) | (below & (entries.side <= 0))
+
+
+def _rounded_limits(weights: Any, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+    """A count is whole, so `card(x) <= 2.5` is `card(x) <= 2`."""
+    fractional = np.bincount(
+        row_of_entry(weights), weights.data != np.rint(weights.data), len(most)
+    )
+    return (
+        np.where(fractional == 0, np.ceil(least - LIMIT_TOLERANCE), least),
+        np.where(fractional == 0, np.floor(most + LIMIT_TOLERANCE), most),
+    )

@@ -1,0 +1,115 @@
+"""Units in which a program's entries, rows and cost are all near one.
+
+Solver tolerances are absolute, and variances are near 1e-5, so every solve is scaled. The
+factors are powers of two: scaling and unscaling lose no digit.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from cvxcard.arrays import Floats, Ints
+from cvxcard.model.implied import row_of_entry
+
+if TYPE_CHECKING:
+    from cvxcard.model.program import Program
+
+_PASSES = 5
+_LARGEST_ENTRY = 64.0  # times the geometric mean of its row
+
+
+class Scaling(NamedTuple):
+    """z / `columns`, `rows` * a row, `cones` * a cone row and `cost` * the cost are near one."""
+
+    columns: Floats
+    rows: Floats
+    cones: Floats
+    cost: float
+
+
+def choose_scaling(program: Program) -> Scaling:
+    # The rows of one cone must share a factor, so a cone counts as one row here.
+    height = len(program.row_lower)
+    cone_of_row = height + np.repeat(
+        np.arange(len(program.cones)), [cone.size for cone in program.cones]
+    )
+    row = np.append(row_of_entry(program.rows), cone_of_row[row_of_entry(program.cone_rows)])
+    column = np.append(program.rows.indices, program.cone_rows.indices)
+    size = np.abs(np.append(program.rows.data, program.cone_rows.data))
+    row, column, size = row[size > 0], column[size > 0], size[size > 0]
+
+    curvature = program.hessian.diagonal
+    count = height + len(program.cones)
+    columns = _relative_sizes(curvature, row, column, size, count)
+    largest = np.zeros(count)
+    np.maximum.at(largest, row, size * columns[column])
+    rows = 1 / np.where(largest > 0, largest, np.inf)
+
+    magnitude = _magnitude(program, columns, rows[:height], rows[cone_of_row])
+    columns = _power_of_two(columns * magnitude)
+    rows = _power_of_two(np.where(rows > 0, rows / magnitude, 1.0))
+    cost = max(_typical(curvature * columns**2), _typical(program.linear * columns)) or 1.0
+    return Scaling(columns, rows[:height], rows[cone_of_row], 2.0 ** -round(np.log2(cost)))
+
+
+def _relative_sizes(curvature: Floats, row: Ints, column: Ints, size: Floats, count: int) -> Floats:
+    """Column sizes up to one factor: from the cost where it curves, else through the rows."""
+    curved = curvature > 0
+    log_column = -0.5 * np.log(np.where(curved, curvature, 1.0))
+    if len(row) == 0:
+        return np.exp(
+            np.where(curved, log_column, log_column[curved].mean() if curved.any() else 0)
+        )
+    log_size = np.log(size)
+    known = curved if curved[column].any() else np.ones(len(curved), bool)
+    for _ in range(_PASSES):
+        log_row, reached = _means(row, log_size + log_column[column], known[column], count)
+        if curved.all():
+            break
+        balanced, found = _means(column, log_row[row] - log_size, reached[row], len(curved))
+        log_column = np.where(found & ~curved, balanced, log_column)
+        known = known | found
+    log_column[~known] = log_column[known].mean()
+    # A nearly riskless asset would otherwise drown the other entries of the budget row.
+    excess = np.zeros(len(curved))
+    entries = log_size + log_column[column] - log_row[row]
+    np.maximum.at(excess, column, np.where(reached[row], entries - np.log(_LARGEST_ENTRY), 0.0))
+    return np.exp(log_column - excess)
+
+
+def _magnitude(program: Program, columns: Floats, rows: Floats, cones: Floats) -> float:
+    """How large the solution is likely to be, in the units of `columns`."""
+    forced = max(
+        (np.maximum(program.row_lower, -program.row_upper).clip(0) * rows).max(initial=0.0),
+        (np.maximum(program.lower, -program.upper) / columns).max(initial=0.0),
+    )
+    curvature = program.hessian.diagonal
+    curved = curvature > 0
+    pull = (np.abs(program.linear[curved]) / (curvature * columns)[curved]).max(initial=0.0)
+    if pull > forced:
+        lower, upper = program.implied_bounds
+        return max(forced, min(pull, float(np.median(np.maximum(-lower, upper) / columns)))) or pull
+    with np.errstate(invalid="ignore"):
+        sides = np.append(program.row_lower * rows, program.row_upper * rows)
+    bounds = np.append(program.lower / columns, program.upper / columns)
+    hints = [_typical(program.cone_offset * cones), _typical(sides), _typical(bounds)]
+    return forced or min((hint for hint in hints if hint), default=0.0) or 1 / _typical(columns)
+
+
+def _means(
+    group: Ints, values: Floats, counted: np.ndarray, count: int
+) -> tuple[Floats, np.ndarray]:
+    members = np.bincount(group, counted, count)
+    return np.bincount(group, values * counted, count) / np.maximum(members, 1), members > 0
+
+
+def _typical(values: Floats) -> float:
+    """The median size of the finite nonzero values; zero if there are none."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0.0
+
+
+def _power_of_two(values: Floats) -> Floats:
+    return np.exp2(np.rint(np.log2(values)))

@@ -1,0 +1,1 @@
+"""`auto`: starts, moves and acceptance. Internal."""

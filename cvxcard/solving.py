@@ -1,0 +1,149 @@
+"""One solve from end to end: parse, run, check, write back."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import cvxpy as cp
+
+from cvxcard.algorithms.base import Algorithm
+from cvxcard.arrays import Floats
+from cvxcard.bridge import survey
+from cvxcard.bridge.check import place_and_check
+from cvxcard.bridge.parse import Parsed, Parser
+from cvxcard.bridge.plain import solve_plainly
+from cvxcard.bridge.variables import save
+from cvxcard.bridge.write_back import attach, dual_values, values_kept, write_back
+from cvxcard.exact.relaxation import bound_by_rules, relax
+from cvxcard.log import Log, relative_gap
+from cvxcard.methods import choose_algorithm, require_applicable
+from cvxcard.model.model import Model
+from cvxcard.options import Options, read_options, refuse_other_rulesets
+from cvxcard.result import Result, Status
+from cvxcard.run import Run, Stop
+from cvxcard.search.auto import Auto, refine
+from cvxcard.subproblems.choice import choose_solver
+from cvxcard.subproblems.support import Point
+from cvxcard.summary import summarise
+
+
+def solve(problem: cp.Problem, **options: Any) -> Result:
+    """Solve a problem that holds `card`, `zero_or_at_least` or `within`, and return the result.
+
+    The variables, dual values, `problem.value` and `problem.status` are set as by
+    `problem.solve(method="card")`.
+
+    Options:
+        algorithm: "auto", "exact", a paper's method by name, or an object from
+            `cvxcard.algorithms`.
+        effort: Scales the search's work; 1 by default.
+        time_limit: A cap in seconds. The best point so far is kept.
+        gap: The relative gap at which a value counts as optimal; 1e-4 by default.
+        seed: One seed gives one answer, unless `time_limit` cuts in.
+        refine: Follow a paper's method with the support search.
+        callback: Is given each step of the history, and may return True to stop.
+        solver, verbose, warm_start, and the solver's own options: As in CVXPY.
+
+    Raises:
+        ModelError: For a mistake in the model, its data or an option. The problem is unchanged.
+    """
+    started = time.perf_counter()
+    survey.require_problem(problem)
+    settings = read_options(options)
+    algorithm = choose_algorithm(settings.algorithm)
+    if not any(survey.holds_rule(root) for root in (problem.objective, *problem.constraints)):
+        return solve_plainly(problem, options, started)
+    refuse_other_rulesets(options)
+    parsed = Parser(problem, keep_sets=algorithm._keeps_sets).parse()
+    start = parsed.start() if settings.warm_start else None
+    run = execute(parsed.model, algorithm, settings, started, start)
+
+    result, point = conclude(parsed, run, algorithm.name)
+    duals = {}
+    if point is not None:
+        duals = dual_values(parsed, point.solution)
+        for variable, value in zip(
+            parsed.layout.variables, parsed.layout.values(point.solution.z), strict=True
+        ):
+            save(variable, value)
+    write_back(problem, result.status, result.value, duals)
+    attach(problem, result, "CVXCARD", result.seconds, len(result.history))
+    run.log.summary(result)
+    return result
+
+
+def solve_method(problem: cp.Problem, solver: str | None = None, **options: Any) -> float:
+    """`problem.solve(method="card")`."""
+    return solve(problem, solver=solver, **options).value
+
+
+def execute(
+    model: Model,
+    algorithm: Algorithm,
+    options: Options,
+    started: float,
+    start: Floats | None = None,
+) -> Run:
+    """Run an algorithm on arrays alone. The time limit and Ctrl-C end it with what it has."""
+    if not model.rules.size and not model.sets:
+        algorithm = Auto()  # with nothing to count, every method is the convex solve
+    require_applicable(algorithm, model)
+    choice = choose_solver(model, options.solver, options.solver_options, algorithm.name == "exact")
+    run = Run(model, options, started, start, choice)
+    _introduce(run.log, model, algorithm)
+    bound_by_rules(run)
+    try:
+        if not run.finished:
+            algorithm._run(run)
+        if not run.finished and not isinstance(algorithm, Auto):
+            if options.refine:
+                refine(run)
+            relax(run, cheaply=True)
+    except (Stop, KeyboardInterrupt):
+        run.log.line("Stopped early.")
+        run.grant_last_solve()
+        algorithm._salvage(run)
+    return run
+
+
+def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]:
+    """The result for the best point that passes the user's own constraints, and that point."""
+    objective, layout = parsed.model.objective, parsed.layout
+    point, value = None, objective.sense * math.inf
+    with values_kept(layout.variables):
+        for candidate in [] if run.unbounded else run.points:
+            if (checked := place_and_check(parsed, candidate.solution.z)) is not None:
+                point, value = candidate, checked
+                break
+
+    status: Status
+    # A point that we hold refutes any bound above it, even if the check then turned it down.
+    bound = objective.value(min(run.bound, run.cost))
+    if run.unbounded:
+        status, value, bound = "unbounded", -value, -value
+    elif point is None:
+        status = "infeasible" if bound == value else "not_found"
+    else:
+        cost = objective.cost(value)
+        lowest = min(run.bound, run.cost, cost)
+        closed = cost - lowest <= 1e-9 * abs(cost) + 2 * parsed.model.cost_tolerance
+        bound = value if closed else objective.value(lowest)
+        status = "optimal" if relative_gap(value, bound) <= run.options.gap else "feasible"
+
+    values = [None] * len(layout.variables) if point is None else layout.values(point.solution.z)
+    stored = [(v.id, v.name(), v.shape, x) for v, x in zip(layout.variables, values, strict=True)]
+    seconds = time.perf_counter() - run.started
+    gap = relative_gap(value, bound)
+    return Result(
+        status, value, bound, gap, name, seconds, tuple(run.history), tuple(stored)
+    ), point
+
+
+def _introduce(log: Log, model: Model, algorithm: Algorithm) -> None:
+    if log.enabled:
+        log.section("cvxcard", "=")
+        for line in summarise(model):
+            log.line(line)
+        log.section(f"Algorithm: {algorithm.name}")

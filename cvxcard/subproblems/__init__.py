@@ -1,0 +1,1 @@
+"""Convex solves: built once and updated, and solves on a support. Internal."""

@@ -1,0 +1,169 @@
+"""A dense active-set method for a quadratic cost with linear constraints, from a good guess.
+
+It turns an approximate solution into one that is exact to rounding, with exact zeros. From a
+sparse point it also reaches the convex relaxation without touching most of Q.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxcard.arrays import Floats, Ints
+from cvxcard.model.program import Program
+from cvxcard.subproblems.convex import convexifying_shift
+from cvxcard.subproblems.solution import Solution
+
+_REGULARISATION = 1e-11
+_PRIMAL_TOLERANCE = 1e-12
+_DUAL_TOLERANCE = 1e-10
+
+
+class Guess(NamedTuple):
+    z: Floats
+    row_duals: Floats
+    reduced: Floats
+
+
+def solve_active_set(
+    program: Program,
+    lower: Floats,
+    upper: Floats,
+    guess: Guess,
+    *,
+    rounds: int = 4,
+    largest: int = 400,
+    deadline: float = np.inf,
+) -> Solution:
+    """Each round solves with some bounds and rows held, then revises which they are.
+
+    If that does not settle within `rounds`, or the system outgrows `largest`, the status is
+    `failed`, but the bound still holds.
+    """
+    # From here on everything is in scaled units.
+    scaling = program.scaling
+    sizes, row_sizes, worth = scaling.columns, scaling.rows, scaling.cost
+    low, high = lower / sizes, upper / sizes
+    least, most = program.row_lower * row_sizes, program.row_upper * row_sizes
+    x, y = np.clip(guess.z / sizes, low, high), guess.row_duals * worth / row_sizes
+    side = _sides(x, low, high, guess.reduced * sizes * worth)
+    row_side = _sides(program.rows @ guess.z * row_sizes, least, most, y)
+
+    best = Solution("failed")
+    for _ in range(rounds):
+        free, held = np.flatnonzero(side == 0), np.flatnonzero(row_side)
+        if len(free) + len(held) > largest or time.perf_counter() > deadline:
+            break
+        x = np.where(side < 0, low, np.where(side > 0, high, x))
+        y = np.where(row_side == 0, 0.0, y)
+        targets = np.where(row_side < 0, least, most)[held]
+        _solve_equations(program, free, held, targets, x, y)
+
+        z, row_duals = x * sizes, y * row_sizes / worth
+        gradient = program.gradient(z)
+        reduced = gradient - program.columns @ row_duals
+        slope, activity = reduced * sizes * worth, program.rows @ z * row_sizes
+        reach = max(1.0, np.abs(x).max())
+        primal = _PRIMAL_TOLERANCE * reach
+        dual = _DUAL_TOLERANCE * max(
+            1.0, np.abs(gradient[free] * sizes[free] * worth).max(initial=0)
+        )
+        if not reach < 1e9:
+            break
+        new_side, wrong = _revised(side, x, low, high, slope, primal, dual)
+        new_row_side, _ = _revised(row_side, activity, least, most, y, primal, dual)
+        settled = (
+            np.array_equal(side, new_side)
+            and np.array_equal(row_side, new_row_side)
+            and np.abs(slope[free]).max(initial=0) <= dual
+            and np.abs(activity[held] - targets).max(initial=0) <= 100 * primal
+        )
+        value = float(z @ (gradient + program.linear) / 2 + program.constant)
+        if settled:
+            convex = not convexifying_shift(program.hessian, np.flatnonzero(lower < upper)).any()
+            bound = (
+                value if convex else _bound(program, lower, upper, z, row_duals, gradient, value)
+            )
+            z = np.clip(z, lower, upper)
+            return Solution("solved", value, bound, z, row_duals, np.zeros(0), reduced)
+        if rounds > 4:
+            bound = _bound(program, lower, upper, z, row_duals, gradient, value)
+            if bound >= best.bound:
+                best = Solution("failed", np.inf, bound, z, row_duals, np.zeros(0), reduced)
+        # Freeing every promising column at once overshoots, above all if Q is singular.
+        waiting = wrong[np.argsort(-np.abs(slope[wrong]))[max(8, len(free) // 2) :]]
+        new_side[waiting] = side[waiting]
+        side, row_side = new_side, new_row_side
+    return best
+
+
+def _sides(values: Floats, low: Floats, high: Floats, duals: Floats) -> Ints:
+    """-1 or 1 where a value is held at its lower or upper end; 0 where it is free."""
+    at_low = (values - low <= np.maximum(duals, 0)) & (values - low <= 1e-4)
+    at_high = (high - values <= np.maximum(-duals, 0)) & (high - values <= 1e-4)
+    return np.where(at_low | (low == high), -1, at_high.astype(np.int64))
+
+
+def _revised(
+    side: Ints, values: Floats, low: Floats, high: Floats, duals: Floats, primal: float, dual: float
+) -> tuple[Ints, Ints]:
+    """Hold what left its range and free what pulls inward. Also returns the freed."""
+    new = side.copy()
+    new[(side == 0) & (values < low - primal)] = -1
+    new[(side == 0) & (values > high + primal)] = 1
+    wrong = np.flatnonzero((side * duals > dual) & (low < high))
+    new[wrong] = 0
+    return new, wrong
+
+
+def _solve_equations(
+    program: Program, free: Ints, held: Ints, targets: Floats, x: Floats, y: Floats
+) -> None:
+    """Move x[free] and y[held] to the stationary point, staying put in singular directions."""
+    count, size = len(free), len(free) + len(held)
+    if size == 0:
+        return
+    scaling = program.scaling
+    sizes, row_sizes = scaling.columns[free], scaling.rows[held]
+    system = np.zeros((size, size))
+    system[:count, :count] = program.hessian.block(free) * sizes * (scaling.cost * sizes[:, None])
+    system[count:, :count] = program.row_block(held, free) * sizes * row_sizes[:, None]
+    system[:count, count:] = system[count:, :count].T
+    z = x * scaling.columns
+    slope = program.gradient(z)[free] * sizes * scaling.cost - y[held] @ system[count:, :count]
+    residual = np.append(-slope, targets - (program.rows @ z)[held] * row_sizes)
+
+    regularised = system.copy()
+    regularised.flat[:: size + 1] += np.where(np.arange(size) < count, 1, -1) * _REGULARISATION
+    factors, pivots, _ = lapack.dgetrf(regularised.T, overwrite_a=1)
+    step = np.zeros(size)
+    for _ in range(3):
+        step += lapack.dgetrs(factors, pivots, residual - system @ step)[0]
+    x[free] += step[:count]
+    y[held] -= step[count:]
+
+
+def _bound(
+    program: Program,
+    lower: Floats,
+    upper: Floats,
+    z: Floats,
+    duals: Floats,
+    gradient: Floats,
+    value: float,
+) -> float:
+    """A lower bound from any point and any duals: the Lagrangian's tangent, at its lowest."""
+    side = np.where(duals > 0, program.row_lower, program.row_upper)
+    duals, side = np.where(np.isfinite(side), duals, 0.0), np.where(np.isfinite(side), side, 0.0)
+    reduced = gradient - program.columns @ duals
+    down = np.maximum(lower, program.implied_bounds[0]) - z
+    up = np.minimum(upper, program.implied_bounds[1]) - z
+    step = np.where(reduced > 0, down, up)
+    flat = np.abs(reduced) * program.scaling.columns * program.scaling.cost <= _DUAL_TOLERANCE
+    step[flat & np.isinf(step)] = 0.0
+    bent = program.hessian.deficit > 0
+    sag = program.hessian.deficit[bent] @ np.maximum(-down, up)[bent] ** 2 / 2
+    return float(value + duals @ (side - program.rows @ z) + reduced @ step - sag)

@@ -1,0 +1,198 @@
+"""Clarabel, OSQP and any other CVXPY solver behind one call, on one standard form."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.arrays import Floats
+from cvxcard.model.program import Cone
+from cvxcard.subproblems.as_cvxpy import cone_constraints
+from cvxcard.subproblems.solution import Outcome
+
+_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class SolverChoice:
+    """The user's `solver` and its options. No name means Clarabel."""
+
+    name: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class StandardForm(NamedTuple):
+    """minimise x'Px / 2 + q'x subject to b - Ax in {0} x the orthant x the cones."""
+
+    upper_triangle: Any  # of P, CSC
+    matrix: Any  # CSC
+    equalities: int
+    inequalities: int
+    cones: tuple[Cone, ...]
+
+
+class Answer(NamedTuple):
+    """Px + q + A'y = 0. `unbounded` means only that a ray exists."""
+
+    status: Outcome
+    x: Floats = np.zeros(0)
+    y: Floats = np.zeros(0)
+
+
+class Backend(Protocol):
+    def solve(self, q: Floats, b: Floats, seconds: float) -> Answer: ...
+
+
+def make_backend(form: StandardForm, choice: SolverChoice) -> Backend:
+    if choice.name in (None, cp.CLARABEL):
+        return _Clarabel(form, choice.options)
+    if choice.name == cp.OSQP:
+        return _Osqp(form, choice.options)
+    return _ThroughCvxpy(form, choice)
+
+
+def known_options(name: str | None) -> list[str] | None:
+    """The names of a solver's options; None where only the solver can tell."""
+    if name not in (None, cp.CLARABEL, cp.OSQP):
+        return None
+    if name == cp.OSQP:
+        import osqp
+
+        settings = osqp.OSQP().ext.OSQPSettings
+        return [key for key in dir(settings) if key[0] != "_"] + ["polish"]
+    return [key for key in dir(clarabel.DefaultSettings()) if key[0] != "_" and key != "default"]
+
+
+class _Clarabel:
+    def __init__(self, form: StandardForm, options: Mapping[str, Any]) -> None:
+        self._form = form
+        self._solver: Any = None
+        settings = self._settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
+        # Either of these forbids updates.
+        settings.presolve_enable = settings.chordal_decomposition_enable = False
+        for key, value in options.items():
+            setattr(settings, key, value)
+
+    def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
+        form = self._form
+        self._settings.time_limit = seconds
+        if self._solver is not None and self._solver.is_data_update_allowed():
+            self._solver.update(q=q, b=b, settings=self._settings)
+        else:
+            cones = [
+                clarabel.ZeroConeT(form.equalities),
+                clarabel.NonnegativeConeT(form.inequalities),
+            ]
+            cones += [_clarabel_cone(cone) for cone in form.cones]
+            self._solver = clarabel.DefaultSolver(
+                form.upper_triangle, q, form.matrix, b, cones, self._settings
+            )
+        answer = self._solver.solve()
+        status = str(answer.status)
+        if status in ("Solved", "AlmostSolved") or (
+            status == "InsufficientProgress" and max(answer.r_prim, answer.r_dual) < 1e-7
+        ):
+            return Answer("solved", np.array(answer.x), np.array(answer.z))
+        proofs: dict[str, Outcome] = {
+            "PrimalInfeasible": "infeasible",
+            "DualInfeasible": "unbounded",
+        }
+        return Answer(proofs.get(status, "failed"))
+
+
+def _clarabel_cone(cone: Cone) -> Any:
+    if cone.kind == "second_order":
+        return clarabel.SecondOrderConeT(cone.size)
+    if cone.kind == "exponential":
+        return clarabel.ExponentialConeT()
+    if cone.kind == "semidefinite":
+        return clarabel.PSDTriangleConeT(cone.side)
+    if cone.size == 3:
+        return clarabel.PowerConeT(cone.exponents[0])
+    return clarabel.GenPowerConeT(list(cone.exponents), 1)
+
+
+class _Osqp:
+    def __init__(self, form: StandardForm, options: Mapping[str, Any]) -> None:
+        self._form = form
+        self._solver: Any = None
+        self._options = {
+            "verbose": False,
+            "eps_abs": _TOLERANCE,
+            "eps_rel": _TOLERANCE,
+            "eps_prim_inf": _TOLERANCE,
+            "eps_dual_inf": _TOLERANCE,
+            "max_iter": 20_000,
+            "adaptive_rho_interval": 50,  # by default it adapts by the clock
+            **{"polishing" if key == "polish" else key: value for key, value in options.items()},
+        }
+
+    def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
+        import osqp
+
+        form = self._form
+        lower = np.where(np.arange(len(b)) < form.equalities, b, -np.inf)
+        if self._solver is None:
+            self._solver = osqp.OSQP()
+            cost, matrix = sp.csc_matrix(form.upper_triangle), sp.csc_matrix(form.matrix)
+            self._solver.setup(cost, q, matrix, lower, b, **self._options)
+        else:
+            self._solver.update(q=q, l=lower, u=b)
+        self._solver.update_settings(time_limit=min(seconds, 1e10))
+        answer = self._solver.solve(raise_error=False)
+        info = answer.info
+        if info.status == "interrupted":
+            raise KeyboardInterrupt
+        if info.status.startswith("solved") or (
+            info.status.startswith("maximum") and max(info.prim_res, info.dual_res) < 1e-4
+        ):
+            return Answer("solved", np.array(answer.x), np.array(answer.y))
+        proofs: dict[str, Outcome] = {
+            "primal infeasible": "infeasible",
+            "dual infeasible": "unbounded",
+        }
+        return Answer(proofs.get(info.status, "failed"))
+
+
+class _ThroughCvxpy:
+    def __init__(self, form: StandardForm, choice: SolverChoice) -> None:
+        height, width = form.matrix.shape
+        self._name = choice.name
+        tight = {"eps_abs": _TOLERANCE, "eps_rel": _TOLERANCE} if choice.name == cp.SCS else {}
+        self._options = {**({} if "eps" in choice.options else tight), **choice.options}
+        self._x, self._q, self._b = cp.Variable(width), cp.Parameter(width), cp.Parameter(height)
+        cost = self._q @ self._x
+        if (half := form.upper_triangle).nnz:
+            whole = half + half.T - sp.diags_array(half.diagonal())
+            cost += cp.quad_form(self._x, whole, assume_PSD=True) / 2
+        # With a slack, one equality carries the duals of all the cones.
+        slack, linear = cp.Variable(height), form.equalities + form.inequalities
+        self._tie = form.matrix @ self._x + slack == self._b
+        constraints = [self._tie, *cone_constraints(slack, linear, form.cones)]
+        if form.equalities:
+            constraints.append(slack[: form.equalities] == 0)
+        if form.inequalities:
+            constraints.append(slack[form.equalities : linear] >= 0)
+        self._problem = cp.Problem(cp.Minimize(cost), constraints)
+
+    def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
+        self._q.value, self._b.value = q, b
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self._problem.solve(solver=self._name, **self._options)
+        status, duals = self._problem.status, self._tie.dual_value
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return Answer(
+                "solved", self._x.value, np.zeros(len(b)) if duals is None else np.ravel(duals)
+            )
+        proofs: dict[str, Outcome] = {cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded"}
+        return Answer(proofs.get(status, "failed"))

@@ -1,0 +1,57 @@
+"""Which solver takes the convex subproblems."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+
+from cvxcard.errors import ModelError
+from cvxcard.model.model import Model
+from cvxcard.subproblems.as_cvxpy import cone_constraints
+from cvxcard.subproblems.backends import SolverChoice
+
+MIP_SOLVERS = (
+    "GUROBI",
+    "CPLEX",
+    "MOSEK",
+    "XPRESS",
+    "COPT",
+    "SCIP",
+    "HIGHS",
+    "CBC",
+    "GLPK_MI",
+    "SCIPY",
+)
+
+
+def choose_solver(
+    model: Model, name: str | None, options: Mapping[str, Any], proving: bool
+) -> SolverChoice:
+    """The user's solver, unless it was named for the MIP rewriting."""
+    if name in MIP_SOLVERS and (proving or model.integer.any()):
+        return SolverChoice()
+    if name not in (None, cp.CLARABEL):
+        _require_able(model, name)
+    return SolverChoice(name, options)
+
+
+def _require_able(model: Model, name: str | None) -> None:
+    """Ask CVXPY whether the solver takes a tiny problem of the same kind."""
+    program = model.program
+    cones = tuple({cone.kind: cone for cone in program.cones}.values())
+    if name == cp.OSQP and not cones:
+        return
+    x = cp.Variable(1 + sum(cone.size for cone in cones))
+    cost = cp.sum_squares(x) if program.hessian.diagonal.any() else cp.sum(x)
+    try:
+        cp.Problem(cp.Minimize(cost), [x >= 0, *cone_constraints(x, 1, cones)]).get_problem_data(
+            name, solver_opts={}
+        )
+    except cp.SolverError as error:
+        needs = [f"{cone.kind.replace('_', '-')} cones" for cone in cones] or ["a quadratic cost"]
+        raise ModelError(
+            f"The solver {name} cannot handle this model, which has {' and '.join(needs)}. "
+            "Leave solver out, or choose CLARABEL."
+        ) from error

@@ -1,0 +1,42 @@
+"""What a convex solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from cvxcard.arrays import Floats
+
+Outcome: TypeAlias = Literal["solved", "infeasible", "unbounded", "failed"]
+
+
+def _nothing() -> Floats:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """In the program's own units. `infeasible` and `unbounded` are proven; `failed` says nothing.
+
+    The cost's gradient equals rows' row_duals + cone_rows' cone_duals + reduced, so a dual is
+    positive at a lower bound and negative at an upper one.
+    """
+
+    status: Outcome
+    value: float = np.inf
+    bound: float = -np.inf  # on the program's optimum, however inexact the solve was
+    z: Floats = field(default_factory=_nothing)
+    row_duals: Floats = field(default_factory=_nothing)
+    cone_duals: Floats = field(default_factory=_nothing)
+    reduced: Floats = field(default_factory=_nothing)
+
+    @property
+    def solved(self) -> bool:
+        return self.status == "solved"
+
+
+INFEASIBLE = Solution("infeasible", bound=np.inf)
+UNBOUNDED = Solution("unbounded", value=-np.inf)
+FAILED = Solution("failed")
