@@ -31,4 +31,4 @@ class Algorithm(ABC):
     def _salvage(self, run: Run) -> None:
         """After an early end: make a point of the last iterate."""
         if run.iterate is not None:
-            run.offer(nearest_support(run.model.rules, run.iterate))
+            run.offer(nearest_support(run.model.rules, run.iterate), whole=run.iterate)

@@ -1,45 +1,53 @@
-"""The value and gradient of the cost's terms that are not quadratic."""
+"""The value and gradient of the cost's terms that are not quadratic.
+
+Each atom's arguments are read once, as affine maps of z and of the atoms inside them. A gradient is
+then one pass down the tree for the values and one back up.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxcard.arrays import Floats
-from cvxcard.atoms.base import as_array
-from cvxcard.bridge.conic import Rewriter
+from cvxcard.bridge.affine import read
 from cvxcard.bridge.survey import nodes
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.model import Smooth
 from cvxcard.model.program import Program
 
+# Derivatives from the argument x and the value y. CVXPY's own build a sparse matrix each time.
+_SLOPES: dict[str, Callable[[Any, Floats, Floats], Floats]] = {
+    "logistic": lambda atom, x, y: np.exp(x - y),
+    "exp": lambda atom, x, y: y,
+    "log": lambda atom, x, y: 1 / x,
+    "log1p": lambda atom, x, y: 1 / (1 + x),
+    "entr": lambda atom, x, y: -1 - np.log(x),
+    "huber": lambda atom, x, y: 2 * np.clip(x, -atom.M.value, atom.M.value),
+}
+
 
 def smooth_part(
     program: Program, terms: list[tuple[cp.Expression, Floats]], layout: Layout
 ) -> Smooth:
-    rewriter = Rewriter()
-
     @cache
-    def cost() -> cp.Expression:
-        return sum(weights @ cp.vec(rewriter.copy(atom), order="F") for atom, weights in terms)
+    def trees() -> list[tuple[_Atom, Floats]]:
+        return [(_Atom(atom, layout), weights) for atom, weights in terms]
 
     def function(z: Floats) -> tuple[float, Floats]:
-        expr, gradient = cost(), np.zeros(len(z))
-        used = [
-            (layout.span(v), rewriter.stand_ins[v.id])
-            for v in layout.variables
-            if v.id in rewriter.stand_ins
-        ]
-        for span, stand_in in used:
-            stand_in.save_value(z[span].reshape(stand_in.shape, order="F"))
-        slopes = expr.grad
-        for span, stand_in in used:
-            gradient[span] = (
-                np.nan if slopes[stand_in] is None else as_array(slopes[stand_in]).ravel()
-            )
-        return float(expr.value), gradient
+        """Outside the cost's domain, the value or the gradient is not finite."""
+        total, gradient = 0.0, np.zeros(len(z))
+        with np.errstate(all="ignore"):
+            for tree, weights in trees():
+                value, add_gradient = tree.forward(z)
+                total += float(weights @ value)
+                add_gradient(weights, gradient)
+        return total, gradient
 
     kinds = {
         type(node).__name__
@@ -48,3 +56,58 @@ def smooth_part(
         if node.args and node.variables() and not node.is_atom_affine()
     }
     return Smooth(program, function, tuple(sorted(kinds)))
+
+
+# Given weights on a node's entries, adds the gradient of their weighted sum to the second array.
+_Backward = Callable[[Floats, Floats], None]
+
+
+class _Argument:
+    def __init__(self, expr: cp.Expression, layout: Layout) -> None:
+        affine = read(expr)
+        self.offset, self.shape = affine.offset, expr.shape
+        self.variables = [(layout.span(v), _both(block.array())) for v, block in affine.variables()]
+        self.atoms = [(_Atom(atom, layout), _both(block.array())) for atom, block in affine.atoms()]
+
+    def forward(self, z: Floats) -> tuple[Floats, _Backward]:
+        inner = [(*atom.forward(z), maps) for atom, maps in self.atoms]
+        value = sum((matrix @ z[span] for span, (matrix, _) in self.variables), self.offset)
+        value = sum((matrix @ values for values, _, (matrix, _) in inner), value)
+
+        def backward(weights: Floats, gradient: Floats) -> None:
+            for span, (_, transpose) in self.variables:
+                gradient[span] += transpose @ weights
+            for _, back, (_, transpose) in inner:
+                back(transpose @ weights, gradient)
+
+        return value.reshape(self.shape, order="F"), backward
+
+
+class _Atom:
+    def __init__(self, atom: cp.Expression, layout: Layout) -> None:
+        self.atom, self.arguments = atom, [_Argument(arg, layout) for arg in atom.args]
+        self.slope = _SLOPES.get(type(atom).__name__) if isinstance(atom, Elementwise) else None
+
+    def forward(self, z: Floats) -> tuple[Floats, _Backward]:
+        values, backs = zip(*(argument.forward(z) for argument in self.arguments), strict=True)
+        value = np.ravel(self.atom.numeric(list(values)), order="F")
+
+        def backward(weights: Floats, gradient: Floats) -> None:
+            if self.slope is not None:
+                slope = self.slope(self.atom, values[0].ravel(order="F"), value)
+                return backs[0](slope * weights, gradient)
+            jacobians = self.atom._grad(list(values))
+            for argument, back, jacobian in zip(self.arguments, backs, jacobians, strict=False):
+                if not argument.variables and not argument.atoms:
+                    continue
+                if jacobian is None:
+                    gradient[:] = np.nan
+                else:
+                    product = jacobian * weights if np.ndim(jacobian) == 0 else jacobian @ weights
+                    back(np.ravel(product), gradient)
+
+        return value, backward
+
+
+def _both(matrix: Any) -> tuple[Any, Any]:
+    return matrix, matrix.T

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cvxcard.arrays import Floats
+from cvxcard.compiled import kernel
 from cvxcard.errors import ModelError
 from cvxcard.sets import inputs
 from cvxcard.sets.base import Set
-from cvxcard.sets.linear import AffineSet, Box, CappedSimplex, HalfSpace, Hyperplane, Inequalities
+from cvxcard.sets.linear import Inequalities, inequalities
+from cvxcard.sets.polyhedron import Polyhedron
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -35,6 +37,46 @@ def dykstra(
         if change <= epsilon:
             return x, True
     return x, False
+
+
+class Cycles(NamedTuple):
+    """`dykstra`, compiled, on each row of a polyhedron in turn and then its box."""
+
+    polyhedron: Polyhedron
+    epsilon: float
+    max_cycles: int
+
+    def project(self, v: Floats, x: Floats) -> bool:
+        return project_in_cycles(self, v, x)
+
+
+@kernel
+def project_in_cycles(cycles: Cycles, v: Floats, x: Floats) -> bool:
+    p = cycles.polyhedron
+    along, increment = p.multipliers, p.per_entry[0]  # a row's increment is a multiple of the row
+    for j in range(len(x)):
+        x[j], increment[j] = v[j], 0.0
+    for i in range(len(along)):
+        along[i] = 0.0
+    for _ in range(cycles.max_cycles):
+        change = 0.0
+        for i in range(len(along)):
+            row, level = p.rows[i], -along[i]
+            for j in range(len(x)):
+                level += row[j] * x[j]
+            moved = min(max(level, p.floor[i]), p.ceiling[i]) - level - along[i]
+            for j in range(len(x)):
+                x[j] += moved * row[j]
+            along[i] += moved
+            change += moved * moved
+        for j in range(len(x)):
+            clipped = min(max(x[j] - increment[j], p.lower[j]), p.upper[j])
+            increment[j] += clipped - x[j]
+            change += (clipped - x[j]) ** 2
+            x[j] = clipped
+        if change <= cycles.epsilon:
+            return True
+    return False
 
 
 class Intersection(Set):
@@ -67,14 +109,12 @@ class Intersection(Set):
             raise ModelError("Intersection's tolerance and max_cycles must be positive.")
 
     def _projections(self, shape: tuple[int, ...]) -> list[Projection]:
-        # By exact type: a user's subclass may have changed the projection.
-        kinds = (AffineSet, Box, CappedSimplex, HalfSpace, Hyperplane)
-        linear = [s for s in self.sets if isinstance(s, kinds) and type(s) in kinds]
+        forms = [inequalities(member, shape) for member in self.sets]
+        linear = [form for form in forms if form is not None]
         if len(linear) < 2:
             return [member.project for member in self.sets]
-        joined = Inequalities.joined([member._inequalities(shape) for member in linear])
-        others = [member.project for member in self.sets if member not in linear]
-        return [*others, partial(joined.project, owner=self)]
+        others = [s.project for s, form in zip(self.sets, forms, strict=True) if form is None]
+        return [*others, partial(Inequalities.joined(linear).project, owner=self)]
 
     def project(self, x: np.ndarray) -> np.ndarray:
         x = inputs.numbers(x, "The point to project")

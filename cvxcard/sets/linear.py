@@ -221,3 +221,9 @@ class CappedSimplex(LinearSet):
         cut = "" if self.halfspace is None else f", halfspace={self.halfspace!r}"
         lower, upper = inputs.brief(self.lower), inputs.brief(self.upper)
         return f"CappedSimplex({self.total:g}, lower={lower}, upper={upper}{cut})"
+
+
+def inequalities(the_set: Set, shape: Shape) -> Inequalities | None:
+    """Those of a built-in linear set. None for any other: a subclass may project in its own way."""
+    built_in = type(the_set) in (AffineSet, Box, CappedSimplex, HalfSpace, Hyperplane)
+    return the_set._inequalities(shape) if built_in and isinstance(the_set, LinearSet) else None

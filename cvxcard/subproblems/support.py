@@ -14,6 +14,7 @@ from cvxcard.model.program import Program
 from cvxcard.subproblems.active_set import Guess, solve_active_set
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.solution import FAILED, Solution
+from cvxcard.subproblems.with_sets import solve_with_sets
 
 FEASIBILITY = 1e-8  # in scaled units
 _VANISHING = 1e-7  # in scaled units: an entry this small is tried at zero
@@ -35,7 +36,10 @@ def solve_on_support(
     guess: Guess | None = None,
     whole: Floats | None = None,
 ) -> Point:
-    """`guess` may spare the solver. `whole` is a z whose integer columns are held, rounded."""
+    """`guess` may spare the solver. `whole` is a z whose integer columns are held, rounded.
+
+    It also picks the part of any set that is not convex.
+    """
     rules, program = model.rules, model.program
     point = _solve(model, solver, support, guess, whole)
     if not point.solution.solved:
@@ -65,7 +69,11 @@ def _solve(
         held = np.rint(whole[model.integer])
         lower[model.integer] = np.maximum(lower[model.integer], held)
         upper[model.integer] = np.minimum(upper[model.integer], held)
-    solution = solve_accurately(solver, lower, upper, guess)
+    if model.sets:
+        near = guess.z if whole is None and guess is not None else whole
+        solution = solve_with_sets(model, solver, lower, upper, near, solve_accurately)
+    else:
+        solution = solve_accurately(solver, lower, upper, guess)
     if solution.solved and model.lifted.stop > model.lifted.start:
         solution = replace(solution, z=_on_equalities(program, solution.z, lower, upper))
     if solution.solved:

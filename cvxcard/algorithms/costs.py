@@ -1,0 +1,82 @@
+"""A model's cost in the form that a gradient method evaluates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.algorithms.operators import Cost, Quadratic
+from cvxcard.arrays import Floats
+from cvxcard.model.hessian import Explicit, Factor, dense
+from cvxcard.model.model import Model
+from cvxcard.model.program import Program
+
+_SMALL_SPARSE = 250_000  # entries; a larger sparse matrix stays sparse
+
+
+def gradient_program(model: Model) -> Program:
+    """The program without the columns and cones that stand for a smooth term of the cost."""
+    return model.smooth.program if model.smooth else model.program
+
+
+def cost_of(model: Model) -> Cost:
+    return (None if model.smooth else _quadratic(model.program)) or _Gradients(model)
+
+
+@dataclass(frozen=True)
+class _Gradients:
+    model: Model
+
+    def evaluate(self, x: Floats, gradient: Floats) -> float:
+        program = gradient_program(self.model)
+        gradient[:] = program.gradient(x)
+        value = x @ (gradient + program.linear) / 2 + program.constant
+        if self.model.smooth:
+            more, slope = self.model.smooth.function(x)
+            value += more
+            gradient += slope
+        return float(value) if np.isfinite(gradient).all() else np.inf
+
+
+def _quadratic(program: Program) -> Quadratic | None:
+    """The compiled form, unless it would take much more memory than the user's matrices."""
+    terms, size = program.hessian.terms, program.size
+    squares: list[Explicit | Factor] = []
+    factors: list[Explicit | Factor] = []
+    for term in terms:
+        height, width = term.matrix.shape
+        if sp.issparse(term.matrix) and height * width > _SMALL_SPARSE:
+            return None
+        square = isinstance(term, Explicit) or 2 * height > width
+        if (term.columns.max() + 1 if square else size) > 2 * width + 500:
+            return None
+        (squares if square else factors).append(term)
+    reach = max((term.columns.max() + 1 for term in squares), default=0)
+    height = sum(term.matrix.shape[0] for term in factors)
+    block, factor = np.zeros((reach, reach)), np.zeros((height, size))
+    for term in squares:
+        part = dense(term.block(np.arange(len(term.columns))))
+        if np.array_equal(term.columns, np.arange(reach)):
+            block += part
+        else:
+            block[np.ix_(term.columns, term.columns)] += part
+    first = 0
+    for term in factors:
+        rows = slice(first, first := first + term.matrix.shape[0])
+        factor[rows, term.columns] = dense(term.matrix)
+        factor[rows] *= np.sqrt(term.weight)
+    diagonal, linear = (np.array(v, float) for v in (program.hessian.separable, program.linear))
+    return Quadratic(diagonal, block, factor, linear, float(program.constant))
+
+
+def curvature_along(cost: Cost, x: Floats, direction: Floats, size: float) -> tuple[float, Floats]:
+    """d'Hd / d'd and Hd, for the cost's Hessian H at x, by a difference of gradients."""
+    here, there = np.empty((2, len(x)))
+    step = 1e-4 * size / (np.linalg.norm(direction) or 1.0)
+    with np.errstate(all="ignore"):
+        cost.evaluate(x, here)
+        cost.evaluate(x + step * direction, there)
+        product = np.nan_to_num((there - here) / step, posinf=0.0, neginf=0.0)
+    return float(direction @ product / (direction @ direction or 1.0)), product

@@ -1,0 +1,78 @@
+"""How the methods begin and end: the convex relaxation, and the solve on a rounded support."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.algorithms.distance import DistancePenalty
+from cvxcard.algorithms.scale import negligible, typical_size
+from cvxcard.arrays import Floats, Ints
+from cvxcard.exact.relaxation import relax
+from cvxcard.model.model import Model
+from cvxcard.model.rounding import cheapest_support, nearest_support
+from cvxcard.run import Run
+from cvxcard.subproblems.support import Point
+
+_REPAIRS = 30
+
+
+def relaxed_start(run: Run) -> Floats | None:
+    """The user's values, or the optimum without the counts. None if the constraints cannot hold."""
+    relaxation = relax(run)
+    run.check_time(grace=True)
+    if relaxation.status == "infeasible":
+        return None
+    if run.start is not None:
+        return run.start
+    if not relaxation.solved:  # the rules may bound what the relaxation does not
+        relaxation = run.solver.solve(linear=np.zeros(run.model.program.size))
+    return relaxation.z if relaxation.solved else None
+
+
+def rounded(model: Model, z: Floats) -> Ints:
+    """The nearest support. An entry that a solver left a hair from zero counts as zero."""
+    rules, z = model.rules, z.copy()
+    resting = (rules.distances(z)[0] <= negligible(model)) & (rules.low[0] == rules.high[0])
+    z[rules.columns[resting]] = rules.low[0, resting]
+    return nearest_support(rules, z)
+
+
+def full_cost(model: Model, z: Floats) -> float:
+    """The cost at z with the prices of its nonzeros."""
+    rules = model.rules
+    return model.program.cost(z) + rules.price(rules.support_of(z, negligible(model)))
+
+
+def distance_from(model: Model, z: Floats, support: Ints) -> Floats:
+    return model.rules.distances(z)[support, np.arange(model.rules.size)]
+
+
+def finish(run: Run, z: Floats, support: Ints | None = None) -> Point:
+    """The end game: solve on the support of z, in the pieces of the sets that are nearest to z."""
+    return run.offer(rounded(run.model, z) if support is None else support, whole=z)
+
+
+def repair(run: Run, z: Floats) -> None:
+    """If no support so far had a feasible point, exchange entries of z's support until one does.
+
+    None of the papers covers this case. Each round finds the feasible point nearest to the support,
+    and takes in the entry that it needs most.
+    """
+    model, rules = run.model, run.model.rules
+    if run.best is not None or run.finished or not rules.size or not np.isfinite(z).all():
+        return
+    run.log.line("The rounded support has no feasible point: exchanging entries.")
+    nearest, support = DistancePenalty(run, with_cost=False), rounded(model, z)
+    for _ in range(_REPAIRS):
+        run.check_time(grace=True)
+        solution = nearest.solve(support, run.rng.uniform(1, 2, rules.size) / typical_size(model))
+        if not solution.solved:
+            return
+        z, missed = solution.z, distance_from(model, solution.z, support)
+        urge = run.rng.uniform(0.5, 1.0, rules.size)
+        urge[np.argmax(missed * urge)] = 1e12
+        scores = np.where(rules.present, rules.distances(z), 0.0) * urge
+        support = cheapest_support(rules, scores, np.zeros(len(rules.prices)))
+        finish(run, z, support)
+        if run.best is not None or run.unbounded:
+            return

@@ -1,0 +1,81 @@
+"""The l1 baseline of Zheng, Sun, Li and Sun: their problem (P_1), then their rounding."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cvxcard.algorithms import settings
+from cvxcard.algorithms.base import Algorithm
+from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair, rounded
+from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
+from cvxcard.algorithms.scale import typical_size
+from cvxcard.arrays import Floats
+from cvxcard.exact.relaxation import relax
+from cvxcard.model.model import Model
+from cvxcard.run import Run
+
+
+@dataclass(frozen=True, kw_only=True)
+class L1(Algorithm):
+    """Replaces card(x) by norm1(x) / scale, solves once, and keeps the largest entries.
+
+    Attributes:
+        scale: The magnitude that counts as one nonzero. None takes each entry's bound, or the
+            largest entry of the convex relaxation where there is none.
+    """
+
+    name: ClassVar[str] = "l1"
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        settings.require_number(self, "scale", optional=True)
+
+    @classmethod
+    def paper(cls, **changes: Any) -> L1:
+        """norm1(x) <= K, as the paper has it. It suits entries within [-1, 1]."""
+        return replace(cls(scale=1.0), **changes)
+
+    def _obstacle(self, model: Model) -> str | None:
+        return (
+            settings.integer_obstacle(model)
+            or settings.set_obstacle(model)
+            or settings.surrogate_obstacle(model)
+        )
+
+    def _describe(self, model: Model) -> str:
+        return "Solves once with norm1(x) / scale for card(x), and keeps the largest entries."
+
+    def _run(self, run: Run) -> None:
+        model = run.model
+        if (x := self._solve(run)) is not None:
+            run.record(x, full_cost(model, x), distance_from(model, x, rounded(model, x)).sum())
+            finish(run, x)
+            repair(run, x)
+
+    def _solve(self, run: Run) -> Floats | None:
+        """The solution of (P_1)."""
+        model = run.model
+        sizes, scale = Magnitudes(model), self._scales(run)
+        program = sizes.counting(model, sizes.matrix / scale[:, None], sizes.offset / scale)
+        solver = run.solver_for(program)
+        solution = solver.solve()
+        if not solution.solved and self.scale is None:  # the guessed scale was too small
+            solution = relax(run)
+        if solution.status == "unbounded":
+            solution = solver.solve(linear=np.zeros(program.size))
+        run.check_time(grace=True)
+        return solution.z[: sizes.size] if solution.solved else None
+
+    def _scales(self, run: Run) -> Floats:
+        model = run.model
+        if self.scale is not None:
+            return np.full(len(model.rules.prices), float(self.scale))
+        reach = np.maximum(*(unit_magnitudes(model, end) for end in model.program.implied_bounds))
+        unknown = ~np.isfinite(reach) | (reach == 0)
+        if unknown.any():
+            largest = unit_magnitudes(model, relax(run).z).max() if relax(run).solved else 0.0
+            reach[unknown] = max(largest, 1e-3 * typical_size(model))
+        return reach

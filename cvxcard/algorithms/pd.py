@@ -1,0 +1,176 @@
+"""Lu and Zhang's penalty decomposition, as section 3.1 of Teng, Yang, Yu and Song states it.
+
+Minimise q(x, y) = f(x) + rho / 2 * (|g(x)+|^2 + |h(x)|^2 + |x - y|^2) over x and a sparse y, one
+at a time, for a growing rho.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.algorithms import settings
+from cvxcard.algorithms.base import Algorithm
+from cvxcard.algorithms.copies import Copies
+from cvxcard.algorithms.endgame import finish, relaxed_start, repair
+from cvxcard.algorithms.lesson import Lesson
+from cvxcard.algorithms.scale import relative_change, typical_curvature
+from cvxcard.arrays import Floats
+from cvxcard.model.model import Model
+from cvxcard.model.program import Program
+from cvxcard.run import Run
+
+_FIRST = 0.1  # the first rho, as a share of the cost's curvature
+
+
+@dataclass(frozen=True, kw_only=True)
+class PD(Algorithm):
+    """Penalty decomposition: a convex solve for x and a projection for y, in turn.
+
+    Attributes:
+        penalty: The first weight, rho_0. None derives it from the cost.
+        growth: The factor on the weight, sigma.
+        penalize_constraints: True moves bounds and linear constraints into the penalty, as the
+            paper does. False keeps them as constraints on x.
+        inner_tolerance: rho grows when no entry moves by this share of the largest.
+        outer_tolerance: The end is when x and y agree to this share of the largest entry.
+        max_inner: The most subproblems for one rho.
+        max_outer: The most values of rho.
+    """
+
+    name: ClassVar[str] = "pd"
+    penalty: float | None = None
+    growth: float = 2.0
+    penalize_constraints: bool = True
+    inner_tolerance: float = 1e-2
+    outer_tolerance: float = 1e-2
+    max_inner: int = 20
+    max_outer: int = 25
+
+    def __post_init__(self) -> None:
+        settings.require_number(self, "penalty", optional=True)
+        settings.require_number(self, "growth", above=1)
+        settings.require_choice(self, "penalize_constraints", True, False)
+        settings.require_number(self, "inner_tolerance", "outer_tolerance")
+        settings.require_count(self, "max_inner", "max_outer")
+
+    @classmethod
+    def paper(cls, *, priced: bool = False, **changes: Any) -> PD:
+        """The settings of section 5, for the limit or, if `priced`, for the l0 penalty."""
+        penalty, growth = (100.0, 2.0) if priced else (0.1, 10**0.5)
+        method = cls(penalty=penalty, growth=growth, inner_tolerance=1e-3, outer_tolerance=1e-4)
+        return replace(method, **{"max_inner": 200, **changes})
+
+    def subproblem(self, problem: cp.Problem, *, penalty: float | None = None) -> cp.Problem:
+        """The convex problem in x, for the y nearest to the variables' present values.
+
+        Variables without values stand at the convex relaxation. `penalty` is rho.
+        """
+        method = self if penalty is None else replace(self, penalty=penalty)
+        lesson = Lesson(problem, method)
+        model, x = lesson.model, lesson.iterate(relaxed_start)
+        rho, copies = method.penalty or _FIRST * typical_curvature(model), Copies(model)
+        y = np.empty(len(copies.columns))
+        copies.prox(x[copies.columns], 1 / rho, y)
+        misses = [lesson.columns(copies.columns, y)]
+        if self.penalize_constraints:
+            rows, lower, upper = _softened(model)[1:]
+            for chosen, miss, side in (
+                (lower == upper, lambda excess: excess, lower),
+                ((lower < upper) & (lower > -np.inf), cp.neg, lower),
+                ((lower < upper) & (upper < np.inf), cp.pos, upper),
+            ):
+                if chosen.any():
+                    misses.append(miss(lesson.rows(rows[np.flatnonzero(chosen)]) - side[chosen]))
+        terms = [rho / 2 * cp.sum_squares(miss) for miss in misses]
+        return lesson.problem(terms, keep_linear=not self.penalize_constraints)
+
+    def _obstacle(self, model: Model) -> str | None:
+        return settings.integer_obstacle(model)
+
+    def _describe(self, model: Model) -> str:
+        squares = " and the squared violations" if self.penalize_constraints else ""
+        return (
+            f"Minimises the cost plus rho / 2 times |x - y|^2{squares} over x by a convex solve, "
+            "then projects x onto the rules and sets to get y. Raises rho until x and y agree."
+        )
+
+    def _run(self, run: Run) -> None:
+        model, copies = run.model, Copies(run.model)
+        if (x := relaxed_start(run)) is None:
+            return
+        program, size = model.program, model.program.size
+        if self.penalize_constraints:
+            program = _with_slacks(*_softened(model))
+        squares = np.bincount(copies.columns, minlength=program.size).astype(float)
+        squares[size:] = 1.0
+        rho, y = self.penalty or _FIRST * typical_curvature(model), np.empty(len(copies.columns))
+        copies.prox(x[copies.columns], 1 / rho, y)
+        for _ in range(self.max_outer):
+            hessian = program.hessian.plus_diagonal(rho * squares)
+            solver, violation = run.solver_for(replace(program, hessian=hessian)), np.inf
+            for _ in range(self.max_inner):  # block coordinate descent
+                pull = rho * np.bincount(copies.columns, y, program.size)
+                solution = solver.solve(linear=program.linear - pull)
+                run.check_time()
+                if not solution.solved:
+                    break
+                before, x = np.append(x[copies.columns], y), solution.z[:size]
+                copies.prox(x[copies.columns], 1 / rho, y)
+                misses = np.append(x[copies.columns] - y, solution.z[size:])
+                violation, run.iterate = np.abs(misses).max(), x
+                if relative_change(before, np.append(x[copies.columns], y)) <= self.inner_tolerance:
+                    break
+            support = copies.support(y)
+            cost = model.program.cost(x) + model.rules.price(support)
+            run.record(x, cost, violation, rho, support)
+            if violation <= self.outer_tolerance * np.abs(x[copies.columns]).max():
+                finish(run, copies.placed(x, y), support)
+                if run.best is not None or run.unbounded:
+                    return
+            rho *= self.growth
+        finish(run, copies.placed(x, y), copies.support(y))
+        repair(run, x)
+
+
+def _softened(model: Model) -> tuple[Program, Any, Floats, Floats]:
+    """The program without the user's bounds and linear rows, and those as rows of unit length.
+
+    What ties auxiliary columns to the user's stays, and so do cones.
+    """
+    program, own = model.program, model.lifted.start
+    others = (np.arange(program.size) >= own).astype(float)
+    lengths = np.sqrt(program.rows.power(2) @ np.ones(program.size))
+    soft = (abs(program.rows) @ others == 0) & (lengths > 0)
+    bounded = (others == 0) & (np.isfinite(program.lower) | np.isfinite(program.upper))
+    hard = replace(
+        program,
+        lower=np.where(bounded, -np.inf, program.lower),
+        upper=np.where(bounded, np.inf, program.upper),
+        rows=program.rows[np.flatnonzero(~soft)],
+        row_lower=program.row_lower[~soft],
+        row_upper=program.row_upper[~soft],
+    )
+    rows = sp.vstack(
+        [
+            sp.csr_array(program.rows[np.flatnonzero(soft)] / lengths[soft, None]),
+            sp.eye_array(program.size, format="csr")[np.flatnonzero(bounded)],
+        ],
+        format="csr",
+    )
+    lower = np.append(program.row_lower[soft] / lengths[soft], program.lower[bounded])
+    upper = np.append(program.row_upper[soft] / lengths[soft], program.upper[bounded])
+    return hard, rows, lower, upper
+
+
+def _with_slacks(program: Program, rows: Any, lower: Floats, upper: Floats) -> Program:
+    """Each row gets a free column at the end, which takes up its violation."""
+    if not len(lower):
+        return program
+    far = np.full(len(lower), np.inf)
+    rows = sp.hstack([rows, -sp.eye_array(len(lower))])
+    return program.with_columns(-far, far).with_rows(rows, lower, upper)

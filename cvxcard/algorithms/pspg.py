@@ -1,0 +1,210 @@
+"""Krejić, Krulikovski and Raydan, "A Low-Cost Alternating Projection Approach for a Continuous
+Formulation of Convex and Cardinality Constrained Optimization".
+
+card(x) <= K holds just when x * y = 0 for some y in [0, 1] with sum(y) >= n - K. Penalty SPG moves
+that Hadamard product into the cost, with a growing weight tau, and keeps the rest by projection.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.algorithms import settings, spg
+from cvxcard.algorithms.base import Algorithm
+from cvxcard.algorithms.costs import cost_of, curvature_along, gradient_program
+from cvxcard.algorithms.endgame import finish, repair, rounded
+from cvxcard.algorithms.magnitudes import known_signs
+from cvxcard.algorithms.operators import Cost, Loop
+from cvxcard.algorithms.regions import region_of
+from cvxcard.algorithms.scale import typical_curvature, typical_size
+from cvxcard.algorithms.starts import in_domain
+from cvxcard.arrays import Floats
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.model import Model
+from cvxcard.model.program import Program
+from cvxcard.run import Run
+
+_FIRST = 1e-3  # the first tau, as a share of the cost's curvature
+_LARGEST = 1e8  # the last, likewise
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSPG(Algorithm):
+    """Penalty spectral projected gradient on the continuous reformulation.
+
+    Attributes:
+        hadamard: The penalty h: "xy" (for entries of known sign), "x2y" or "x2y2". None takes
+            "xy" where it can, and otherwise "x2y".
+        penalty: The first weight. "rayleigh" is the paper's estimate of Q's largest eigenvalue.
+            None derives a much smaller one from the cost.
+        growth: The factor on the weight, or "sharpe" for the paper's update (11).
+        projection: "exact" projects onto bounds and linear constraints at once. "dykstra" cycles
+            through them, as the paper does.
+        scale: The size of x against which y runs from 0 to 1. None derives it from the model.
+        memory: M, the number of values that the line search remembers.
+        inner_tolerance: tol_1, on the norm of the projected gradient.
+        outer_tolerance: tol_2, on h and on the change in the cost.
+        dykstra_tolerance: epsilon in Dykstra's stopping rule (6).
+        max_inner: The most iterations for one weight.
+        max_outer: The most values of the weight.
+    """
+
+    name: ClassVar[str] = "pspg"
+    _keeps_sets: ClassVar[bool] = True
+    hadamard: Literal["xy", "x2y", "x2y2"] | None = None
+    penalty: float | Literal["rayleigh"] | None = None
+    growth: float | Literal["sharpe"] = 1.3
+    projection: Literal["exact", "dykstra"] = "exact"
+    scale: float | None = None
+    memory: int = 10
+    inner_tolerance: float = 1e-4
+    outer_tolerance: float = 1e-6
+    dykstra_tolerance: float = 1e-12
+    max_inner: int = 200
+    max_outer: int = 200
+
+    def __post_init__(self) -> None:
+        settings.require_choice(self, "hadamard", "xy", "x2y", "x2y2", None)
+        settings.require_choice(self, "projection", "exact", "dykstra")
+        settings.require_number(self, "penalty", optional=True, word="rayleigh")
+        settings.require_number(self, "growth", above=1, word="sharpe")
+        settings.require_number(self, "scale", optional=True)
+        settings.require_number(self, "inner_tolerance", "outer_tolerance", "dykstra_tolerance")
+        settings.require_count(self, "memory", "max_inner", "max_outer")
+
+    @classmethod
+    def paper(cls, **changes: Any) -> PSPG:
+        """The settings of section 5, for a portfolio with a budget of 1 and a return target."""
+        method = cls(
+            penalty="rayleigh",
+            growth="sharpe",
+            projection="dykstra",
+            scale=1.0,
+            inner_tolerance=1e-6,
+            outer_tolerance=1e-8,
+            dykstra_tolerance=1e-8,
+            max_inner=1000,
+        )
+        return replace(method, **changes)
+
+    def _obstacle(self, model: Model) -> str | None:
+        for _, the_set in model.sets:
+            if not the_set.convex:
+                return f"it projects onto convex sets, and {type(the_set).__name__} is not convex"
+        if self.hadamard == "xy" and not known_signs(model).all():
+            return 'hadamard="xy" needs entries of known sign; use "x2y" or "x2y2" for signed ones'
+        if self.growth == "sharpe" and _return_target(model) is None:
+            return (
+                'growth="sharpe" needs a quadratic cost, one limit, and one inequality that is a '
+                "positive return target; give a number such as growth=1.3"
+            )
+        return (
+            settings.integer_obstacle(model)
+            or settings.surrogate_obstacle(model)
+            or settings.gradient_obstacle(model)
+        )
+
+    def _describe(self, model: Model) -> str:
+        return (
+            "Takes spectral projected gradient steps on the cost plus tau * h(x, y), where y marks "
+            "the zeros and h vanishes when x * y does. Raises tau until it has."
+        )
+
+    def _run(self, run: Run) -> None:
+        model, program, cost = run.model, gradient_program(run.model), cost_of(run.model)
+        n, scale = program.size, float(self.scale or typical_size(model))
+        curvature, h = typical_curvature(model), self._hadamard(model, scale)
+        cycling: dict[str, Any] = {
+            "epsilon": self.dykstra_tolerance * scale**2,
+            "in_cycles": self.projection == "dykstra",
+        }
+        x_set = region_of(run, program, model.sets, **cycling)
+        y_set = region_of(run, _y_program(model, scale), **cycling)
+        loop = Loop(run, spg.iterate, cost, x_set, y_set)
+
+        start = np.full(n, scale / n) if run.start is None else run.start[:n].copy()  # S0
+        if (x := in_domain(run, cost, x_set, start)) is None:
+            return
+        point = np.append(x, np.zeros(len(h.prices)))
+        x, y, work = point[:n], point[n:], np.empty((4, len(point)))
+        y_set.project(y.copy(), y)
+        state = spg.State(point, n, work, np.empty(self.memory), np.empty(2))
+        first = tau = self._first_penalty(model, cost, x)
+        value, delta = cost.evaluate(x, work[0, :n]), 1.0
+        z = np.zeros(model.program.size)
+        for _ in range(self.max_outer):
+            delta = delta + _sharpe_step(model, x) if self.growth == "sharpe" else self.growth
+            tau *= delta  # S1
+            state.recent[:] = value + spg.add_penalty(h, tau, point, work[0])
+            state.scalars[:] = 1 / (curvature + tau)
+            loop(self.max_inner, h, state, tau, self.inner_tolerance * scale)  # S2
+            product = spg.add_penalty(h._replace(prices=0 * h.prices), 1.0, point, work[1])
+            previous, value = value, cost.evaluate(x, work[0, :n])
+            z = np.append(x, np.zeros(model.program.size - n))
+            run.record(z, value + float(h.prices @ (y < scale / 2)), product, tau)
+            tolerance = self.outer_tolerance * scale**2
+            if product <= tolerance and abs(value - previous) <= tolerance * curvature:  # S3
+                break
+            if tau > _LARGEST * max(curvature, first):
+                break
+        if h.prices.any():  # the squared penalties only bring an entry near zero
+            dropped = point[h.unit] > scale / 2
+            z[h.column[dropped]] = h.anchor[dropped]
+        finish(run, z, rounded(model, z))
+        repair(run, z)
+
+    def _hadamard(self, model: Model, scale: float) -> spg.Hadamard:
+        entries, signs = model.rules.entries, known_signs(model)
+        kind = self.hadamard or ("xy" if signs.all() else "x2y")
+        return spg.Hadamard(
+            entries.column.astype(np.int64),
+            entries.anchor.astype(float),
+            (signs if kind == "xy" else entries.side).astype(float),
+            entries.unit.astype(np.int64) + gradient_program(model).size,
+            kind != "xy",
+            kind == "x2y2",
+            scale,
+            model.rules.prices.astype(float),
+        )
+
+    def _first_penalty(self, model: Model, cost: Cost, x: Floats) -> float:
+        if self.penalty != "rayleigh":
+            return float(self.penalty or _FIRST * typical_curvature(model))
+        _, z = curvature_along(cost, x, np.ones(len(x)), typical_size(model))
+        return curvature_along(cost, x, z, typical_size(model))[0] or typical_curvature(model)
+
+
+def _y_program(model: Model, scale: float) -> Program:
+    """0 <= y <= 1 and sum(y) >= n - K for each limit, all times `scale`."""
+    rules = model.rules
+    always, _ = rules.unit_range(rules.present)
+    zeros, limits = np.zeros(len(always)), len(rules.most)
+    least = scale * (rules.weights @ np.ones(len(always)) - rules.most)
+    rows = (rules.weights, least, np.full(limits, np.inf))
+    no_cones = (sp.csr_array((0, len(always))), np.zeros(0))
+    return Program(
+        Hessian(zeros), zeros, 0.0, zeros, np.where(always, 0.0, scale), *rows, *no_cones
+    )
+
+
+def _return_target(model: Model) -> tuple[Floats, float] | None:
+    """v and rho of the one inequality v'x >= rho, if the model is such a portfolio."""
+    program = model.program
+    rows = np.flatnonzero(program.row_lower < program.row_upper)
+    if len(rows) != 1 or len(model.rules.most) != 1 or model.smooth:
+        return None
+    target = max(program.row_lower[rows[0]], -program.row_upper[rows[0]])
+    if target <= 0 or not program.hessian.diagonal.any():
+        return None
+    return program.rows[rows].toarray()[0], float(target)
+
+
+def _sharpe_step(model: Model, x: Floats) -> float:
+    """What (11) adds to the growth factor delta."""
+    mean, target = _return_target(model) or (x, 0.0)
+    n, risk = len(model.rules.prices), np.sqrt(max(float(x @ model.program.hessian.dot(x)), 1e-300))
+    return float(max(n - model.rules.most[0], 0) * target / n * abs(mean @ x) / risk)

@@ -1,0 +1,175 @@
+"""The baselines SCA-lp and SCA-exp of Jiang, Wu and Hu: their algorithm 2.
+
+Both add mu times a concave stand-in for card(x) to the cost. Its tangent is a weighted l1 norm.
+The paper reads K off the result; here a search on mu finds the least that reaches the limit.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cvxcard.algorithms import settings
+from cvxcard.algorithms.base import Algorithm
+from cvxcard.algorithms.endgame import (
+    distance_from,
+    finish,
+    full_cost,
+    relaxed_start,
+    repair,
+    rounded,
+)
+from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
+from cvxcard.algorithms.scale import negligible, relative_change, typical_curvature, typical_size
+from cvxcard.arrays import Floats
+from cvxcard.model.model import Model
+from cvxcard.run import Run
+from cvxcard.subproblems.convex import ConvexSolver
+
+_STRIDE = 6.0  # the factor on mu until the limit is bracketed
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Reweighted(Algorithm):
+    trials: int = 8
+    tolerance: float = 1e-3
+    max_iterations: int = 30
+
+    def __post_init__(self) -> None:
+        settings.require_count(self, "trials", "max_iterations")
+        settings.require_number(self, "tolerance")
+
+    @abstractmethod
+    def _slopes(self, magnitudes: Floats, typical: float) -> Floats:
+        """The derivative of the stand-in, which is about 1 for a nonzero of `typical` size."""
+
+    def _obstacle(self, model: Model) -> str | None:
+        return (
+            settings.integer_obstacle(model)
+            or settings.set_obstacle(model)
+            or settings.surrogate_obstacle(model)
+        )
+
+    def _describe(self, model: Model) -> str:
+        return (
+            "Minimises the cost plus mu times a weighted l1 norm, the tangent of a concave "
+            "stand-in for card(x), subject to the convex constraints. Searches on mu."
+        )
+
+    def _run(self, run: Run) -> None:
+        model = run.model
+        if (start := relaxed_start(run)) is None:
+            return
+        sizes = Magnitudes(model)
+        solver = run.solver_for(sizes.program)
+        typical = max(unit_magnitudes(model, start).max(initial=0.0), 1e-3 * typical_size(model))
+        too_small, enough, x = 0.0, np.inf, start
+        # mu stands for the limits. If the start keeps them, only the prices are left.
+        mu = 0.0 if _keeps_limits(model, start) else 0.03 * typical_curvature(model) * typical**2
+        for _ in range(self.trials):
+            x = self._descend(run, sizes, solver, start, mu, typical)
+            if _keeps_limits(model, x):
+                finish(run, x)
+                enough = mu
+            else:
+                too_small = mu
+            if mu == 0 or run.finished:
+                break
+            if enough == np.inf:
+                mu *= _STRIDE
+            else:
+                mu = np.sqrt(too_small * enough) if too_small else mu / _STRIDE
+        if run.best is None:
+            finish(run, x)
+            repair(run, x)
+
+    def _descend(
+        self,
+        run: Run,
+        sizes: Magnitudes,
+        solver: ConvexSolver,
+        x: Floats,
+        mu: float,
+        typical: float,
+    ) -> Floats:
+        """Algorithm 2, for one mu."""
+        model, rules = run.model, run.model.rules
+        load = np.ones(rules.weights.shape[0]) @ rules.weights
+        weights = rules.prices + mu * load / (load.max(initial=0.0) or 1.0)
+        for _ in range(self.max_iterations):
+            slopes = weights * self._slopes(unit_magnitudes(model, x), typical)
+            solution = solver.solve(linear=sizes.program.linear + slopes @ sizes.matrix)
+            if not solution.solved:
+                run.check_time()
+                break
+            previous, x = x, solution.z[: sizes.size]
+            excess = distance_from(model, x, rounded(model, x)).sum()
+            run.record(x, full_cost(model, x), excess, mu)
+            if relative_change(previous, x) <= self.tolerance:
+                break
+        return x
+
+
+def _keeps_limits(model: Model, x: Floats) -> bool:
+    return model.rules.allows(model.rules.support_of(x, 10 * negligible(model)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lp(_Reweighted):
+    """Reweighted l1 for the stand-in sum(|x| ** p).
+
+    Attributes:
+        p: The exponent, between 0 and 1.
+        smoothing: This share of the start's largest entry is added to |x|, for a finite slope at 0.
+        trials: The most values of mu.
+        tolerance: A trial ends when no entry moves by this share of the largest.
+        max_iterations: The most subproblems in one trial.
+    """
+
+    name: ClassVar[str] = "lp"
+    p: float = 0.5
+    smoothing: float = 1e-3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settings.require_number(self, "p", below=1)
+        settings.require_number(self, "smoothing")
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Lp:
+        """The settings of section 5."""
+        return replace(cls(p=0.5, tolerance=1e-7, max_iterations=200), **changes)
+
+    def _slopes(self, magnitudes: Floats, typical: float) -> Floats:
+        return self.p / typical * (magnitudes / typical + self.smoothing) ** (self.p - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exp(_Reweighted):
+    """Reweighted l1 for the stand-in sum(1 - exp(-|x| / p)).
+
+    Attributes:
+        p: The width over which an entry comes to count. None takes half the start's largest entry.
+        trials: The most values of mu.
+        tolerance: A trial ends when no entry moves by this share of the largest.
+        max_iterations: The most subproblems in one trial.
+    """
+
+    name: ClassVar[str] = "exp"
+    p: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settings.require_number(self, "p", optional=True)
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Exp:
+        """The settings of section 5. They suit a budget of 1 over 30 holdings or more."""
+        return replace(cls(p=0.01, tolerance=1e-7, max_iterations=200), **changes)
+
+    def _slopes(self, magnitudes: Floats, typical: float) -> Floats:
+        width = self.p or typical / 2
+        return np.exp(-magnitudes / width) / width

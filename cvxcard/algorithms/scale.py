@@ -1,0 +1,39 @@
+"""The scales of a model, from which default penalties and tolerances derive."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.arrays import Floats, Ints
+from cvxcard.model.model import Model
+
+
+def ruled_columns(model: Model) -> Ints:
+    """The counted columns and then each set's. A column may come more than once."""
+    return np.concatenate([model.rules.columns, *(m.columns.ravel() for m in model.sets)])
+
+
+def typical_size(model: Model) -> float:
+    """About the size of a large entry: the budget, in a portfolio."""
+    return float(np.median(model.program.scaling.columns[ruled_columns(model)]))
+
+
+def typical_curvature(model: Model) -> float:
+    """The mean of Q's diagonal, or what stands in for it in a cost that has none."""
+    program, prices = model.program, model.rules.prices
+    diagonal = program.hessian.diagonal[ruled_columns(model)]
+    if diagonal.all() and model.smooth is None:
+        return float(diagonal.mean())
+    if prices.any() and not program.linear.any() and not program.hessian.diagonal.any():
+        return float(np.abs(prices).max()) / typical_size(model) ** 2
+    return 1 / (program.scaling.cost * typical_size(model) ** 2)
+
+
+def negligible(model: Model) -> Floats:
+    """For each counted column, the distance from its piece that a solver may leave."""
+    return 1e-7 * model.program.scaling.columns[model.rules.columns]
+
+
+def relative_change(old: Floats, new: Floats) -> float:
+    size = max(np.abs(old).max(initial=0.0), np.abs(new).max(initial=0.0))
+    return float(np.abs(new - old).max(initial=0.0) / size) if size else 0.0

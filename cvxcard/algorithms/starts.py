@@ -1,0 +1,62 @@
+"""Starting points for the gradient methods."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.algorithms.costs import gradient_program
+from cvxcard.algorithms.operators import Cost, Region
+from cvxcard.algorithms.scale import ruled_columns
+from cvxcard.arrays import Floats
+from cvxcard.exact.relaxation import relax
+from cvxcard.model.model import Model
+from cvxcard.model.rounding import project
+from cvxcard.run import Run
+
+
+def random_start(run: Run, number: int) -> Floats:
+    """The user's values first. Then the PALM paper's: K random assets that each meet the return
+    target, equally weighted. A model without a budget starts at zero, then at random entries."""
+    model, program = run.model, gradient_program(run.model)
+    if number == 0 and run.start is not None:
+        return run.start[: program.size].copy()
+    columns, z = np.unique(ruled_columns(model)), np.zeros(program.size)
+    alone = _whole_budget(model)
+    if alone is None:
+        if number:
+            z[columns] = run.rng.standard_normal(len(columns)) * program.scaling.columns[columns]
+        return project(model.rules, z) if model.rules.size else z
+    activity = program.rows[:, columns].multiply(alone[columns]).toarray()
+    slack = 1e-9 * np.abs(activity)
+    low, high = program.row_lower[:, None], program.row_upper[:, None]
+    able = np.all((low <= activity + slack) & (activity - slack <= high), axis=0)
+    chosen = columns[able] if able.any() else columns
+    z[chosen] = alone[chosen] * run.rng.uniform(0.5, 1.0, len(chosen))
+    held = (project(model.rules, z) if model.rules.size else z) * z != 0
+    return np.where(held, alone, 0.0) / max(held.sum(), 1)
+
+
+def _whole_budget(model: Model) -> Floats | None:
+    """The value at which each column alone would fill the budget; None if there is no budget."""
+    program, columns = gradient_program(model), ruled_columns(model)
+    equal = np.flatnonzero(program.row_lower == program.row_upper)
+    if len(equal) != 1 or len(program.row_lower) * program.size > 1e7:
+        return None
+    share = program.rows[equal].toarray()[0] * np.sign(program.row_upper[equal])
+    if np.any(share[columns] <= 0):
+        return None
+    return abs(program.row_upper[equal[0]]) / np.where(share > 0, share, np.inf)
+
+
+def in_domain(run: Run, cost: Cost, region: Region, start: Floats) -> Floats | None:
+    """The projection of `start`, moved toward the relaxation until the cost is finite there."""
+    x, gradient = np.empty((2, len(start)))
+    for attempt in range(4):
+        if attempt:
+            if not (relaxation := relax(run)).solved:
+                return None
+            start = start + attempt / 3 * (relaxation.z[: len(start)] - start)
+        with np.errstate(all="ignore"):
+            if region.project(start, x) and np.isfinite(cost.evaluate(x, gradient)):
+                return x
+    return None

@@ -1,0 +1,48 @@
+"""The user's problem without its counts, still in the user's own expressions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcard.atoms.card import Card
+from cvxcard.bridge import survey
+from cvxcard.bridge.parse import Parsed, Parser
+
+
+class ConvexPart(NamedTuple):
+    parsed: Parsed
+    cost: cp.Expression  # minimised, and squared if it is a lone norm, as in the model
+    linear: list[cp.Constraint]
+    nonlinear: list[cp.Constraint]
+    z: cp.Expression  # the model's z, up to its last lifted column
+
+
+def convex_part(problem: cp.Problem) -> ConvexPart:
+    survey.require_problem(problem)
+    parsed = Parser(problem).parse()
+    model, cost = parsed.model, problem.objective.expr
+    cost = _without_counts(cost) if survey.holds_rule(cost) else cost
+    cost = -cost if model.objective.sense < 0 else cost
+    if model.objective.root:
+        cost = cp.square(cp.pos(cost - model.objective.offset))
+
+    flat = [v if v.ndim == 1 else cp.vec(v, order="F") for v in parsed.layout.variables]
+    z = flat[0] if len(flat) == 1 else cp.hstack(flat)
+    if model.lifted.stop > model.lifted.start:
+        program = model.program
+        ties = abs(program.columns[model.lifted])  # picks the row that defines each
+        levels = ties @ np.nan_to_num(program.row_upper, posinf=0.0)
+        z = cp.hstack([z, (ties @ program.rows)[:, : z.size] @ z - levels])
+    linear, nonlinear = ([item[0] for item in items] for items in (parsed.linear, parsed.nonlinear))
+    return ConvexPart(parsed, cost, linear, nonlinear, z)
+
+
+def _without_counts(expr: cp.Expression) -> cp.Expression:
+    if isinstance(expr, Card):
+        return cp.Constant(np.zeros(expr.shape))
+    if not survey.holds_rule(expr):
+        return expr
+    return expr.copy([_without_counts(arg) for arg in expr.args])
