@@ -53,7 +53,7 @@ def _cut_once(
     above = np.where(np.abs(high - (at + gap)) <= slack, high, np.maximum(low, at + gap))
     low = np.vstack([point, low, np.where(split, above, np.inf)])
     high = np.vstack([point, np.where(split, below, high), high])
-    present = low <= high
+    present = (low <= high) & (low < np.inf)
     present[1:] &= ~((low[1:] == point) & (high[1:] == point))
     order = np.argsort(~present, axis=0, kind="stable")[: max(present.sum(axis=0).max(), 1)]
     columns = np.arange(len(at))
