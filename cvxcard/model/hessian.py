@@ -18,6 +18,7 @@ from cvxcard.arrays import Floats, Ints
 # A Gram matrix is formed once if that takes fewer multiplications than this.
 _CHEAP_GRAM = 5e7
 _WIDEST_GRAM = 2000
+_WIDEST_SPARSE_GRAM = 500
 
 
 def dense(matrix: Any) -> Floats:
@@ -36,9 +37,12 @@ class Explicit:
     def diagonal(self) -> Floats:
         return self.weight * self.coefficients**2 * self.matrix.diagonal()
 
-    def rows(self, chosen: Ints) -> Floats:
-        outer = self.weight * self.coefficients[chosen, None]
-        return dense(self.matrix[chosen]) * self.coefficients * outer
+    def rows(self, chosen: Ints) -> Any:
+        return (
+            self.matrix[chosen]
+            * self.coefficients
+            * (self.weight * self.coefficients[chosen, None])
+        )
 
     def block(self, chosen: Ints) -> Any:
         scale = self.coefficients[chosen]
@@ -64,9 +68,11 @@ class Factor:
     weight: float
 
     @cached_property
-    def _gram(self) -> Floats | None:
+    def gram(self) -> Floats | None:
         height, width = self.matrix.shape
         if width > _WIDEST_GRAM or (width > height and height * width**2 > _CHEAP_GRAM):
+            return None
+        if sp.issparse(self.matrix) and width > _WIDEST_SPARSE_GRAM:
             return None
         return self.weight * dense(self.matrix.T @ self.matrix)
 
@@ -75,14 +81,14 @@ class Factor:
             return self.weight * np.ravel(self.matrix.multiply(self.matrix).sum(axis=0))
         return self.weight * np.einsum("ij,ij->j", self.matrix, self.matrix)
 
-    def rows(self, chosen: Ints) -> Floats:
-        if self._gram is not None:
-            return self._gram[chosen]
-        return (self.weight * dense(self.matrix[:, chosen]).T) @ self.matrix
+    def rows(self, chosen: Ints) -> Any:
+        if self.gram is not None:
+            return self.gram[chosen]
+        return (self.weight * self.matrix[:, chosen].T) @ self.matrix
 
     def block(self, chosen: Ints) -> Any:
-        if self._gram is not None:
-            return self._gram[chosen[:, None], chosen]
+        if self.gram is not None:
+            return self.gram[chosen[:, None], chosen]
         part = self.matrix[:, chosen]
         return self.weight * (part.T @ part)
 
@@ -139,8 +145,23 @@ class Hessian:
         row[column] = self.separable[column]
         for term, place, span in zip(self.terms, self._places, self._spans, strict=True):
             if place[column] >= 0:
-                row[span] += term.rows(place[column : column + 1])[0]
+                row[span] += dense(term.rows(place[column : column + 1]))[0]
         return row
+
+    @cached_property
+    def row_work(self) -> int:
+        """The multiplications that one row takes."""
+        factors = [term for term in self.terms if isinstance(term, Factor) and term.gram is None]
+        return self.size + sum(term.matrix.size for term in factors)
+
+    def sparse_rows(self, columns: Ints) -> Any:
+        own = (self.separable[columns], (np.arange(len(columns)), columns))
+        rows = sp.csr_array(own, shape=(len(columns), self.size))
+        for term, at, chosen in self._overlaps(columns):
+            part = sp.coo_array(term.rows(chosen))
+            entries = (part.data, (at[part.row], term.columns[part.col]))
+            rows = rows + sp.csr_array(entries, shape=rows.shape)
+        return rows
 
     def dot(self, z: Floats) -> Floats:
         product = self.separable * z

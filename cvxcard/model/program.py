@@ -47,6 +47,7 @@ class Program:
     cone_rows: Any  # CSR
     cone_offset: Floats
     cones: tuple[Cone, ...] = ()
+    units: Scaling | None = None  # for a program that must share the scaling of another
 
     @property
     def size(self) -> int:
@@ -54,7 +55,7 @@ class Program:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return choose_scaling(self)
+        return self.units or choose_scaling(self)
 
     @cached_property
     def implied_bounds(self) -> tuple[Floats, Floats]:

@@ -1,22 +1,99 @@
+"""`algorithm="auto"`: cheap starts, then the support search, then whatever proof comes cheap."""
+
+from __future__ import annotations
+
+import numpy as np
+
 from cvxcard.algorithms.base import Algorithm
+from cvxcard.exact.mip import solve_as_mip
 from cvxcard.exact.relaxation import relax
+from cvxcard.exact.settle import settle
+from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
-
-
-def refine(run):
-    pass
+from cvxcard.run import Run
+from cvxcard.search.budget import budget_for
+from cvxcard.search.paths import GeneralPath, Path, TunedPath, is_tuned
+from cvxcard.search.restarts import Search
+from cvxcard.search.starts import reweighted, rounded
+from cvxcard.search.tableau import TooLarge
+from cvxcard.search.walk import Start
+from cvxcard.search.with_sets import search_with_sets
 
 
 class Auto(Algorithm):
     name = "auto"
 
-    def _obstacle(self, m):
+    def _obstacle(self, model: Model) -> str | None:
+        if model.sets and model.integer.any():
+            return "a set known only by its projection does not combine with integer variables"
         return None
 
-    def _describe(self, m):
-        return ""
+    def _describe(self, model: Model) -> str:
+        if model.integer.any():
+            return "the mixed-integer rewriting, since the model holds integer variables"
+        if model.sets:
+            return "projection methods from several starts, since a set is known by its projection"
+        if is_tuned(model):
+            return "the tuned path: a swap search that solves each support by updating the last"
+        return "the general path: a swap search on a quadratic model, judged by the convex solver"
 
-    def _run(self, run):
-        r = relax(run)
-        if r.solved:
-            run.offer(nearest_support(run.model.rules, r.z))
+    def _run(self, run: Run) -> None:
+        if run.model.integer.any():
+            solve_as_mip(run)
+            return
+        refine(run)
+        if not run.finished and not run.model.sets:
+            settle(run)
+        run.record_best()
+
+    def _salvage(self, run: Run) -> None:
+        if run.best is None and run.relaxation is not None and run.relaxation.solved:
+            run.offer(rounded(run.model, run.relaxation.z))
+
+
+def refine(run: Run) -> None:
+    """The support search, from the run's point if it has one."""
+    if run.model.sets:
+        search_with_sets(run)
+        return
+    try:
+        _search(run)
+    except TooLarge:
+        run.log.line("The support is too large for the search; rounding the relaxation instead.")
+        if (relaxation := relax(run)).solved:
+            run.offer(reweighted(run, relaxation))
+
+
+def _search(run: Run) -> None:
+    model, rules = run.model, run.model.rules
+    given = [point.support for point in run.points[:1]]
+    given += [] if run.start is None else [nearest_support(rules, run.start)]
+    curved = np.mean(model.program.hessian.diagonal[rules.columns] > 0) if rules.size else 0.0
+    # With curvature, a greedy descent from nothing is a good start, and far cheaper than a solve.
+    greedy = is_tuned(model) and (curved > 0.5 or model.lifted.stop > model.lifted.start)
+    path: Path
+    if greedy:
+        path = TunedPath(run)
+        search = Search(run, path, budget_for(run, True))
+        for support in [*given, rules.rest()]:
+            search.explore(Start(support), patience=0)
+        relaxation = relax(run, cheaply=True)
+        if run.finished:
+            return
+        if relaxation.solved:
+            search.explore(Start(rounded(model, relaxation.z)))
+    else:
+        relaxation = relax(run)
+        if relaxation.solved:
+            given.append(rounded(model, relaxation.z))
+        for support in given:
+            run.offer(support)
+        run.record_best()
+        if run.finished or not relaxation.solved:
+            return
+        given.append(reweighted(run, relaxation))
+        path = TunedPath(run) if is_tuned(model) else GeneralPath(run, relaxation)
+        search = Search(run, path, budget_for(run, False))
+        for support in reversed(given):
+            search.explore(Start(support))
+    search.restart_until_agreed()

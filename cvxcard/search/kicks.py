@@ -1,0 +1,64 @@
+"""New starts near a good support, far enough that a walk does not simply go back."""
+
+from __future__ import annotations
+
+from random import Random
+
+import numpy as np
+
+from cvxcard.arrays import Ints
+from cvxcard.model.rules import Rules
+from cvxcard.search.walk import Start
+
+_GROWING_SHARE = 0.4
+
+
+def kick(rules: Rules, support: Ints, random: Random, strength: float) -> Start:
+    """Change up to a share `strength` of the support."""
+    if rules.has_groups and random.random() < 0.8:
+        return _exchange_groups(rules, support, random, strength)
+    if (rules.prices.any() or rules.sizes.size.any()) and random.random() < _GROWING_SHARE:
+        # Here the best size of the support is unknown, and a larger one may be worse or even
+        # infeasible until several swaps have made room.
+        grown = support.copy()
+        _wake(rules, grown, _some(np.flatnonzero(support == 0), 1, random), random)
+        if rules.allows(grown):
+            return Start(grown, may_shrink=False)
+    awake = np.flatnonzero(support)
+    dropped = _some(awake, random.randint(2, max(2, round(strength * len(awake)))), random)
+    smaller = support.copy()
+    smaller[dropped] = 0
+    return Start(smaller, dropped)
+
+
+def _exchange_groups(rules: Rules, support: Ints, random: Random, strength: float) -> Start:
+    """Close whole groups, and open others: no swap of two entries does that."""
+    on, grouped = rules.units(rules.entries_on(support)), rules.members > 1
+    open_groups = np.flatnonzero(on & grouped)
+    count = random.randint(1, max(1, round(strength * len(open_groups))))
+    closed = _members(rules, _some(open_groups, count - (random.random() < 0.1), random))
+    smaller = support.copy()
+    smaller[closed] = 0
+    exchanged = smaller.copy()
+    opened = _members(rules, _some(np.flatnonzero(~on & grouped), random.randint(0, count), random))
+    _wake(rules, exchanged, opened, random)
+    if not rules.allows(exchanged):  # another limit has no room for a whole group
+        exchanged = smaller.copy()
+        _wake(rules, exchanged, _some(opened, 1, random), random)
+    return Start(exchanged if rules.allows(exchanged) else smaller, closed)
+
+
+def _members(rules: Rules, units: Ints) -> Ints:
+    chosen = np.zeros(len(rules.prices), bool)
+    chosen[units] = True
+    return rules.slot[chosen[rules.entries.unit]]
+
+
+def _wake(rules: Rules, support: Ints, columns: Ints, random: Random) -> None:
+    for column in columns:
+        layers = int(rules.present[:, column].sum())
+        support[column] = random.randrange(1, layers) if layers > 1 else 0
+
+
+def _some(items: Ints, count: int, random: Random) -> Ints:
+    return items[random.sample(range(len(items)), min(count, len(items)))]

@@ -1,0 +1,137 @@
+"""The two ways in which the search learns what a support is worth.
+
+On the tuned path the tableau is the problem itself. On the general path it is a quadratic model
+around the best support so far, and the convex solver judges what it proposes.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from cvxcard.arrays import Ints
+from cvxcard.model.model import Model
+from cvxcard.model.program import Program
+from cvxcard.run import Run
+from cvxcard.search.elastic import elastic
+from cvxcard.search.surrogate import surrogate
+from cvxcard.search.system import eliminated
+from cvxcard.search.tableau import Tableau
+from cvxcard.search.walk import Visit
+from cvxcard.subproblems.convex import ConvexSolver
+from cvxcard.subproblems.solution import Solution
+
+_MOST_UNCOUNTED = 600  # rows and uncounted columns that the tableau carries at every step
+
+
+class Score(NamedTuple):
+    """Lower is better: first in violation of the constraints, then in scaled cost."""
+
+    violation: float = math.inf
+    cost: float = math.inf
+
+
+class Path(Protocol):
+    tableau: Tableau
+    kept: int  # how many of a walk's supports it wants to see
+
+    @property
+    def work(self) -> float: ...
+
+    def judge(self, visits: list[Visit]) -> tuple[Score, Ints] | None:
+        """The best of a walk's supports. Any that may beat the run's point is offered to it."""
+
+
+def is_tuned(model: Model) -> bool:
+    program, rules = model.program, model.rules
+    carried = program.size + len(program.row_lower) - rules.size
+    if program.cones:
+        return False
+    return (
+        carried <= _MOST_UNCOUNTED or carried - len(eliminated(program, rules)) <= _MOST_UNCOUNTED
+    )
+
+
+class TunedPath:
+    kept = 3
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self.tableau = Tableau(run.model.program, run.model.rules)
+        self._best = math.inf
+        self._refuted: set[bytes] = set()
+
+    @property
+    def work(self) -> float:
+        return self.tableau.work + self._run.solver.work
+
+    def judge(self, visits: list[Visit]) -> tuple[Score, Ints] | None:
+        for cost, support in visits:
+            if support.tobytes() in self._refuted:
+                continue
+            if cost >= self._best - 1e-10:
+                return Score(0.0, cost), support
+            solved = self.tableau.jump(support)
+            if solved and self.tableau.is_infeasible:
+                break
+            point = self._run.offer(support, self.tableau.guess() if solved else None)
+            if point.solution.solved:
+                self._best = cost
+                return Score(0.0, cost), support
+            self._refuted.add(support.tobytes())  # infeasible by less than the springs show
+        return (Score(1.0, visits[0].cost), visits[0].support) if visits else None
+
+
+class GeneralPath:
+    kept = 6
+
+    def __init__(self, run: Run, around: Solution) -> None:
+        self._run = run
+        self._scores: dict[bytes, Score] = {}
+        self._best = Score()
+        self._work = 0.0
+        self.tableau = self._model_of(run.model.program, around)
+
+    @cached_property
+    def _elastic(self) -> ConvexSolver:
+        return self._run.solver_for(elastic(self._run.model.program))
+
+    @property
+    def work(self) -> float:
+        return self._work + self.tableau.work + self._run.solver.work
+
+    def judge(self, visits: list[Visit]) -> tuple[Score, Ints] | None:
+        judged, best_before, around = [], self._best, None
+        for _, support in visits:
+            key = support.tobytes()
+            if key not in self._scores:
+                self._run.check_time(grace=True)
+                self._scores[key], solution = self._score(support)
+                if self._scores[key] < self._best:
+                    self._best, around = self._scores[key], solution
+            judged.append((self._scores[key], support))
+        if around is not None and self._best < best_before:
+            program = self._elastic.program if self._best.violation else self._run.model.program
+            self._work += self.tableau.work
+            self.tableau = self._model_of(program, around)
+        return min(judged, key=lambda pair: pair[0], default=None)
+
+    def _score(self, support: Ints) -> tuple[Score, Solution]:
+        run = self._run
+        program, rules = run.model.program, run.model.rules
+        point = run.offer(support)
+        solution = point.solution
+        if solution.solved:
+            return Score(0.0, point.cost * program.scaling.cost), solution
+        if run.best is None:
+            widened, before = self._elastic.program, self._elastic.work
+            solution = self._elastic.solve(*rules.bounds(support, widened.lower, widened.upper))
+            self._work += self._elastic.work - before
+            return Score(max(solution.value, 1e-300), 0.0), solution
+        return Score(), solution
+
+    def _model_of(self, program: Program, around: Solution) -> Tableau:
+        rules = self._run.model.rules
+        self._work += 2500
+        return Tableau(surrogate(program, rules, around), rules)

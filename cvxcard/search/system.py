@@ -1,0 +1,147 @@
+"""The matrix that the tableau sweeps, for a quadratic cost with linear constraints.
+
+In scaled units it is [[Q + ridge, -A'], [-A, -softness]]. Each row of A is thus a stiff spring
+and no hard wall, so every support has a cost, and one that is infeasible is merely dear. Free
+columns that no rule speaks of never leave the swept form, so they are eliminated at the start,
+with the equalities that determine them.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxcard.arrays import Floats, Ints
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
+
+_SOFTNESS = 1e-7
+_RIDGE = 1e-10  # of a column's own curvature; a column without any gets _SOFTNESS
+_CACHE_BYTES = 1.5e8
+
+
+def eliminated(program: Program, rules: Rules) -> Ints:
+    """The indices that stay swept: columns as they are, row i as size + i."""
+    free = np.isinf(program.lower) & np.isinf(program.upper)
+    free[rules.columns] = False
+    columns, equal = np.flatnonzero(free), np.flatnonzero(program.row_lower == program.row_upper)
+    if len(columns) < 8:  # so few cost less in the tableau than a factorisation does
+        return np.zeros(0, np.int64)
+    if len(equal):
+        from scipy.sparse.csgraph import maximum_bipartite_matching
+
+        pattern = sp.csr_matrix(program.rows[equal][:, columns])
+        equal = equal[maximum_bipartite_matching(pattern, "column") >= 0]
+    return np.append(columns, program.size + equal)
+
+
+class System:
+    """Indices run over the counted columns, then the other columns, then the rows."""
+
+    def __init__(self, program: Program, rules: Rules) -> None:
+        self.program = program
+        scaling, width = program.scaling, program.size
+        self._sizes = scaling.columns
+        self._gone = eliminated(program, rules)
+        others = np.ones(width + len(program.row_lower), bool)
+        others[rules.columns] = others[self._gone] = False
+        self.kept = np.append(rules.columns, np.flatnonzero(others))
+        self.columns = int(np.sum(self.kept < width))
+        self._in_order = not len(self._gone) and np.all(np.diff(self.kept) > 0)
+        self._cache: dict[int, Floats] = {}
+        self.work = 0.0
+
+        curvature = program.hessian.diagonal * scaling.columns**2 * scaling.cost
+        self._ridge = np.where(curvature > 1e-6, _RIDGE * curvature, _SOFTNESS)
+        self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -_SOFTNESS))
+        self._diagonal[self._gone[self._gone >= width]] = -1e-13
+        lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
+        z = np.clip(0.0, lower, upper)
+        units = np.append(1 / scaling.columns, scaling.rows)
+        slope = program.gradient(z) if z.any() else program.linear
+        slope = slope * scaling.columns * scaling.cost + self._ridge * z / scaling.columns
+        self.start = np.array(  # the rows that `sweeps` names, with every counted column at rest
+            [
+                np.append(z, program.rows @ z) * units,
+                np.append(slope, np.zeros(len(scaling.rows))),
+                self._diagonal,
+                np.append(lower, program.row_lower) * units,
+                np.append(upper, program.row_upper) * units,
+                np.zeros(len(units)),
+            ]
+        )
+        self._factors: Any = None
+        if len(self._gone):
+            self._eliminate()
+        else:
+            self.start = np.ascontiguousarray(self.start[:, self.kept])
+
+    def row(self, index: int) -> Floats:
+        row = self._cache.get(index)
+        if row is None:
+            if len(self._cache) * self.start[0].nbytes > _CACHE_BYTES:
+                del self._cache[next(iter(self._cache))]
+            row = self._full_row(int(self.kept[index]))
+            if self._factors is not None:
+                row = row[self.kept] - self._factors.solve(row[self._gone]) @ self._coupling
+                self.work += 40 + self._coupling.nnz / 300
+            elif not self._in_order:
+                row = row[self.kept]
+            self._cache[index] = row
+        return row
+
+    def _full_row(self, index: int) -> Floats:
+        program, scaling = self.program, self.program.scaling
+        width, row = program.size, np.zeros(len(self._diagonal))
+        if index < width:
+            np.multiply(program.hessian.row(index), self._sizes, out=row[:width])
+            matrix, line, first = program.columns, index, width
+            row *= self._sizes[index] * scaling.cost
+            sizes = scaling.rows
+            own = self._sizes[index]
+            self.work += 12 + program.hessian.row_work / 6000
+        else:
+            matrix, line, first = program.rows, index - width, 0
+            sizes, own = self._sizes, scaling.rows[line]
+        span = slice(matrix.indptr[line], matrix.indptr[line + 1])
+        row[first + matrix.indices[span]] = matrix.data[span] * sizes[matrix.indices[span]] * -own
+        row[index] = self._diagonal[index]
+        return row
+
+    def _eliminate(self) -> None:
+        program, scaling, gone = self.program, self.program.scaling, self._gone
+        width = program.size
+        columns, rows = gone[gone < width], gone[gone >= width] - width
+        sizes = sp.diags_array(self._sizes)
+        scaled = sp.csr_array(sp.diags_array(scaling.rows) @ program.rows @ sizes)
+        curvature = (
+            sp.diags_array(self._sizes[columns] * scaling.cost)
+            @ program.hessian.sparse_rows(columns)
+            @ sizes
+        )
+        lines = sp.block_array(
+            [[curvature, -scaled[:, columns].T], [-scaled[rows], None]], format="csc"
+        )
+        own = lines[:, gone]
+        self._factors = splu(
+            sp.csc_matrix(own + sp.diags_array(self._diagonal[gone] - own.diagonal()))
+        )
+        self._coupling = sp.csc_array(lines[:, self.kept])
+
+        primal, dual, _, low, _, _ = self.start[:, gone]
+        moved = self._factors.solve(np.where(gone < width, -dual, primal - low)) @ self._coupling
+        self.start = np.ascontiguousarray(self.start[:, self.kept])
+        self.start[1, : self.columns] += moved[: self.columns]
+        self.start[0, self.columns :] -= moved[self.columns :]
+        chunk = max(1, 2_000_000 // len(gone))
+        for first in range(0, len(self.kept), chunk):
+            part = self._coupling[:, first : first + chunk].toarray()
+            self.start[2, first : first + chunk] -= np.einsum(
+                "ij,ij->j", part, self._factors.solve(part)
+            )
+        self.start[2, : self.columns] = self.start[2, : self.columns].clip(min=_RIDGE)
+        self.start[2, self.columns :] = self.start[2, self.columns :].clip(max=-_SOFTNESS)
+        self.work += 3000 + len(gone) * len(self.kept) / 30

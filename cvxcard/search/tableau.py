@@ -1,0 +1,177 @@
+"""A support, its solution, and the effect of every move from it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.arrays import Ints
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
+from cvxcard.search import ranking, sweeps
+from cvxcard.search.system import System
+from cvxcard.subproblems.active_set import Guess
+
+_FEWEST_MOVES, _MOST_MOVES = 6, 100
+_MOST_ENTRIES = 4e7
+_BREAKING_STRAIN = 1e4
+_REFRESH = 300  # moves
+
+
+class TooLarge(Exception):
+    """The support has outgrown the tableau's memory."""
+
+
+class Outlook(NamedTuple):
+    cost: float  # of the present support, with its prices
+    excess: float  # over the limits
+    move: int  # the best move, or -1 if there is none
+    change: float  # in cost, by that move
+
+
+class Tableau:
+    """Costs are scaled, and known only up to a constant that is the same for all supports."""
+
+    def __init__(self, program: Program, rules: Rules) -> None:
+        self.system, self.rules = System(program, rules), rules
+        self.worth = program.scaling.cost
+        start = self.system.start[sweeps.PRIMAL, : rules.size]
+        self._tally = ranking.tally_of(rules, self.worth)
+        sizes = program.scaling.columns[rules.columns]
+        self._pieces = ranking.pieces_of(rules, self._tally, sizes, start, self.worth)
+        self._rest = np.where(rules.low[0] == rules.high[0], start, np.nan)
+        self._width = self.system.start.shape[1]
+        self._moves, self._terms = (
+            np.zeros((2 * _MOST_MOVES, 6), np.int64),
+            np.zeros((2 * _MOST_MOVES, 6)),
+        )
+        self._wanted = _FEWEST_MOVES
+        self._state = self.system.start.copy()
+        self._table, self._live, self._count = np.zeros((0, self._width)), np.zeros(0, np.int64), 0
+        self._row_duals = self._state[sweeps.DUAL, self.system.columns :]
+        self._work, self._age, self._strain = 0.0, 0, 0.0
+        self.support = rules.rest()
+        self.barred_until = np.zeros(rules.size, np.int64)
+        self.value = 0.0  # without the prices
+
+    @property
+    def work(self) -> float:
+        """An account of the work so far, at about one unit a microsecond."""
+        return self._work + self.system.work
+
+    @property
+    def awake(self) -> int:
+        """How many counted columns are away from their rest point."""
+        return self._count - (self._width - self.rules.size)
+
+    @property
+    def is_infeasible(self) -> bool:
+        """Whether a row is plainly violated; a slight violation may go unnoticed."""
+        return bool(np.abs(self._row_duals).max(initial=0.0) > _BREAKING_STRAIN)
+
+    def jump(self, support: Ints) -> bool:
+        """Go to a support from scratch, which also sheds rounding errors. False if that fails."""
+        rules, state = self.rules, self._state
+        state[:] = self.system.start
+        self.support, self.value, self._count, self._age = support.copy(), 0.0, 0, 0
+        awake = np.flatnonzero(rules.away_from_rest(support))
+        state[sweeps.LOW : sweeps.HIGH + 1, awake] = self._pieces[:2, support[awake], awake]
+        live = [*awake.tolist(), *range(rules.size, self._width)]
+        self._make_room(len(live) + 2)
+        self._live[: len(live)], self._count = live, len(live)
+        for place, index in enumerate(live):
+            self._table[place] = self.system.row(index)
+        self._moves[0] = -1
+        self._terms[0] = 0.0
+        self._work += 40 + len(live)
+        settled = self._settle(0)
+        self._strain = np.abs(self._row_duals).max(initial=0.0)
+        return settled
+
+    def look(self, now: int, may_shrink: bool = True) -> Outlook:
+        """Estimate all moves that are not barred at step `now`, and solve the best of them."""
+        found, horizon, price, excess = ranking.rank_moves(
+            self._table, self._live, self._count, self._state, self._pieces, self.support,
+            self.barred_until, now, may_shrink, *self._tally, self._moves, self._terms, self._wanted,
+        )  # fmt: skip
+        move, change, _, sweeps_made = self._try(0, found)
+        change += self._terms[move, 4]
+        count, layers = self._count, self._pieces.shape[1]
+        self._work += 7 + count * self._width * layers / 5000 + found / 3
+        self._work += sweeps_made * (count + 20) * (1 + sweeps_made / (4 * found + 1)) / 250
+        # If the best solved move is worse than moves that were cut off, the list was too short.
+        if move < 0 or change > horizon + 1e-9:
+            self._wanted = min(2 * self._wanted, _MOST_MOVES)
+        else:
+            self._wanted = max(self._wanted - 1 - self._wanted // 8, _FEWEST_MOVES)
+        return Outlook(self.value + price, excess, move, change)
+
+    def make(self, move: int) -> tuple[int, int] | None:
+        """Make a listed move. Returns the two columns that it changed (or -1); None if it fails."""
+        first, first_layer, second, second_layer = self._moves[move, :4].tolist()
+        if first >= 0:
+            self.support[first] = first_layer
+        if second >= 0:
+            self.support[second] = second_layer
+            self._make_room(self._count + 3)
+            self._live[self._count] = second
+            row = self.system.row(second)
+            sweeps.enter(
+                self._table, self._live, self._count, self._state, row, self.system.columns
+            )
+            self._count += 1
+        settled = self._settle(move)
+        # The large duals of an infeasible support cost digits, which matter once it is left.
+        strain = np.abs(self._row_duals).max() if len(self._row_duals) else 0.0
+        self._age, self._strain = self._age + 1, max(self._strain, strain)
+        if not settled or self._age > _REFRESH or self._strain > 30 * max(strain, 3.0):
+            settled = self.jump(self.support)
+        return (first, second) if settled else None
+
+    def guess(self) -> Guess | None:
+        """The present solution in the program's units. None if many columns were eliminated."""
+        program = self.system.program
+        if program.size - self.system.columns > 50:
+            return None
+        primal, dual = np.zeros((2, program.size + len(program.row_lower)))
+        primal[self.system.kept], dual[self.system.kept] = self._state[:2]
+        scaling, width = program.scaling, program.size
+        return Guess(
+            primal[:width] * scaling.columns,
+            dual[width:] * scaling.rows / self.worth,
+            dual[:width] / scaling.columns / self.worth,
+        )
+
+    def _try(self, first: int, count: int) -> tuple[int, float, int, int]:
+        return sweeps.try_moves(
+            self._table, self._live, self._count, self._state, self._moves[first:],
+            self._terms[first:], count, self._local, self._swept, self._order,
+        )  # fmt: skip
+
+    def _settle(self, move: int) -> bool:
+        solved, change, count, _ = self._try(move, 1)
+        self._work += 4 + (count + 2) * self._count * (self._width + count) / 6000
+        if solved < 0:
+            return False
+        self.value += change
+        self._count = sweeps.commit(
+            self._table, self._live, self._count, self._state, self._local, self._order, count,
+            self._rest, self.support,
+        )  # fmt: skip
+        return True
+
+    def _make_room(self, rows: int) -> None:
+        if rows <= len(self._table):
+            return
+        rows += 8 + rows // 4
+        if rows * (self._width + 3 * rows) > _MOST_ENTRIES:
+            raise TooLarge
+        table, live = np.zeros((rows, self._width)), np.zeros(rows, np.int64)
+        table[: self._count], live[: self._count] = (
+            self._table[: self._count],
+            self._live[: self._count],
+        )
+        self._table, self._live = table, live
+        self._local, self._swept = np.zeros((6, rows)), np.zeros((3 * rows + 20, rows))
+        self._order = np.zeros(len(self._swept), np.int64)
