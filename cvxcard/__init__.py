@@ -7,6 +7,7 @@ from cvxcard.atoms.card import card
 from cvxcard.atoms.minimum_size import zero_or_at_least
 from cvxcard.atoms.within import within
 from cvxcard.errors import ModelError
+from cvxcard.exact.to_mip import to_mip
 from cvxcard.result import Result
 from cvxcard.solving import solve
 from cvxcard.solving import solve_method as _solve_method
@@ -20,6 +21,7 @@ __all__ = [
     "datasets",
     "sets",
     "solve",
+    "to_mip",
     "within",
     "zero_or_at_least",
 ]

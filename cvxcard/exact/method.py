@@ -1,13 +1,71 @@
-"""`algorithm="exact"`."""
+"""`algorithm="exact"`: the search's answer, and then the proof that suits the model."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
+
+from cvxcard.exact.mip import solve_as_mip
+from cvxcard.exact.mip_solvers import suitable_solvers
+from cvxcard.exact.progress import Progress
+from cvxcard.exact.quadratic.form import fits
+from cvxcard.exact.quadratic.perspective import search_by_perspective
+from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
+from cvxcard.model.model import Model
 from cvxcard.run import Run
 from cvxcard.search.auto import Auto
+from cvxcard.subproblems.choice import MIP_SOLVERS
+
+_HEAD_START = 20  # slices for leaps and bounds, before the perspective tree joins in
 
 
 class Exact(Auto):
     name = "exact"
 
+    def _obstacle(self, model: Model) -> str | None:
+        if model.sets:
+            return "no bound can be proven over a set that is known only by its projection"
+        return super()._obstacle(model)
+
+    def _describe(self, model: Model) -> str:
+        if fits(model) and is_best_subset(model):
+            return "Leaps and bounds on the Gram matrix, from the search's answer."
+        if fits(model):
+            return (
+                "Branch and bound from the search's answer. Each node is a perspective "
+                "relaxation, solved by a compiled active-set method."
+            )
+        if names := suitable_solvers(model.program, None):
+            return f"The model rewritten as a mixed-integer program, for {names[0]}."
+        return "Branch and bound with a convex solve at each node, as no MIP solver suits."
+
     def _run(self, run: Run) -> None:
-        raise NotImplementedError
+        if not run.model.integer.any():  # with integers the search is itself the rewriting
+            super()._run(run)
+        if run.finished:
+            return
+        if fits(run.model) and run.options.solver not in MIP_SOLVERS:
+            prove_quadratic(run)
+        else:
+            solve_as_mip(run)
+
+
+def prove_quadratic(run: Run) -> None:
+    progress = Progress(run)
+    progress.report(run.bound)
+    bounds = search_by_perspective(run)
+    if is_best_subset(run.model):
+        bounds = _race(search_subsets(run), bounds)
+    for bound in bounds:
+        progress.report(bound)
+        if run.finished:
+            return
+
+
+def _race(leaps: Iterator[float], perspective: Iterator[float]) -> Iterator[float]:
+    """Leaps and bounds nearly always wins, but not against a strong ridge term."""
+    yield from itertools.islice(leaps, _HEAD_START)
+    for bound in leaps:
+        yield bound
+        yield from itertools.islice(perspective, 1)
+    yield from perspective

@@ -1,9 +1,151 @@
-"""The rewriting to a mixed-integer program."""
+"""Solves the MIP rewriting through CVXPY, and believes the solver only as far as it checks."""
 
 from __future__ import annotations
 
-from cvxcard.run import Run
+import math
+import time
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcard.arrays import Floats
+from cvxcard.errors import ModelError
+from cvxcard.exact.big_m import convex_from_below, derive_box, request_for_bounds
+from cvxcard.exact.convex_tree import ConvexTree
+from cvxcard.exact.mip_solvers import SOLVERS, solver_options, suitable_solvers, what_to_install
+from cvxcard.exact.progress import Progress
+from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite, solver_friendly
+from cvxcard.model.program import Program
+from cvxcard.run import Run, Stop
+from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
+
+_SCALED_COST = 100.0  # lifts the best cost well above a solver's absolute tolerances
+_ACCURACY = 1e-6  # of a solver's bound, relative to that
+_INSTEAD = "Going on with a branch and bound of convex solves, which may be much slower."
+
+
+class _Answer(NamedTuple):
+    bound: float  # in the units handed to the solver; inf for "infeasible"
+    z: Floats | None
+    interrupted: bool
 
 
 def solve_as_mip(run: Run) -> None:
-    raise NotImplementedError
+    """Prove the model by its rewriting. The convex tree does whatever that leaves undone."""
+    model = run.model
+    names = suitable_solvers(model.program, run.options.solver)
+    if not names and model.integer.any():
+        raise ModelError(what_to_install(model.program))
+    tree = ConvexTree(run)
+    obstacle = _solve_rewriting(run, names, tree) if names else what_to_install(model.program)
+    if obstacle is not None and not run.finished:
+        warnings.warn(f"{obstacle} {_INSTEAD}", UserWarning, stacklevel=2)
+    tree.search()
+
+
+def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None:
+    """Returns what stood in the way, if anything did."""
+    model = run.model
+    box = derive_box(run)
+    if box.missing.any() and not run.best:  # the cost of a first point may bound the entries
+        tree.search(work=1e6 * run.options.effort, until_point=True)
+        box = derive_box(run) if run.best and not run.finished else box
+    if box.missing.any():
+        return request_for_bounds(model, box)
+
+    rewriting = rewrite(model, box)
+    ends = (np.append(side, np.zeros(rewriting.binaries)) for side in box[:2])
+    program = convex_from_below(rewriting.program, *ends)
+    trusted = math.isfinite(program.constant)
+    # The solver's relative gap is the user's only if it sees the user's offset.
+    offset = 0.0 if model.objective.root else model.objective.offset
+    typical = 1 / model.program.scaling.cost
+    size = min(max(abs(run.cost), 1e-3 * typical), 1e3 * typical) if run.best else typical
+    worth = _SCALED_COST / size
+    scaled = replace(
+        in_good_units(rewriting),
+        hessian=solver_friendly(program.hessian, rewriting.sizes * math.sqrt(worth)),
+        linear=program.linear * rewriting.sizes * worth,
+        constant=(program.constant + offset) * worth if trusted else 0.0,
+    )
+
+    failures = []
+    for name in names:
+        run.check_time()
+        run.log.line(f"Solving the MIP rewriting, with {rewriting.binaries} binaries, by {name}.")
+        try:
+            answer = _call(run, name, rewriting, scaled)
+        except Exception as error:  # a licence's size limit, above all
+            if name == run.options.solver:
+                raise ModelError(
+                    f"The solver {name} failed on the MIP rewriting: {error}"
+                ) from error
+            failures.append(f"{name} ({error})")
+            continue
+        if answer.z is not None:
+            # The solver's tolerances leak nonzeros, so only its choice of support is taken.
+            run.grant_last_solve()
+            z = answer.z * rewriting.sizes
+            run.offer(rewriting.support(z), whole=z[: model.program.size])
+        bound = answer.bound / worth - offset
+        if trusted and not bound > run.cost + 100 * _ACCURACY * size:  # else our point refutes it
+            Progress(run).report(bound)
+        if answer.interrupted:
+            raise Stop
+        if run.best and trusted and abs(run.cost - bound) <= _ACCURACY * size:
+            run.raise_bound(run.cutoff)  # equal to the solver's accuracy
+        run.check_time()
+        return None
+    return f"The MIP rewriting could not be solved by {', '.join(failures)}."
+
+
+def _call(run: Run, name: str, rewriting: Rewriting, program: Program) -> _Answer:
+    solver, started = SOLVERS[name], time.perf_counter()
+    problem, z = _problem(program, rewriting.integer)
+    data, chain, inverse = problem.get_problem_data(name, solver_opts={})
+    # Handing the model over takes about as long as compiling it did, and is on no solver's clock.
+    seconds = run.seconds_left() - (time.perf_counter() - started)
+    if seconds <= 0:
+        return _Answer(-math.inf, None, True)
+    gap = run.options.gap / 2  # the other half is for the solver's tolerances
+    given = run.options.solver_options if name == run.options.solver else {}
+    options = solver_options(name, 0.97 * seconds, gap, given)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        raw = chain.solve_via_data(problem, data, False, run.options.verbose, options)
+        out_of_time = run.seconds_left() < 0.04 * seconds + 0.01
+        stopped = out_of_time or solver.interrupted(raw)
+        try:
+            problem.unpack_results(raw, chain, inverse)
+        except Exception:  # CVXPY takes a stop without a point for a failure
+            if not stopped:
+                raise
+    if problem.status == cp.INFEASIBLE and not stopped:
+        return _Answer(math.inf, None, False)
+    if z.value is None and not stopped:
+        return _Answer(-math.inf, None, False)
+    bound = _read_bound(solver.bound, raw) if rewriting.integer.any() else None
+    if bound is None and problem.status == cp.OPTIMAL and not stopped and not given:
+        bound = problem.value - max(gap, 0.0 if solver.gap else 1e-4) * abs(problem.value)
+    # The user's own options may stop the solver early; the run then ends too.
+    return _Answer(-math.inf if bound is None else bound, z.value, stopped or bool(given))
+
+
+def _problem(program: Program, integer: np.ndarray) -> tuple[cp.Problem, cp.Expression]:
+    whole = np.flatnonzero(integer)
+    z = cp.Variable(program.size, integer=(whole,) if len(whole) else False)
+    # CVXPY keeps a constant from the solver, so a fixed variable carries it.
+    one = cp.Variable()
+    cost = cost_expression(replace(program, constant=0.0), z) + program.constant * one
+    return cp.Problem(cp.Minimize(cost), [*constraint_list(program, z), one == 1]), z
+
+
+def _read_bound(reader: Any, raw: Any) -> float | None:
+    try:
+        bound = float(reader(raw))
+    except Exception:  # each solver has its own way to say that it has none
+        return None
+    return bound if abs(bound) < 1e19 else None

@@ -1,0 +1,141 @@
+"""Bounds on the counted columns that cut off no optimum: the big-M values of the rewriting."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.arrays import Bools, Floats
+from cvxcard.model.convexity import square_root
+from cvxcard.model.hessian import Hessian, dense
+from cvxcard.model.implied import implied_bounds
+from cvxcard.model.model import Model
+from cvxcard.model.program import Cone, Program
+from cvxcard.run import Run
+
+_LARGEST = 1e5  # in scaled units; a MIP solver's tolerances swallow an entry under a larger M
+_MARGIN = 1e-6
+_NAMED = 4  # the search for bounds gives up after this many failures
+
+
+class Box(NamedTuple):
+    """Bounds on z. `missing` marks the columns known to need one; they may not be all."""
+
+    lower: Floats
+    upper: Floats
+    missing: Bools
+
+
+def box_from_constraints(model: Model) -> Box:
+    """What the bounds, the pieces and the linear rows imply, without a solve."""
+    program, rules = model.program, model.rules
+    hull = rules.hull(rules.present, program.lower, program.upper)
+    lower, upper = implied_bounds(program.rows, program.row_lower, program.row_upper, *hull)
+    reach = _LARGEST * program.scaling.columns
+    # Only a column with a choice of pieces needs an M, and only on the sides that differ.
+    missing = np.zeros((2, program.size), bool)
+    for side, ends in enumerate((rules.low, -rules.high)):
+        innermost = np.where(rules.present, ends, -np.inf).max(axis=0, initial=-np.inf)
+        missing[side, rules.columns] = innermost > ends.min(axis=0, initial=np.inf)
+    missing &= np.array([-lower, upper]) > reach
+    return Box(
+        np.where(missing[0], -np.inf, lower),
+        np.where(missing[1], np.inf, upper),
+        missing[0] | missing[1],
+    )
+
+
+def derive_box(run: Run) -> Box:
+    """Each bound still missing is the column's extreme among points as good as the best one."""
+    model = run.model
+    lower, upper, wanted = box_from_constraints(model)
+    if not wanted.any():
+        return Box(lower, upper, wanted)
+    program, sizes = model.program, model.program.scaling.columns
+    level = run.cost - model.rules.least_price(model.rules.present)
+    solver = run.solver_for(_level_set(program, level))
+    missing = np.zeros(program.size, bool)
+    for column in np.flatnonzero(wanted):
+        for ends, sign in ((lower, 1.0), (upper, -1.0)):
+            if np.isinf(ends[column]):
+                run.check_time()
+                direction = np.zeros(program.size)
+                direction[column] = sign / (sizes[column] * solver.program.scaling.cost)
+                least = solver.solve(linear=direction).bound * solver.program.scaling.cost
+                if abs(least) <= _LARGEST:
+                    ends[column] = sign * (least - _MARGIN * (1 + abs(least))) * sizes[column]
+                else:
+                    missing[column] = True
+        if missing.sum() >= _NAMED:
+            break
+    return Box(lower, upper, missing)
+
+
+def request_for_bounds(model: Model, box: Box) -> str:
+    columns = np.flatnonzero(box.missing)
+    names = ", ".join(model.name_of(column) for column in columns[:_NAMED])
+    more = " and maybe more entries" if len(columns) >= _NAMED else ""
+    return (
+        f"The MIP rewriting needs bounds on {names}{more}: neither the constraints nor the cost "
+        "imply any. Add bounds that no optimum exceeds, such as cp.abs(x) <= 100."
+    )
+
+
+def convex_from_below(program: Program, lower: Floats, upper: Floats) -> Program:
+    """A convex cost that is nowhere higher within the bounds, where Q is slightly indefinite.
+
+    The constant is -inf if a bound that this takes is infinite.
+    """
+    deficit = program.hessian.deficit
+    if not deficit.any():
+        return program
+    hessian = replace(program.hessian.plus_diagonal(deficit), deficit=np.zeros(0))
+    low, high = np.where(deficit > 0, [lower, upper], 0.0)
+    if not np.isfinite(high - low).all():
+        return replace(program, hessian=hessian, constant=-np.inf)
+    # Add deficit * (z - low) * (z - high) / 2, which is never positive.
+    return replace(
+        program,
+        hessian=hessian,
+        linear=program.linear - deficit * (low + high) / 2,
+        constant=program.constant + deficit @ (low * high) / 2,
+    )
+
+
+def factored(hessian: Hessian) -> Any:
+    """A sparse F with F'F = Q."""
+    explicit, factor = hessian.sparse_parts(np.arange(hessian.size))
+    explicit = sp.csr_array(explicit)
+    explicit.eliminate_zeros()
+    lengths = np.diff(explicit.indptr)
+    alone, linked = np.flatnonzero(lengths == 1), np.flatnonzero(lengths > 1)
+    identity = sp.eye_array(hessian.size, format="csr")
+    parts = [factor, sp.diags_array(np.sqrt(explicit.diagonal().clip(0)), format="csr")[alone]]
+    if len(linked):
+        root = square_root(dense(explicit[linked][:, linked]))
+        parts.append(sp.csr_array(root) @ identity[linked])
+    return sp.csc_array(sp.vstack(parts))
+
+
+def _level_set(program: Program, level: float) -> Program:
+    """The constraints, and a cost of at most `level`, with nothing left to minimise."""
+    convex = convex_from_below(program, *program.implied_bounds)
+    bare = replace(
+        program, hessian=Hessian(np.zeros(program.size)), linear=np.zeros(program.size), constant=0
+    )
+    worth = program.scaling.cost
+    room = (level - convex.constant + _MARGIN * abs(level)) * worth + _MARGIN
+    if not np.isfinite(room):
+        return bare
+    slope = sp.csr_array(convex.linear[None, :] * worth)
+    if not convex.hessian.diagonal.any():
+        return bare.with_rows(slope, np.array([-np.inf]), np.array([room]))
+    # |Fz|^2 / 2 <= t is |(t - 1/2, Fz)| <= t + 1/2, for t = room - slope z.
+    factor = factored(convex.hessian) * np.sqrt(worth)
+    offset = np.append([room + 0.5, room - 0.5], np.zeros(factor.shape[0]))
+    return bare.with_cones(
+        sp.vstack([-slope, -slope, factor]), offset, (Cone("second_order", len(offset)),)
+    )

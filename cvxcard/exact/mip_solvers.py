@@ -1,0 +1,122 @@
+"""What differs between MIP solvers: what they take, their options, and where their bound is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from cvxcard.errors import ModelError
+from cvxcard.model.program import Program
+
+_CONIC = frozenset({"quadratic", "second_order"})
+
+
+class MipSolver(NamedTuple):
+    takes: frozenset[str]  # beyond linear rows
+    seconds: str | None = None  # the names of its options
+    gap: str | None = None
+    nest: str | None = None  # the keyword under which CVXPY wants them
+    bound: Callable[[Any], float] | None = None  # from its raw answer
+    interrupted: Callable[[Any], bool] = lambda answer: False
+
+
+# Best first.
+SOLVERS = {
+    "GUROBI": MipSolver(
+        _CONIC,
+        "TimeLimit",
+        "MIPGap",
+        None,
+        lambda answer: answer["model"].ObjBound,
+        lambda answer: answer["model"].Status == 11,
+    ),
+    "CPLEX": MipSolver(
+        _CONIC,
+        "timelimit",
+        "mip.tolerances.mipgap",
+        "cplex_params",
+        lambda answer: answer["model"].solution.MIP.get_best_objective(),
+        lambda answer: answer["model"].solution.get_status() in (113, 114),
+    ),
+    "MOSEK": MipSolver(
+        _CONIC | {"exponential", "power"},
+        "MSK_DPAR_OPTIMIZER_MAX_TIME",
+        "MSK_DPAR_MIO_TOL_REL_GAP",
+        "mosek_params",
+    ),
+    "XPRESS": MipSolver(_CONIC, "timelimit", "miprelstop"),
+    "COPT": MipSolver(_CONIC, "TimeLimit", "RelGap"),
+    "HIGHS": MipSolver(
+        frozenset(), "time_limit", "mip_rel_gap", None, lambda answer: answer["info"].mip_dual_bound
+    ),
+    "SCIP": MipSolver(
+        _CONIC,
+        "limits/time",
+        "limits/gap",
+        "scip_params",
+        lambda answer: answer["model"].getDualbound(),
+        lambda answer: answer["model"].getStatus() == "userinterrupt",
+    ),
+    "SCIPY": MipSolver(
+        frozenset(),
+        "time_limit",
+        "mip_rel_gap",
+        "scipy_options",
+        lambda answer: answer["mip_dual_bound"],
+    ),
+    "CBC": MipSolver(frozenset(), "maximumSeconds", "allowableFractionGap"),
+    "GLPK_MI": MipSolver(frozenset()),
+}
+
+
+def suitable_solvers(program: Program, named: str | None) -> list[str]:
+    """The user's MIP solver, or else the installed ones that take the program, best first."""
+    needs = _needs(program)
+    if named not in SOLVERS:
+        installed = cp.installed_solvers()
+        return [name for name in SOLVERS if name in installed and needs <= SOLVERS[name].takes]
+    if not needs <= SOLVERS[named].takes:
+        raise ModelError(
+            f"The solver {named} cannot handle integers together with {_in_words(needs)}. "
+            "Leave solver out."
+        )
+    return [named]
+
+
+def what_to_install(program: Program) -> str:
+    needs = _needs(program)
+    lack = f"No installed solver handles integers together with {_in_words(needs)}."
+    if needs <= _CONIC:
+        return f'{lack} Install SCIP with pip install "cvxcard[mip]".'
+    if needs <= SOLVERS["MOSEK"].takes:
+        return f"{lack} Install MOSEK, which needs a licence."
+    return f"{lack} CVXPY has none that could be installed."
+
+
+def solver_options(
+    name: str, seconds: float, gap: float, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The time limit and the gap in the solver's words. The user's own options prevail."""
+    solver = SOLVERS[name]
+    pairs = ((solver.seconds, seconds), (solver.gap, gap))
+    ours = {key: float(value) for key, value in pairs if key and value < math.inf}
+    if solver.nest is None:
+        return {**ours, **given}
+    ours = {key: value for key, value in ours.items() if key not in given}
+    return {**given, solver.nest: {**ours, **given.get(solver.nest, {})}}
+
+
+def _needs(program: Program) -> set[str]:
+    needs: set[str] = {cone.kind for cone in program.cones}
+    return needs | {"quadratic"} if program.hessian.diagonal.any() else needs
+
+
+def _in_words(needs: set[str]) -> str:
+    words = [
+        "a quadratic cost" if need == "quadratic" else f"{need.replace('_', '-')} cones"
+        for need in sorted(needs)
+    ]
+    return " and ".join(words) or "linear constraints"

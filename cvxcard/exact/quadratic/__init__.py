@@ -1,0 +1,1 @@
+"""The compiled branch and bound, for a quadratic cost with linear constraints."""

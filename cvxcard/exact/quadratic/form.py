@@ -1,0 +1,199 @@
+"""A quadratic model as the dense, scaled arrays that the kernels read.
+
+Each column's pieces become *cells*: ordered from left to right, and overlapping at most in their
+ends. A node holds one bit for each cell that is still allowed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxcard.arrays import Bools, Floats, Ints
+from cvxcard.exact.big_m import convex_from_below
+from cvxcard.model.model import Model
+
+Masks = NDArray[np.uint8]
+
+MOST_CELLS = 8
+LARGEST = 3000  # columns and rows together
+
+
+class Cells(NamedTuple):
+    """Columns x cells."""
+
+    low: Floats
+    high: Floats
+    price: Floats
+    layer: Ints  # the piece that the cell is part of; -1 where there is no cell
+
+
+class Limits(NamedTuple):
+    """In limit r, cell c of column[k] weighs weight[k, c], for start[r] <= k < start[r + 1]."""
+
+    start: Ints
+    column: Ints
+    weight: Floats
+    least: Floats
+    most: Floats
+
+
+class Form(NamedTuple):
+    """The cost is x'(R + diag(d))x / 2 + c'x + constant + prices, and the rows are Ax."""
+
+    matrix: Floats  # [[R, A'], [A, 0]], with R positive semidefinite
+    diagonal: Floats  # d
+    linear: Floats  # c, then a zero for each row
+    constant: float
+    row_lower: Floats
+    row_upper: Floats
+    cells: Cells
+    limits: Limits
+
+
+def fits(model: Model) -> bool:
+    """Whether the compiled tree takes the model."""
+    program, rules = model.program, model.rules
+    if program.cones or model.integer.any() or rules.has_groups:
+        return False
+    if not program.hessian.diagonal.any() or program.size + len(program.row_lower) > LARGEST:
+        return False
+    lower, upper = program.implied_bounds
+    points = (rules.low == rules.high).sum(axis=0)
+    return bool(
+        np.isfinite(upper - lower)[program.hessian.deficit > 0].all()
+        and np.all(rules.present.sum(axis=0) + points <= MOST_CELLS)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """A form with d = 0, on the columns that are not yet fixed, and the way back to the model."""
+
+    model: Model
+    form: Form
+    kept: Ints  # the model's column for each of the form's
+    allowed: Bools  # the model's pieces that are still in question
+
+    @property
+    def worth(self) -> float:
+        """The form's cost over the model's."""
+        return self.model.program.scaling.cost
+
+    @property
+    def counted(self) -> Bools:
+        """The form's columns that have a choice of pieces."""
+        layer = self.form.cells.layer
+        return ((layer >= 0) & (layer != layer[:, :1])).any(axis=1)
+
+    def every_cell(self) -> Masks:
+        return np.packbits(self.form.cells.layer >= 0, axis=1, bitorder="little")[:, 0].copy()
+
+    def pieces(self, masks: Masks) -> Bools:
+        """The model's pieces that a node allows."""
+        rules, layer = self.model.rules, self.form.cells.layer
+        bits = np.unpackbits(masks[:, None], axis=1, count=layer.shape[1], bitorder="little")
+        column, cell = np.nonzero(bits * np.isin(self.kept, rules.columns)[:, None])
+        allowed = self.allowed & ~np.isin(rules.columns, self.kept)
+        allowed[layer[column, cell], np.searchsorted(rules.columns, self.kept[column])] = True
+        return allowed
+
+    def with_diagonal(self, diagonal: Floats) -> Form:
+        matrix, columns = self.form.matrix.copy(), np.arange(len(diagonal))
+        matrix[columns, columns] -= diagonal
+        return self.form._replace(matrix=matrix, diagonal=diagonal)
+
+
+def densify(model: Model, allowed: Bools) -> Dense | None:
+    """The model on the allowed pieces; None if the implied bounds leave a column without any."""
+    rules, scaling = model.rules, model.program.scaling
+    floor, ceiling = model.program.implied_bounds
+    allowed = allowed & (rules.low <= ceiling[rules.columns]) & (rules.high >= floor[rules.columns])
+    if not allowed.any(axis=0).all() or np.any(floor > ceiling):
+        return None
+    lower, upper = rules.hull(allowed, floor, ceiling)
+    lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)
+    free = lower < upper
+    free[rules.columns] |= allowed.sum(axis=0) > 1
+    free[0] |= not free.any()
+    kept, fixed = np.flatnonzero(free), np.where(free, 0.0, lower)
+    program = convex_from_below(model.program, lower, upper)
+    sizes, rows = scaling.columns[kept], np.arange(len(program.row_lower))
+
+    curvature = program.hessian.block(kept) * sizes * (scaling.cost * sizes[:, None])
+    linear = program.gradient(fixed)[kept] * sizes * scaling.cost
+    constant = program.cost(fixed) * scaling.cost
+    table = program.row_block(rows, kept) * sizes * scaling.rows[:, None]
+    shift = program.rows @ fixed
+    least, most = ((side - shift) * scaling.rows for side in (program.row_lower, program.row_upper))
+    # |Ax - b|^2 / 2 is zero on the equalities. Adding it lets a larger diagonal come out of Q.
+    equal = least == most
+    curvature += table[equal].T @ table[equal]
+    linear -= most[equal] @ table[equal]
+    constant += most[equal] @ most[equal] / 2
+
+    slot = np.full(program.size, -1)
+    slot[rules.columns] = np.arange(rules.size)
+    settled = np.argmax(allowed, axis=0), np.arange(rules.size)
+    constant += rules.piece_prices[settled][~free[rules.columns]].sum() * scaling.cost
+    cells = _cells(model, allowed, slot[kept], lower[kept], upper[kept], sizes)
+    form = Form(
+        np.block([[curvature, table.T], [table, np.zeros((len(rows), len(rows)))]]),
+        np.zeros(len(kept)),
+        np.append(linear, np.zeros(len(rows))),
+        float(constant),
+        least,
+        most,
+        cells,
+        _limits(model, settled[0], kept, cells.layer),
+    )
+    return Dense(model, form._replace(matrix=np.ascontiguousarray(form.matrix)), kept, allowed)
+
+
+def _cells(
+    model: Model, allowed: Bools, slots: Ints, lower: Floats, upper: Floats, sizes: Floats
+) -> Cells:
+    rules = model.rules
+    lows, highs, usable = rules.low.T.tolist(), rules.high.T.tolist(), allowed.T.tolist()
+    columns = []
+    for slot, least, most in zip(slots.tolist(), lower.tolist(), upper.tolist(), strict=True):
+        pieces = [(least, most, 0)]
+        if slot >= 0:
+            ends = enumerate(zip(lows[slot], highs[slot], usable[slot], strict=True))
+            pieces = [(max(a, least), min(b, most), layer) for layer, (a, b, use) in ends if use]
+        points = sorted(a for a, b, _ in pieces if a == b)
+        found = []
+        for a, b, layer in pieces:
+            cuts = [a, *(point for point in points if a < point < b), b]
+            found += [(cuts[k], cuts[k + 1], layer) for k in range(len(cuts) - 1)]
+        columns.append(sorted(found))
+    width = max(map(len, columns))
+    table = np.array([found + [(0.0, 0.0, -1)] * (width - len(found)) for found in columns])
+    layers = np.ascontiguousarray(table[:, :, 2], np.int64)
+    price = np.where(slots[:, None] >= 0, rules.piece_prices[layers, slots[:, None]], 0.0)
+    low, high = (np.ascontiguousarray(table[:, :, end] / sizes[:, None]) for end in (0, 1))
+    return Cells(low, high, np.ascontiguousarray(price * model.program.scaling.cost), layers)
+
+
+def _limits(model: Model, settled: Ints, kept: Ints, layer: Ints) -> Limits:
+    """`settled` is a support whose pieces the fixed columns take."""
+    rules = model.rules
+    weights = rules.weights[:, rules.entries.unit].tocoo()
+    limit, entry = weights.row.astype(np.int64), weights.col
+    place = np.full(model.program.size, -1)
+    place[kept] = np.arange(len(kept))
+    column = place[rules.entries.column[entry]]
+    fixed = column < 0
+    load = np.bincount(
+        limit, weights.data * rules.entries_on(settled)[entry] * fixed, len(rules.most)
+    )
+    limit, entry, column = limit[~fixed], entry[~fixed], column[~fixed]
+    # Two entries of one column, such as its long and its short side, share one line.
+    lines, line = np.unique(limit * len(kept) + column, return_inverse=True)
+    weight = np.zeros((len(lines), layer.shape[1]))
+    np.add.at(weight, line, weights.data[~fixed, None] * rules.on[layer[column], entry[:, None]])
+    start = np.searchsorted(lines // len(kept), np.arange(len(rules.most) + 1))
+    return Limits(start, lines % len(kept), weight, rules.least - load, rules.most - load)

@@ -1,0 +1,79 @@
+"""A set of supports, as a node of a tree holds it, and what the limits imply for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxcard.arrays import Bools, Floats, Ints
+from cvxcard.model.implied import row_of_entry
+from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The supports of `allowed` pieces in which every `counted` unit is on."""
+
+    rules: Rules
+    allowed: Bools
+    counted: Bools
+    lower: Floats  # on z; branching on integer variables narrows these
+    upper: Floats
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        lower, upper = self.rules.hull(self.allowed, self.lower, self.upper)
+        return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
+
+    def unit_range(self) -> tuple[Bools, Bools]:
+        always, sometimes = self.rules.unit_range(self.allowed)
+        return always | self.counted, sometimes
+
+    def least_price(self) -> float:
+        prices = self.rules.prices
+        return float(prices @ np.where(prices > 0, *self.unit_range())) if prices.any() else 0.0
+
+    def switched(self, units: Ints, on: bool) -> Region:
+        """The part in which these units are on, or off."""
+        rules = self.rules
+        chosen = np.zeros(len(rules.prices), bool)
+        chosen[units] = True
+        # A group is on through any of its entries, so none of their pieces can be ruled out.
+        entries = (chosen & (rules.members == 1) if on else chosen)[rules.entries.unit]
+        layer, entry = np.nonzero((rules.on != on) & entries)
+        allowed = self.allowed.copy()
+        allowed[layer, rules.slot[entry]] = False
+        return replace(self, allowed=allowed, counted=self.counted | (chosen & on))
+
+    def split_at_piece(self, layer: int, slot: int) -> tuple[Region, Region]:
+        """The part with this piece, and the part without it."""
+        inside, outside = self.allowed.copy(), self.allowed.copy()
+        inside[:, slot], inside[layer, slot], outside[layer, slot] = False, True, False
+        return replace(self, allowed=inside), replace(self, allowed=outside)
+
+    def split_at_value(self, column: int, floor: float) -> tuple[Region, Region]:
+        """The parts in which a whole column is at most `floor`, and above it."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        upper[column], lower[column] = floor, floor + 1
+        return replace(self, upper=upper), replace(self, lower=lower)
+
+    def narrowed(self) -> Region | None:
+        """The region less the choices that break a limit; None if all do."""
+        rules, region = self.rules, self
+        row, unit, weight = row_of_entry(rules.weights), rules.weights.indices, rules.weights.data
+        count, rising = len(rules.most), weight > 0
+        while region.allowed.any(axis=0).all():
+            always, sometimes = region.unit_range()
+            sure, able = always[unit], sometimes[unit]
+            room = rules.most - np.bincount(row, weight * np.where(rising, sure, able), count)
+            spare = np.bincount(row, weight * np.where(rising, able, sure), count) - rules.least
+            if np.any(np.minimum(room, spare) < -LIMIT_TOLERANCE) or np.any(always & ~sometimes):
+                break
+            size = np.where(able & ~sure, np.abs(weight) - LIMIT_TOLERANCE, -np.inf)
+            too_much, too_little = size > room[row], size > spare[row]
+            off = unit[np.where(rising, too_much, too_little)]
+            on = unit[np.where(rising, too_little, too_much)]
+            if not len(off) and not len(on):
+                return region
+            region = region.switched(off, False) if len(off) else region.switched(on, True)
+        return None
