@@ -29,15 +29,15 @@ class Exact(Auto):
 
     def _describe(self, model: Model) -> str:
         if fits(model) and is_best_subset(model):
-            return "Leaps and bounds on the Gram matrix, from the search's answer."
+            return "leaps and bounds on the Gram matrix, from the search's answer"
         if fits(model):
             return (
-                "Branch and bound from the search's answer. Each node is a perspective "
-                "relaxation, solved by a compiled active-set method."
+                "branch and bound from the search's answer, where each node is a perspective "
+                "relaxation, solved by a compiled active-set method"
             )
         if names := suitable_solvers(model.program, None):
-            return f"The model rewritten as a mixed-integer program, for {names[0]}."
-        return "Branch and bound with a convex solve at each node, as no MIP solver suits."
+            return f"the mixed-integer rewriting, solved by {names[0]}"
+        return "branch and bound with a convex solve at each node, as no MIP solver suits"
 
     def _run(self, run: Run) -> None:
         if not run.model.integer.any():  # with integers the search is itself the rewriting

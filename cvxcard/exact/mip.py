@@ -81,7 +81,8 @@ def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None
         except Exception as error:  # a licence's size limit, above all
             if name == run.options.solver:
                 raise ModelError(
-                    f"The solver {name} failed on the MIP rewriting: {error}"
+                    f"The solver {name} failed on the MIP rewriting, which may be larger than its "
+                    f"licence allows. Leave solver out to try the others. CVXPY said: {error}"
                 ) from error
             failures.append(f"{name} ({error})")
             continue
@@ -117,7 +118,7 @@ def _call(run: Run, name: str, rewriting: Rewriting, program: Program) -> _Answe
         warnings.simplefilter("ignore")
         raw = chain.solve_via_data(problem, data, False, run.options.verbose, options)
         out_of_time = run.seconds_left() < 0.04 * seconds + 0.01
-        stopped = out_of_time or solver.interrupted(raw)
+        stopped = out_of_time or bool(_read(solver.interrupted, raw))
         try:
             problem.unpack_results(raw, chain, inverse)
         except Exception:  # CVXPY takes a stop without a point for a failure
@@ -127,11 +128,15 @@ def _call(run: Run, name: str, rewriting: Rewriting, program: Program) -> _Answe
         return _Answer(math.inf, None, False)
     if z.value is None and not stopped:
         return _Answer(-math.inf, None, False)
-    bound = _read_bound(solver.bound, raw) if rewriting.integer.any() else None
-    if bound is None and problem.status == cp.OPTIMAL and not stopped and not given:
-        bound = problem.value - max(gap, 0.0 if solver.gap else 1e-4) * abs(problem.value)
+    bound = _read(solver.bound, raw) if rewriting.integer.any() else None
+    if bound is None or not abs(bound) < 1e19:
+        # The status must do. CVXPY calls SCIP's stop at the gap inaccurate.
+        closed = problem.status == cp.OPTIMAL or name == cp.SCIP
+        slack = gap if solver.gap else 1e-4
+        known = closed and not stopped and not given
+        bound = problem.value - slack * abs(problem.value) if known else -math.inf
     # The user's own options may stop the solver early; the run then ends too.
-    return _Answer(-math.inf if bound is None else bound, z.value, stopped or bool(given))
+    return _Answer(bound, z.value, stopped or bool(given))
 
 
 def _problem(program: Program, integer: np.ndarray) -> tuple[cp.Problem, cp.Expression]:
@@ -143,9 +148,8 @@ def _problem(program: Program, integer: np.ndarray) -> tuple[cp.Problem, cp.Expr
     return cp.Problem(cp.Minimize(cost), [*constraint_list(program, z), one == 1]), z
 
 
-def _read_bound(reader: Any, raw: Any) -> float | None:
+def _read(reader: Any, raw: Any) -> float | None:
     try:
-        bound = float(reader(raw))
-    except Exception:  # each solver has its own way to say that it has none
+        return float(reader(raw))
+    except Exception:  # the solver has no such figure, or this CVXPY does not pass it on
         return None
-    return bound if abs(bound) < 1e19 else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxcard.exact.counting import too_few_entries
 from cvxcard.run import Run
 from cvxcard.subproblems.active_set import Guess, solve_active_set
 from cvxcard.subproblems.solution import FAILED, INFEASIBLE, Solution
@@ -19,6 +20,8 @@ def bound_by_rules(run: Run) -> None:
     rules, program = model.rules, model.program
     if rules.contradictory(rules.present) or np.any(program.lower > program.upper):
         run.bound = np.inf
+    elif too_few_entries(model):
+        run.raise_bound(np.inf)
     else:
         run.raise_bound(model.floor + rules.least_price(rules.present))
 

@@ -9,15 +9,15 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from cvxcard.exact.big_m import box_from_constraints
 from cvxcard.exact.convex_tree import ConvexTree
+from cvxcard.exact.enumeration import enumerate_supports
 from cvxcard.exact.rewriting import in_good_units, rewrite
-from cvxcard.exact.singles import settle_singles
 from cvxcard.model.rules import Rules
 from cvxcard.run import Run
 
 _TINY = 1024  # maximal supports
 _MOST_LIMITS = 32
 # In the solver's units of work, about a microsecond each.
-_TINY_WORK = 1e5
+_TINY_WORK = 6e4
 _RESCUE_WORK = 5e5
 _RESCUE_NODES = 500
 
@@ -27,15 +27,16 @@ def settle(run: Run) -> None:
     if run.finished or run.model.sets:
         return
     effort = run.options.effort
-    if settle_singles(run):
-        return
-    tree = ConvexTree(run) if is_tiny(run.model.rules, effort) else None
-    if tree is not None:
+    tree = None
+    if not enumerate_supports(run, _TINY_WORK * effort) and is_tiny(run.model.rules, effort):
+        tree = ConvexTree(run)
         tree.search(_TINY_WORK * effort)
     if not run.best and not run.finished:
         _ask_highs(run)
     if not run.best and not run.finished:
-        (tree or ConvexTree(run)).search(_RESCUE_WORK * effort, until_point=tree is None)
+        (tree or ConvexTree(run)).search(_RESCUE_WORK * effort, until_point=True)
+        if tree is not None:
+            tree.search(_TINY_WORK * effort)
 
 
 def is_tiny(rules: Rules, effort: float = 1.0) -> bool:
