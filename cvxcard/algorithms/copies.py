@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.algorithms.scale import ruled_columns
+from cvxcard.algorithms.magnitudes import unit_magnitudes
+from cvxcard.algorithms.operators import Sparsity
+from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
 from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
@@ -17,13 +19,28 @@ class Copies:
 
     def __init__(self, model: Model) -> None:
         self.model, self.columns = model, ruled_columns(model)
-        # The same step as `prox`, compiled, if the rules are simple enough.
-        self.thresholding = None if model.sets else _thresholding(model)
+        self._simple = _thresholding(model) if model.rules.size else None
+
+    def fastest(self) -> Sparsity:
+        """An object with this `prox`: the compiled one, if the rules are simple enough."""
+        return self if self.model.sets or self._simple is None else self._simple
+
+    def first_weight(self, x: Floats, share: float) -> float:
+        """A weight on |x - y|^2 / 2: a share of the cost's curvature, or with prices enough that
+        the largest entry of x is worth its price. With less, y would start at zero."""
+        model, rules = self.model, self.model.rules
+        weight = share * typical_curvature(model)
+        if not rules.prices.any():
+            return weight
+        largest = unit_magnitudes(model, x).max() or typical_size(model)
+        return max(weight, 4 * float(np.median(np.abs(rules.prices))) / largest**2)
 
     def prox(self, v: Floats, step: float, y: Floats) -> None:
         """Write to `y` the point with the least |y - v|^2 / 2 + step * (the prices paid)."""
         rules, first = self.model.rules, self.model.rules.size
-        if first:
+        if self._simple is not None:
+            self._simple.prox(v[:first], step, y[:first])
+        elif first:
             support, every = self.support(v, 1 / step), np.arange(first)
             y[:first] = np.clip(v[:first], rules.low[support, every], rules.high[support, every])
         for columns, the_set in self.model.sets:

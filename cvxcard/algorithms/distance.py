@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,8 @@ from cvxcard.arrays import Floats, Ints
 from cvxcard.model.hessian import Hessian
 from cvxcard.run import Run
 from cvxcard.subproblems.solution import Solution
+from cvxcard.subproblems.support import solve_accurately
+from cvxcard.subproblems.with_sets import solve_with_sets
 
 
 class DistancePenalty:
@@ -37,7 +40,7 @@ class DistancePenalty:
             rows = sp.hstack([picked, sp.eye_array(count), -sp.eye_array(count)])
             program = program.with_columns(np.zeros(2 * count), np.full(2 * count, np.inf))
             program = program.with_rows(rows, lower[self._elastic], upper[self._elastic])
-        self._solver = run.solver_for(program)
+        self._run, self._solver = run, run.solver_for(program)
 
     def solve(self, support: Ints, weight: Floats | float) -> Solution:
         """The solution's `z` is the model's; its value is of no use."""
@@ -46,13 +49,16 @@ class DistancePenalty:
         linear = program.linear.copy()
         linear[rules.columns] += weight * self._slope * (support == 0)
         linear[self._size :] = np.tile(weight[elastic], 2)
-        solution = self._solver.solve(
-            linear=linear,
-            row_lower=np.append(
-                program.row_lower[: self._height], rules.low[support[elastic], elastic]
-            ),
-            row_upper=np.append(
-                program.row_upper[: self._height], rules.high[support[elastic], elastic]
-            ),
-        )
+        low, high = (ends[support[elastic], elastic] for ends in (rules.low, rules.high))
+        changes: dict[str, Any] = {
+            "linear": linear,
+            "row_lower": np.append(program.row_lower[: self._height], low),
+            "row_upper": np.append(program.row_upper[: self._height], high),
+        }
+        if self._run.model.sets:
+            model = replace(self._run.model, program=replace(program, **changes))
+            solver, bounds = self._run.solver_for(model.program), (program.lower, program.upper)
+            solution = solve_with_sets(model, solver, *bounds, None, solve_accurately)
+        else:
+            solution = self._solver.solve(**changes)
         return replace(solution, z=solution.z[: self._size])

@@ -7,6 +7,7 @@ Each iteration takes one projected gradient step in each on q = f(x) + rho / 2 *
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ from cvxcard.algorithms.operators import (
 )
 from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import relative_change, typical_curvature, typical_size
-from cvxcard.algorithms.starts import in_domain, random_start
+from cvxcard.algorithms.starts import in_domain, starting_points
 from cvxcard.arrays import Floats, Ints
 from cvxcard.compiled import kernel
 from cvxcard.model.model import Model
@@ -46,6 +47,8 @@ class PALM(Algorithm):
 
     Attributes:
         starts: The number of starting points.
+        random_starts: True draws them all as the paper does. False begins at the convex
+            relaxation, and takes two in three of the others from perturbations of it.
         penalty: The first weight, rho_0. None derives it from the cost.
         growth: The factor on the weight, sigma.
         gamma: The steps are 1 / (gamma * L). The proof needs gamma > 1. None is the paper's
@@ -62,6 +65,7 @@ class PALM(Algorithm):
     name: ClassVar[str] = "palm"
     _keeps_sets: ClassVar[bool] = True
     starts: int = 10
+    random_starts: bool = False
     penalty: float | None = None
     growth: float = 1.3
     gamma: float | None = None
@@ -78,6 +82,7 @@ class PALM(Algorithm):
         settings.require_number(self, "growth", above=1)
         settings.require_number(self, "gamma", above=0.5, optional=True)
         settings.require_number(self, "inner_tolerance", "outer_tolerance")
+        settings.require_choice(self, "random_starts", True, False)
         settings.require_choice(self, "backtracking", True, False)
         settings.require_choice(self, "early_end_game", True, False)
 
@@ -87,6 +92,7 @@ class PALM(Algorithm):
         method = cls(
             penalty=100.0 if priced else 0.1,
             growth=1.1,
+            random_starts=True,
             backtracking=False,
             inner_tolerance=1e-5,
             outer_tolerance=1e-6,
@@ -113,15 +119,19 @@ class PALM(Algorithm):
             upper=np.where(free, np.inf, program.upper),
         )
         region = region_of(run, without_bounds, epsilon=(1e-7 * typical_size(model)) ** 2)
-        loop = Loop(run, iterate, cost, region, copies.thresholding or copies)
-        z, norm = None, 0.0
-        for number in range(self.starts):
-            x = in_domain(run, cost, region, random_start(run, number))
-            if x is None:
+        loop = Loop(run, iterate, cost, region, copies.fastest())
+        z, norm, tried = None, 0.0, set()
+        convex = all(the_set.convex for _, the_set in model.sets)
+        for start in islice(starting_points(run, cost, self.random_starts), self.starts):
+            if (x := in_domain(run, cost, region, start)) is None:
                 break
             if not self.backtracking and not norm:
                 norm = _largest_eigenvalue(run, cost, x)
-            z = self._from_start(run, loop, cost, copies, x, norm or typical_curvature(model))
+            lipschitz = norm or typical_curvature(model)
+            z, support = self._from_start(run, loop, cost, copies, x, lipschitz)
+            if not (convex and support.tobytes() in tried):
+                tried.add(support.tobytes())
+                finish(run, z, support)
             if run.finished:
                 return
         if z is not None:
@@ -129,37 +139,35 @@ class PALM(Algorithm):
 
     def _from_start(
         self, run: Run, loop: Loop, cost: Cost, copies: Copies, x: Floats, lipschitz: float
-    ) -> Floats:
+    ) -> tuple[Floats, Ints]:
         model, columns = run.model, copies.columns
         gamma = self.gamma or (1.01 if model.rules.prices.any() else 0.51)
-        rho = self.penalty or _FIRST * typical_curvature(model)
+        rho = self.penalty or copies.first_weight(x, _FIRST)
         y, work = x[columns], np.empty((4, len(x)))
         scalars = np.array([cost.evaluate(x, work[0]), lipschitz])
         state = State(
             x, y, columns, np.bincount(columns).max(), work, np.empty((2, len(y))), scalars
         )
-        support, steady = model.rules.rest(), 0
+        z, support, steady = copies.placed(x, y), copies.support(y), 0
         for _ in range(self.max_outer):
             loop(
                 self.max_inner, state, float(rho), float(gamma), float(self.inner_tolerance)
             )  # step 1
             gap = np.abs(x[columns] - y).max()
             if not np.isfinite(gap):
-                return x
+                break
             previous, support = support, copies.support(y)
             z = copies.placed(x, y)
             run.record(z, scalars[0] + model.rules.price(support), gap, rho, support)
             near = relative_change(x[columns], y)
-            steady = steady + 1 if near < 0.1 and np.array_equal(support, previous) else 0
-            if near <= self.outer_tolerance or (
-                self.early_end_game and steady >= _PATIENCE
-            ):  # (22)
+            steady = steady + 1 if np.array_equal(support, previous) else 0
+            settled = steady >= (_PATIENCE if near < 0.1 else 2 * _PATIENCE)
+            if near <= self.outer_tolerance or (self.early_end_game and settled):  # (22)
                 break
             rho *= self.growth  # step 2
             if model.smooth:  # the curvature may have fallen
                 scalars[1] /= 2
-        finish(run, z, support)
-        return z
+        return z, support
 
 
 class State(NamedTuple):
@@ -188,23 +196,25 @@ def iterate(
     gradient, new_gradient, w1, new_x = state.work[0], state.work[1], state.work[2], state.work[3]
     w2, new_y = state.y_work[0], state.y_work[1]
     for _ in range(most):
-        t1, t2 = gamma * (scalars[1] + rho * state.most_copies), gamma * rho
-        combine(w1, 1.0, x, -1 / t1, gradient)  # (1.1)
-        _pull(w1, rho / t1, x, y, columns)
-        if not project(c, w1, new_x):
-            return -1
-        value = evaluate(cost, new_x, new_gradient)
-        combine(w1, 1.0, new_x, -1.0, x)
-        curvature = dot(new_gradient, w1) - dot(gradient, w1)
-        noise = 1e-13 * np.sqrt(dot(gradient, gradient) * dot(x, x))
-        if not (value < np.inf and curvature <= 1.001 * scalars[1] * dot(w1, w1) + noise):
-            scalars[1] *= 1.5  # L was too small for this step: try again
-            continue
+        while True:  # (1.1), again with a larger L if this step shows that it was too small
+            t1 = gamma * (scalars[1] + rho * state.most_copies)
+            combine(w1, 1.0, x, -1 / t1, gradient)
+            _pull(w1, rho / t1, x, y, columns)
+            if not project(c, w1, new_x) or scalars[1] > 1e15 * rho:
+                return -1
+            value = evaluate(cost, new_x, new_gradient)
+            combine(w1, 1.0, new_x, -1.0, x)
+            curvature = dot(new_gradient, w1) - dot(gradient, w1)
+            noise = 1e-13 * np.sqrt(dot(gradient, gradient) * dot(x, x))
+            if value < np.inf and curvature <= 1.001 * scalars[1] * dot(w1, w1) + noise:
+                break
+            scalars[1] *= 1.5
         scalars[0] = value
         assign(gradient, new_gradient)
         change = _advance(x, new_x)
 
-        _blend(w2, rho / t2, x, y, columns)  # (1.2)
+        t2 = gamma * rho  # (1.2)
+        _blend(w2, rho / t2, x, y, columns)
         prox(d, w2, 1 / t2, new_y)
         if max(change, _advance(y, new_y)) <= tolerance:  # (21)
             return -1

@@ -18,13 +18,14 @@ from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.copies import Copies
 from cvxcard.algorithms.endgame import finish, relaxed_start, repair
 from cvxcard.algorithms.lesson import Lesson
-from cvxcard.algorithms.scale import relative_change, typical_curvature
+from cvxcard.algorithms.scale import relative_change
 from cvxcard.arrays import Floats
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.run import Run
 
-_FIRST = 0.1  # the first rho, as a share of the cost's curvature
+_FIRST = 2.0  # the first rho, as a share of the cost's curvature
+_PATIENCE = 4  # values of rho without a change of support, after which the end game begins
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,7 @@ class PD(Algorithm):
             paper does. False keeps them as constraints on x.
         inner_tolerance: rho grows when no entry moves by this share of the largest.
         outer_tolerance: The end is when x and y agree to this share of the largest entry.
+        early_end_game: The end is also when the support has stopped changing.
         max_inner: The most subproblems for one rho.
         max_outer: The most values of rho.
     """
@@ -46,8 +48,9 @@ class PD(Algorithm):
     penalty: float | None = None
     growth: float = 2.0
     penalize_constraints: bool = True
-    inner_tolerance: float = 1e-2
-    outer_tolerance: float = 1e-2
+    inner_tolerance: float = 3e-3
+    outer_tolerance: float = 1e-3
+    early_end_game: bool = True
     max_inner: int = 20
     max_outer: int = 25
 
@@ -55,6 +58,7 @@ class PD(Algorithm):
         settings.require_number(self, "penalty", optional=True)
         settings.require_number(self, "growth", above=1)
         settings.require_choice(self, "penalize_constraints", True, False)
+        settings.require_choice(self, "early_end_game", True, False)
         settings.require_number(self, "inner_tolerance", "outer_tolerance")
         settings.require_count(self, "max_inner", "max_outer")
 
@@ -73,7 +77,8 @@ class PD(Algorithm):
         method = self if penalty is None else replace(self, penalty=penalty)
         lesson = Lesson(problem, method)
         model, x = lesson.model, lesson.iterate(relaxed_start)
-        rho, copies = method.penalty or _FIRST * typical_curvature(model), Copies(model)
+        copies = Copies(model)
+        rho = method.penalty or copies.first_weight(x, _FIRST)
         y = np.empty(len(copies.columns))
         copies.prox(x[copies.columns], 1 / rho, y)
         misses = [lesson.columns(copies.columns, y)]
@@ -108,8 +113,9 @@ class PD(Algorithm):
             program = _with_slacks(*_softened(model))
         squares = np.bincount(copies.columns, minlength=program.size).astype(float)
         squares[size:] = 1.0
-        rho, y = self.penalty or _FIRST * typical_curvature(model), np.empty(len(copies.columns))
+        rho, y = self.penalty or copies.first_weight(x, _FIRST), np.empty(len(copies.columns))
         copies.prox(x[copies.columns], 1 / rho, y)
+        support, steady = copies.support(y), 0
         for _ in range(self.max_outer):
             hessian = program.hessian.plus_diagonal(rho * squares)
             solver, violation = run.solver_for(replace(program, hessian=hessian)), np.inf
@@ -125,15 +131,17 @@ class PD(Algorithm):
                 violation, run.iterate = np.abs(misses).max(), x
                 if relative_change(before, np.append(x[copies.columns], y)) <= self.inner_tolerance:
                     break
-            support = copies.support(y)
+            previous, support = support, copies.support(y)
+            steady = steady + 1 if np.array_equal(support, previous) else 0
             cost = model.program.cost(x) + model.rules.price(support)
             run.record(x, cost, violation, rho, support)
-            if violation <= self.outer_tolerance * np.abs(x[copies.columns]).max():
+            met = violation <= self.outer_tolerance * np.abs(x[copies.columns]).max()
+            if met or (self.early_end_game and steady == _PATIENCE):
                 finish(run, copies.placed(x, y), support)
                 if run.best is not None or run.unbounded:
                     return
             rho *= self.growth
-        finish(run, copies.placed(x, y), copies.support(y))
+        finish(run, copies.placed(x, y), support)
         repair(run, x)
 
 

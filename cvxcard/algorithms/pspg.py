@@ -133,7 +133,7 @@ class PSPG(Algorithm):
         x, y, work = point[:n], point[n:], np.empty((4, len(point)))
         y_set.project(y.copy(), y)
         state = spg.State(point, n, work, np.empty(self.memory), np.empty(2))
-        first = tau = self._first_penalty(model, cost, x)
+        first = tau = self._first_penalty(model, cost, h, x)
         value, delta = cost.evaluate(x, work[0, :n]), 1.0
         z = np.zeros(model.program.size)
         for _ in range(self.max_outer):
@@ -171,9 +171,11 @@ class PSPG(Algorithm):
             model.rules.prices.astype(float),
         )
 
-    def _first_penalty(self, model: Model, cost: Cost, x: Floats) -> float:
+    def _first_penalty(self, model: Model, cost: Cost, h: spg.Hadamard, x: Floats) -> float:
         if self.penalty != "rayleigh":
-            return float(self.penalty or _FIRST * typical_curvature(model))
+            # With half the curvature, tau * x^2 is what an entry saves, to set against its price.
+            share = 0.5 if h.x_squared and h.prices.any() else _FIRST
+            return float(self.penalty or share * typical_curvature(model))
         _, z = curvature_along(cost, x, np.ones(len(x)), typical_size(model))
         return curvature_along(cost, x, z, typical_size(model))[0] or typical_curvature(model)
 

@@ -70,6 +70,7 @@ class _ByDykstra:
     def __init__(self, run: Run, base: Region, sets: Sequence[Membership], epsilon: float) -> None:
         self._run, self._base, self._epsilon, self._found = run, base, epsilon, True
         self._projections = [*map(_onto, sets), self._onto_base]
+        self._free = len(sets) == 1 and isinstance(base, Polyhedron) and _is_everything(base)
 
     def _onto_base(self, v: Floats) -> Floats:
         self._run.check_time()
@@ -79,8 +80,15 @@ class _ByDykstra:
 
     def project(self, v: Floats, x: Floats) -> bool:
         self._found = True
+        if self._free:
+            x[:] = self._projections[0](v)
+            return True
         x[:], met = dykstra(self._projections, v, self._epsilon, _MOST_SLOW_CYCLES)
         return met and self._found
+
+
+def _is_everything(p: Polyhedron) -> bool:
+    return not len(p.rows) and bool(np.isinf(p.lower).all() and np.isinf(p.upper).all())
 
 
 def _onto(membership: Membership) -> Projection:

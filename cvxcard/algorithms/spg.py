@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.algorithms.operators import Cost, Region, assign, combine, dot, evaluate, project
+from cvxcard.algorithms.operators import Cost, Loop, Region, assign, combine, dot, evaluate, project
 from cvxcard.arrays import Floats, Ints
 from cvxcard.compiled import kernel
+from cvxcard.run import Run
+from cvxcard.sets.polyhedron import Polyhedron
 
 _SUFFICIENT_DECREASE = 1e-4  # gamma
 _STEP_RANGE = 1e4  # the spectral step stays within this factor of its natural size
@@ -112,3 +114,15 @@ def iterate(
         if dot(direction, direction) <= tolerance**2:
             return -1
     return most
+
+
+def minimise(
+    run: Run, cost: Cost, region: Region, x: Floats, step: float, tolerance: float
+) -> None:
+    """Move `x` toward the least cost in the region: plain SPG, with no y and no penalty."""
+    none, whole = np.zeros(0), np.zeros(0, np.int64)
+    h = Hadamard(whole, none, none, whole, False, False, 1.0, none)
+    no_y = Polyhedron.of(none, none, np.zeros((0, 0)), none, none)
+    state = State(x, len(x), np.empty((4, len(x))), np.empty(10), np.full(2, step))
+    state.recent[:] = cost.evaluate(x, state.work[0])
+    Loop(run, iterate, cost, region, no_y)(500, h, state, 0.0, tolerance)

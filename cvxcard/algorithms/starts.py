@@ -2,29 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from cvxcard.algorithms import spg
 from cvxcard.algorithms.costs import gradient_program
 from cvxcard.algorithms.operators import Cost, Region
-from cvxcard.algorithms.scale import ruled_columns
+from cvxcard.algorithms.regions import region_of
+from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
 from cvxcard.arrays import Floats
 from cvxcard.exact.relaxation import relax
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import project
 from cvxcard.run import Run
+from cvxcard.sets.polyhedron import Polyhedron
 
 
-def random_start(run: Run, number: int) -> Floats:
-    """The user's values first. Then the PALM paper's: K random assets that each meet the return
-    target, equally weighted. A model without a budget starts at zero, then at random entries."""
+def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]:
+    """The user's values and the relaxed optimum, then random points and perturbations of it."""
+    size = gradient_program(run.model).size
+    if run.start is not None:
+        yield run.start[:size].copy()
+    relaxed = None if only_random else _relaxed(run, cost)
+    if relaxed is not None:
+        yield relaxed
+    columns = np.unique(ruled_columns(run.model))
+    rest = np.zeros(size)
+    rest[run.model.rules.entries.column] = run.model.rules.entries.anchor
+    while True:
+        yield _random(run)
+        for _ in range(2):
+            if relaxed is None:
+                break
+            x = relaxed.copy()
+            x[columns] += (x - rest)[columns] * run.rng.uniform(-1, 1, len(columns))
+            yield x
+
+
+def _relaxed(run: Run, cost: Cost) -> Floats | None:
+    """The optimum without the counts, roughly. SPG finds it without a solver where it can."""
     model, program = run.model, gradient_program(run.model)
-    if number == 0 and run.start is not None:
-        return run.start[: program.size].copy()
+    region, size = region_of(run, program, epsilon=0.0), program.size
+    if not isinstance(region, Polyhedron):
+        return relax(run).z[:size].copy() if relax(run).solved else None
+    if (x := in_domain(run, cost, region, np.zeros(size))) is None:
+        return None
+    spg.minimise(run, cost, region, x, 1 / typical_curvature(model), 1e-6 * typical_size(model))
+    return x
+
+
+def _random(run: Run) -> Floats:
+    """The PALM paper's start: K random assets that each meet the return target, equally weighted.
+
+    Without a budget it is random entries.
+    """
+    model, program = run.model, gradient_program(run.model)
     columns, z = np.unique(ruled_columns(model)), np.zeros(program.size)
     alone = _whole_budget(model)
     if alone is None:
-        if number:
-            z[columns] = run.rng.standard_normal(len(columns)) * program.scaling.columns[columns]
+        z[columns] = run.rng.standard_normal(len(columns)) * program.scaling.columns[columns]
         return project(model.rules, z) if model.rules.size else z
     activity = program.rows[:, columns].multiply(alone[columns]).toarray()
     slack = 1e-9 * np.abs(activity)

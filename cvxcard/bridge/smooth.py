@@ -28,8 +28,14 @@ _SLOPES: dict[str, Callable[[Any, Floats, Floats], Floats]] = {
     "log": lambda atom, x, y: 1 / x,
     "log1p": lambda atom, x, y: 1 / (1 + x),
     "entr": lambda atom, x, y: -1 - np.log(x),
+    "power": lambda atom, x, y: _power_slope(float(atom.p.value), x),
     "huber": lambda atom, x, y: 2 * np.clip(x, -atom.M.value, atom.M.value),
 }
+
+
+def _power_slope(p: float, x: Floats) -> Floats:
+    """CVXPY's powers take negative arguments only if p is 2, 4, 8, ..."""
+    return np.where((x >= 0) | (p > 1 and np.log2(p) % 1 == 0), p * x ** (p - 1), np.nan)
 
 
 def smooth_part(
@@ -86,7 +92,8 @@ class _Argument:
 class _Atom:
     def __init__(self, atom: cp.Expression, layout: Layout) -> None:
         self.atom, self.arguments = atom, [_Argument(arg, layout) for arg in atom.args]
-        self.slope = _SLOPES.get(type(atom).__name__) if isinstance(atom, Elementwise) else None
+        kind = type(atom).__name__.lower().removesuffix("approx")
+        self.slope = _SLOPES.get(kind) if isinstance(atom, Elementwise) else None
 
     def forward(self, z: Floats) -> tuple[Floats, _Backward]:
         values, backs = zip(*(argument.forward(z) for argument in self.arguments), strict=True)

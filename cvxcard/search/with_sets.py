@@ -15,9 +15,7 @@ from cvxcard.algorithms.endgame import finish, rounded
 from cvxcard.algorithms.palm import PALM
 from cvxcard.algorithms.pd import PD
 from cvxcard.algorithms.scale import ruled_columns, typical_size
-from cvxcard.algorithms.settings import integer_obstacle
 from cvxcard.arrays import Floats
-from cvxcard.errors import ModelError
 from cvxcard.exact.relaxation import relax
 from cvxcard.run import Run
 from cvxcard.subproblems.support import Point
@@ -28,11 +26,6 @@ _SCREENINGS = 20  # moves looked at for each of those
 
 def search_with_sets(run: Run) -> None:
     model = run.model
-    if obstacle := integer_obstacle(model):
-        raise ModelError(
-            f"{type(model.sets[0].set).__name__} is known only by its projection, and {obstacle}. "
-            "No method here takes both: give the set a CVXPY form (its `constraints` hook)."
-        )
     if relax(run).status == "infeasible":
         return
     convex = all(the_set.convex for _, the_set in model.sets)
@@ -98,7 +91,10 @@ def _descend(run: Run, convex: bool) -> None:
 
 
 def _moves(run: Run, best: Point) -> Iterator[Floats]:
-    """The best point with one entry raised, one dropped, or both; the most promising first."""
+    """The best point with one entry raised, one dropped, or both; the most promising first.
+
+    Last come random pairs of exchanges.
+    """
     model, z = run.model, best.solution.z
     program, rules, columns = model.program, model.rules, np.unique(ruled_columns(model))
     rest = np.zeros(len(z))
@@ -129,3 +125,6 @@ def _moves(run: Run, best: Point) -> Iterator[Floats]:
                 yield moved(idle[rank], None, by=10.0)  # far enough to reach another piece
             if rules.size:
                 yield from (moved(idle[rank], dropped) for dropped in held[1:10])
+    for _ in range(200 if rules.size and len(idle) > 1 and len(held) > 1 else 0):
+        raised, dropped = (run.rng.choice(part, 2, replace=False) for part in (idle, held))
+        yield moved(raised[0], dropped[0]) + moved(raised[1], dropped[1]) - z

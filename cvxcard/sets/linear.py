@@ -103,8 +103,9 @@ class Box(LinearSet):
         return Inequalities(lower.ravel(), upper.ravel(), np.empty((0, lower.size)), none, none)
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        lower, upper = self._bounds(np.shape(x))
-        return np.minimum(np.maximum(x, lower), upper)
+        each = self.lower.ndim or self.upper.ndim
+        lower, upper = self._bounds(np.shape(x)) if each else (self.lower, self.upper)
+        return np.asarray(x, dtype=float).clip(lower, upper)
 
     def __repr__(self) -> str:
         return f"Box({inputs.brief(self.lower)}, {inputs.brief(self.upper)})"

@@ -80,7 +80,7 @@ def project_polyhedron(p: Polyhedron, v: Floats, x: Floats) -> bool:
             changes += abs(inside - free[j])
             free[j] = inside
         stale |= changes > 0
-        if _measure(p, x, 1e-17 * reach / n):
+        if _measure(p, x, 1e-17 * reach / max(n, 1)):
             if stale:  # the factor no longer fits `free`
                 for i in range(m):
                     p.per_row[4, i] = -1.0

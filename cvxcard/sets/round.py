@@ -27,12 +27,14 @@ class Ball(Set):
             raise ModelError(f"Ball's radius is {self.radius:g}. Give a radius of 0 or more.")
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        center = inputs.spread(self.center, np.shape(x), "Ball's center")
-        offset = x - center
+        shifted = self.center.ndim or self.center
+        center = inputs.spread(self.center, np.shape(x), "Ball's center") if shifted else None
+        offset = np.asarray(x, dtype=float) if center is None else x - center
         length = np.sqrt(np.vdot(offset, offset))
         if length <= self.radius:
             return np.array(x, dtype=float)
-        return center + self.radius / length * offset
+        offset = self.radius / length * offset
+        return offset if center is None else center + offset
 
     def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
         import cvxpy as cp

@@ -178,7 +178,7 @@ class _Task:
         scaling = self._outer.program.scaling
         rho = (1.0 if convex else 10.0) / (scaling.cost * np.median(scaling.columns[columns]) ** 2)
         y, dual, bounds = _project(sets, x), np.zeros(len(x)), self._bounds(program)
-        outside = x
+        outside, cut = x, program
         for _ in range(_ROUNDS):
             solver = self._solver(_pulled(program, columns, rho, np.zeros(len(x))))
             for _ in range(_STEPS):
@@ -194,6 +194,11 @@ class _Task:
                 apart, moved = np.linalg.norm(x - y) / size, np.linalg.norm(y - previous) / size
                 if max(apart, moved) <= _NEAR:
                     return outside, rho
+            # If the sets and the constraints do not meet, ADMM's normals come to show it.
+            if convex and apart > 100 * moved:
+                cut = _with_cuts(cut, sets, outside)
+                if self.solve(cut).status == "infeasible":
+                    return None, rho
             change = np.clip(np.sqrt(apart / max(moved, 1e-300)), 0.1 if convex else 1.5, 10.0)
             rho, dual = rho * change, dual / change
         return outside, rho / change

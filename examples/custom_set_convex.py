@@ -1,0 +1,28 @@
+"""A convex set of one's own: portfolios within a given turnover of the present one."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcard import card, datasets, sets, within
+
+
+class Turnover(sets.Set):
+    convex = True
+
+    def __init__(self, held, most):
+        self.held, self.most = held, most
+
+    def project(self, x):
+        trade = np.abs(x - self.held)
+        cuts = (np.cumsum(np.sort(trade)[::-1]) - self.most) / np.arange(1, len(x) + 1)
+        return self.held + np.sign(x - self.held) * np.maximum(trade - max(cuts.max(), 0), 0)
+
+
+market, turnover = datasets.factor_market(20), Turnover(np.repeat([0.2, 0], [5, 15]), most=0.7)
+sets.check(turnover, 20)
+w = cp.Variable(20, nonneg=True)
+constraints = [cp.sum(w) == 1, within(w, turnover), card(w) <= 5]
+problem = cp.Problem(cp.Minimize(cp.quad_form(w, market.cov)), constraints)
+for algorithm in ("auto", "palm", "pd", "pspg"):
+    variance = problem.solve(method="card", algorithm=algorithm)
+    print(f"{algorithm:5} risk {variance**0.5:.5f} with assets {np.flatnonzero(w.value)}")
