@@ -80,6 +80,11 @@ def _solve(
         reach = max(1.0, np.abs(solution.z / program.scaling.columns).max())
         if not program.violation(solution.z) <= FEASIBILITY * reach:
             solution = replace(FAILED, bound=solution.bound)
+        # Far out along a flat direction of Q, the cost is nothing but rounding.
+        elif reach > 1e4 and 1e-12 * (program.hessian.diagonal @ solution.z**2) > (
+            abs(solution.value) + 1 / program.scaling.cost
+        ):
+            solution = FAILED
     return Point(support, solution, solution.value + model.rules.price(support))
 
 
