@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from cvxcard.algorithms.base import Algorithm
+from cvxcard.arrays import Ints
 from cvxcard.exact.mip import solve_as_mip
 from cvxcard.exact.relaxation import relax
 from cvxcard.exact.settle import settle
@@ -12,7 +11,7 @@ from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run
 from cvxcard.search.budget import budget_for
-from cvxcard.search.paths import GeneralPath, Path, TunedPath, is_tuned
+from cvxcard.search.paths import GeneralPath, TunedPath, is_tuned
 from cvxcard.search.restarts import Search
 from cvxcard.search.starts import reweighted, rounded
 from cvxcard.search.tableau import TooLarge
@@ -61,39 +60,54 @@ def refine(run: Run) -> None:
     except TooLarge:
         run.log.line("The support is too large for the search; rounding the relaxation instead.")
         if (relaxation := relax(run)).solved:
-            run.offer(reweighted(run, relaxation))
+            run.offer(rounded(run.model, relaxation.z))
 
 
 def _search(run: Run) -> None:
     model, rules = run.model, run.model.rules
     given = [point.support for point in run.points[:1]]
     given += [] if run.start is None else [nearest_support(rules, run.start)]
-    curved = np.mean(model.program.hessian.diagonal[rules.columns] > 0) if rules.size else 0.0
-    # With curvature, a greedy descent from nothing is a good start, and far cheaper than a solve.
-    greedy = is_tuned(model) and (curved > 0.5 or model.lifted.stop > model.lifted.start)
-    path: Path
-    if greedy:
-        path = TunedPath(run)
-        search = Search(run, path, budget_for(run, True))
-        for support in [*given, rules.rest()]:
-            search.explore(Start(support), patience=0)
-        relaxation = relax(run, cheaply=True)
-        if run.finished:
-            return
-        if relaxation.solved:
-            search.explore(Start(rounded(model, relaxation.z)))
-    else:
-        relaxation = relax(run)
-        if relaxation.solved:
-            given.append(rounded(model, relaxation.z))
-        for support in given:
+    search = _begin_greedily(run, given) if _suits_greed(model) else _begin_relaxed(run, given)
+    if search is not None:
+        search.restart_until_agreed()
+
+
+def _suits_greed(model: Model) -> bool:
+    """With curvature, a descent from nothing is a good start, and cheaper than a convex solve."""
+    curved = model.program.hessian.diagonal[: model.lifted.start] > 0
+    return bool(model.rules.size and curved.mean() >= 0.25 and is_tuned(model))
+
+
+def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
+    search = Search(run, TunedPath(run), budget_for(run, True))
+    for support in [*given, run.model.rules.rest()]:
+        search.explore(Start(support), patience=0)
+    relaxation = relax(run, cheaply=True)
+    if not run.finished and len(relaxation.z):
+        search.explore(Start(rounded(run.model, relaxation.z)))
+    return search
+
+
+def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:
+    model, relaxation = run.model, relax(run)
+    budget = budget_for(run, False)
+    given = [*given, rounded(model, relaxation.z) if relaxation.solved else model.rules.rest()]
+    for support in [] if run.finished else given:
+        run.offer(support)
+    run.record_best()
+    if run.finished or not relaxation.solved or not model.rules.size:
+        return None
+    if model.rules.prices.any() or run.best is None:
+        # Where the cost is only the count, these starts are the search's best chance.
+        aimless = not model.program.linear.any() and not model.program.hessian.diagonal.any()
+        for support in reweighted(run, relaxation.z):
             run.offer(support)
-        run.record_best()
-        if run.finished or not relaxation.solved:
-            return
-        given.append(reweighted(run, relaxation))
-        path = TunedPath(run) if is_tuned(model) else GeneralPath(run, relaxation)
-        search = Search(run, path, budget_for(run, False))
-        for support in reversed(given):
-            search.explore(Start(support))
-    search.restart_until_agreed()
+            run.record_best()
+            if run.finished or not aimless or run.solver.work > budget / 5:
+                given.append(run.best.support if run.best else support)
+                break
+    path = TunedPath(run) if is_tuned(model) else GeneralPath(run, relaxation)
+    search = Search(run, path, budget)
+    for support in reversed(given):
+        search.explore(Start(support))
+    return search

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from cvxcard.run import Run
 
-B = dict(base=4000, per=1.0, times=4, general=300000)
+B = dict(base=4000, per=1.0, times=4, general=1e6)
 
 
 def budget_for(run: Run, greedy: bool) -> float:

@@ -10,25 +10,31 @@ from cvxcard.arrays import Ints
 from cvxcard.model.rules import Rules
 from cvxcard.search.walk import Start
 
-_GROWING_SHARE = 0.4
+_GROWING_TURN = 4
+_KEEPING_SHARE = 0.7
 
 
-def kick(rules: Rules, support: Ints, random: Random, strength: float) -> Start:
-    """Change up to a share `strength` of the support."""
+def kick(rules: Rules, support: Ints, random: Random, strength: float, turn: int) -> Start:
+    """Change up to a share `strength` of the support. `turn` counts kicks since the last success."""
     if rules.has_groups and random.random() < 0.8:
         return _exchange_groups(rules, support, random, strength)
-    if (rules.prices.any() or rules.sizes.size.any()) and random.random() < _GROWING_SHARE:
-        # Here the best size of the support is unknown, and a larger one may be worse or even
-        # infeasible until several swaps have made room.
-        grown = support.copy()
-        _wake(rules, grown, _some(np.flatnonzero(support == 0), 1, random), random)
-        if rules.allows(grown):
-            return Start(grown, may_shrink=False)
-    awake = np.flatnonzero(support)
-    dropped = _some(awake, random.randint(2, max(2, round(strength * len(awake)))), random)
+    awake, resting = np.flatnonzero(support), np.flatnonzero(support == 0)
+    # With prices or minimum sizes the best size of a support is unknown, and a larger one may be
+    # worse, or infeasible, until several swaps have made room.
+    sized = rules.prices.any() or rules.sizes.size.any()
+    grows = sized and turn % _GROWING_TURN == 0
+    count = 0 if grows else random.randint(2, max(2, round(strength * len(awake))))
+    dropped = _some(awake, count, random)
     smaller = support.copy()
     smaller[dropped] = 0
-    return Start(smaller, dropped)
+    # A greedy walk would rebuild the same support each time, so chance picks its first entries.
+    keeps_size = grows or (sized and random.random() < _KEEPING_SHARE)
+    seeded = smaller.copy()
+    seeds = len(dropped) + grows if keeps_size else random.randint(0, 2)
+    _wake(rules, seeded, _some(resting, seeds, random), random)
+    return (
+        Start(seeded, dropped, not keeps_size) if rules.allows(seeded) else Start(smaller, dropped)
+    )
 
 
 def _exchange_groups(rules: Rules, support: Ints, random: Random, strength: float) -> Start:

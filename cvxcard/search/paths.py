@@ -22,7 +22,7 @@ from cvxcard.search.walk import Visit
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.solution import Solution
 
-_MOST_UNCOUNTED = 600  # rows and uncounted columns that the tableau carries at every step
+_MOST_UNCOUNTED = 1100  # rows and uncounted columns that the tableau carries at every step
 
 
 class Score(NamedTuple):
@@ -90,6 +90,7 @@ class GeneralPath:
         self._run = run
         self._scores: dict[bytes, Score] = {}
         self._best = Score()
+        self._neighbours: list[Ints] = []
         self._work = 0.0
         self.tableau = self._model_of(run.model.program, around)
 
@@ -102,20 +103,24 @@ class GeneralPath:
         return self._work + self.tableau.work + self._run.solver.work
 
     def judge(self, visits: list[Visit]) -> tuple[Score, Ints] | None:
-        judged, best_before, around = [], self._best, None
-        for _, support in visits:
+        # The model is best near its centre, so the centre's neighbours take turns as well.
+        near = [self._neighbours.pop() for _ in range(min(self.kept, len(self._neighbours)))]
+        judged, centre = [], None
+        for support in [*(visit.support for visit in visits), *near]:
             key = support.tobytes()
             if key not in self._scores:
                 self._run.check_time(grace=True)
                 self._scores[key], solution = self._score(support)
                 if self._scores[key] < self._best:
-                    self._best, around = self._scores[key], solution
+                    self._best, centre = self._scores[key], (support, solution)
             judged.append((self._scores[key], support))
-        if around is not None and self._best < best_before:
-            program = self._elastic.program if self._best.violation else self._run.model.program
-            self._work += self.tableau.work
-            self.tableau = self._model_of(program, around)
-        return min(judged, key=lambda pair: pair[0], default=None)
+        if centre is None:
+            return min(judged[: len(visits)], key=lambda pair: pair[0], default=None)
+        program = self._elastic.program if self._best.violation else self._run.model.program
+        self._work += self.tableau.work
+        self.tableau = self._model_of(program, centre[1])
+        self._neighbours = self.tableau.neighbours()[::-1] if self.tableau.jump(centre[0]) else []
+        return self._best, centre[0]
 
     def _score(self, support: Ints) -> tuple[Score, Solution]:
         run = self._run

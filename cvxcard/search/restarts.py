@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from random import Random
+
+import numpy as np
 
 from cvxcard.arrays import Ints
 from cvxcard.run import Run
@@ -11,14 +12,14 @@ from cvxcard.search.kicks import kick
 from cvxcard.search.paths import Path, Score
 from cvxcard.search.walk import Start, walk
 
-P = dict(pat=40, patk=4, strength=0.7, temp=0.05, agree=6, gpat=8)
+P = dict(pat=40, patk=4, strength=0.7, temp=0.05, agree=6, gpat=8, late=0.5, lp=0)
 
 
 class Search:
     def __init__(self, run: Run, path: Path, budget: float) -> None:
         self._run, self._path, self._budget = run, path, budget
         self._random = Random(int(run.rng.integers(2**32)))
-        self._best = Score()
+        self._best: tuple[Score, Ints] | None = None
         self._current: tuple[Score, Ints] | None = None
         self._agreeing = self._walks = self._found_at = 0
 
@@ -32,12 +33,12 @@ class Search:
         if (found := path.judge(visits)) is None:
             return
         score = found[0]
-        if score.violation == self._best.violation and math.isclose(
-            score.cost, self._best.cost, rel_tol=1e-8, abs_tol=1e-9
-        ):
+        if self._best is not None and np.array_equal(found[1], self._best[1]):
             self._agreeing += 1
-        elif score < self._best:
-            self._best, self._agreeing, self._found_at = score, 0, self._walks
+        elif self._best is None or score < self._best[0]._replace(
+            cost=self._best[0].cost - 1e-9 * self._size()
+        ):
+            self._best, self._agreeing, self._found_at = found, 0, self._walks
         if self._current is None or self._accepts(score, self._current[0]):
             self._current = found
         run.record_best()
@@ -46,9 +47,20 @@ class Search:
     def restart_until_agreed(self) -> None:
         run, rules = self._run, self._run.model.rules
         while not run.finished and self._path.work < self._budget and self._current is not None:
-            if self._agreeing >= P["agree"] * run.options.effort and run.best is not None:
+            if (
+                self._agreeing >= (P["agree"] + P["late"] * self._found_at) * run.options.effort
+                and run.best is not None
+            ):
                 return
-            self.explore(kick(rules, self._current[1], self._random, P["strength"]))
+            self.explore(
+                kick(
+                    rules,
+                    self._current[1],
+                    self._random,
+                    P["strength"],
+                    self._walks - self._found_at,
+                )
+            )
 
     def _patience(self, start: Start) -> int:
         if self._run.model.rules.has_groups:
@@ -62,8 +74,12 @@ class Search:
         run = self._run
         if score <= current or score.violation or run.best is None:
             return score <= current
-        size = abs(run.cost) * run.model.program.scaling.cost
-        return score.cost - current.cost < P["temp"] * size * self._random.expovariate(1)
+        return score.cost - current.cost < P["temp"] * self._size() * self._random.expovariate(1)
+
+    def _size(self) -> float:
+        """The best cost's size, scaled."""
+        run = self._run
+        return abs(run.cost) * run.model.program.scaling.cost if run.best else 0.0
 
     def _must_stop(self) -> bool:
         # The first walk is never cut short by the budget: it builds the first support.

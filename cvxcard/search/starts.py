@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,57 +11,53 @@ from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run
-from cvxcard.subproblems.solution import Solution
 
-_ROUNDS = 6
+_ROUNDS = 5
+_SOFTENING = 0.2  # of the largest entry
 
 
 def rounded(model: Model, z: Floats) -> Ints:
     """The support nearest to z in scaled units, so that the user's units do not matter."""
     program, rules = model.program, model.rules
     sizes = program.scaling.columns[rules.columns]
-    weight = np.maximum(
-        program.hessian.diagonal[rules.columns], 1 / (program.scaling.cost * sizes**2)
-    )
-    if not program.hessian.diagonal.any():
-        weight = weight * 1e6  # a price says nothing about distances here
     tidy = z.copy()
     tiny = rules.distances(z)[0] <= 1e-7 * sizes
     tidy[rules.columns[tiny]] = np.clip(z[rules.columns], rules.low[0], rules.high[0])[tiny]
-    return nearest_support(rules, tidy, weight)
+    curvature = program.hessian.diagonal[rules.columns]
+    # Without curvature nothing says what a distance costs, so no entry is dropped for its price.
+    return nearest_support(
+        rules, tidy, curvature if curvature.all() else 1e12 / program.scaling.cost / sizes**2
+    )
 
 
-def reweighted(run: Run, relaxation: Solution) -> Ints:
-    """Candes, Wakin and Boyd's reweighted l1, where only the prices count.
+def reweighted(run: Run, z: Floats) -> Iterator[Ints]:
+    """Supports by reweighted l1, first from equal weights and then from random ones.
 
-    It finds the sparse solutions of a linear system, to which no cost points the way.
+    This finds the sparse solutions of a linear system, to which no cost points the way. See
+    Candes, Wakin and Boyd, "Enhancing Sparsity by Reweighted l1 Minimization".
     """
     model = run.model
-    program, rules = model.program, model.rules
-    z, size = relaxation.z, rules.size
-    if not rules.prices.any():
-        return rounded(model, z)
+    program, rules, size = model.program, model.rules, model.rules.size
     sizes, rest = program.scaling.columns[rules.columns], np.clip(0.0, rules.low[0], rules.high[0])
-    pick = sp.eye_array(program.size, format="csr")[rules.columns]
-    own, free = sp.eye_array(size), np.full(size, np.inf)
+    pick, own = sp.eye_array(program.size, format="csr")[rules.columns], sp.eye_array(size)
     rows = sp.block_array([[pick, own], [-pick, own]], format="csr")
-    lifted = program.with_columns(np.zeros(size), free).with_rows(
-        rows, np.append(rest, -rest), np.append(free, free)
+    lifted = program.with_columns(np.zeros(size), np.full(size, np.inf))
+    solver = run.solver_for(
+        lifted.with_rows(rows, np.append(rest, -rest), np.full(2 * size, np.inf))
     )
-    solver = run.solver_for(lifted)
-    prices = np.bincount(rules.slot, (rules.prices / rules.members)[rules.entries.unit], size).clip(
-        min=0
-    )
-    softening = np.max(np.abs(z[rules.columns] - rest) / sizes) or 1.0
-    distance = np.zeros(size)
-    for _ in range(_ROUNDS):
-        run.check_time(grace=True)
-        solution = solver.solve(
-            linear=np.append(program.linear, prices / sizes / (distance + softening))
-        )
-        if not solution.solved:
-            break
-        z = solution.z[: program.size]
-        distance = solution.z[program.size :] / sizes
-        softening = 0.2 * distance.max() or 1.0
-    return rounded(model, z)
+    prices = np.bincount(rules.slot, (rules.prices / rules.members)[rules.entries.unit], size)
+    prices = prices.clip(min=0) if prices.max() > 0 else np.full(size, 1 / program.scaling.cost)
+
+    largest = np.max(np.abs(z[rules.columns] - rest) / sizes) or 1.0
+    distance = np.full(size, largest)
+    while True:
+        for _ in range(_ROUNDS):
+            run.check_time(grace=True)
+            weights = prices / sizes / (distance + _SOFTENING * (distance.max() or 1.0))
+            solution = solver.solve(linear=np.append(program.linear, weights))
+            if not solution.solved:
+                return
+            z, distance = solution.z[: program.size], solution.z[program.size :] / sizes
+        run.solver.work, solver.work = run.solver.work + solver.work, 0.0
+        yield rounded(model, z)
+        distance = largest * run.rng.random(size) ** 2

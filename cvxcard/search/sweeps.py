@@ -45,12 +45,13 @@ def try_moves(
     state: Floats,
     moves: Ints,
     terms: Floats,
-    tried: int,
+    first: int,
+    last: int,
     local: Floats,
     swept: Floats,
     order: Ints,
 ) -> tuple[int, float, int, int]:
-    """Solve the program after each move, by the dual method of Goldfarb and Idnani.
+    """Solve the program after each move in a range, by the dual method of Goldfarb and Idnani.
 
     Move m gives the indices `moves[m, 0]` and `moves[m, 2]` (or -1) the ranges `terms[m, :4]`,
     at a price `terms[m, 4]`. The table stays as it is: sweeps are only noted in `swept` and
@@ -61,7 +62,7 @@ def try_moves(
     """
     best, best_total, best_change, sweeps, all_sweeps = -1, 1e300, 0.0, 0, 0
     primal, dual, diagonal, low, high = local[0], local[1], local[2], local[3], local[4]
-    for m in range(tried):
+    for m in range(first, last):
         size, live[count] = count + 1, moves[m, 2]
         for s in range(count):
             if live[s] == moves[m, 2]:
@@ -182,10 +183,12 @@ def commit(
     sweeps: int,
     rest: Floats,
     support: Ints,
-) -> int:
-    """Carry the last solve of `try_moves` over to all indices. Returns the new live count.
+    columns: int,
+) -> tuple[int, float]:
+    """Carry the last solve of `try_moves` over to all indices.
 
-    A counted column that ends at its `rest` value is live no more.
+    A counted column that ends at its `rest` value is live no more. Returns the new live
+    count, and the largest dual of a row.
     """
     size, dual, diagonal, pivot_row = table.shape[1], state[DUAL], state[DIAGONAL], state[ROW]
     for s in range(count):
@@ -226,4 +229,7 @@ def commit(
             row, last = table[s], table[count]
             for j in range(size):
                 row[j] = last[j]
-    return count
+    strain = 0.0
+    for j in range(columns, size):
+        strain = max(strain, abs(dual[j]))
+    return count, strain

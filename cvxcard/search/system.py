@@ -18,8 +18,8 @@ from cvxcard.arrays import Floats, Ints
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 
-_SOFTNESS = 1e-7
-_RIDGE = 1e-10  # of a column's own curvature; a column without any gets _SOFTNESS
+SOFTNESS = 1e-7
+_RIDGE = 1e-10  # of a column's own curvature; a column without any gets SOFTNESS
 _CACHE_BYTES = 1.5e8
 
 
@@ -30,12 +30,14 @@ def eliminated(program: Program, rules: Rules) -> Ints:
     columns, equal = np.flatnonzero(free), np.flatnonzero(program.row_lower == program.row_upper)
     if len(columns) < 8:  # so few cost less in the tableau than a factorisation does
         return np.zeros(0, np.int64)
+    determined = program.hessian.diagonal[columns] > 0
     if len(equal):
         from scipy.sparse.csgraph import maximum_bipartite_matching
 
         pattern = sp.csr_matrix(program.rows[equal][:, columns])
-        equal = equal[maximum_bipartite_matching(pattern, "column") >= 0]
-    return np.append(columns, program.size + equal)
+        partner = maximum_bipartite_matching(pattern, "column")
+        equal, determined[partner[partner >= 0]] = equal[partner >= 0], True
+    return np.append(columns[determined], program.size + equal)
 
 
 class System:
@@ -55,8 +57,8 @@ class System:
         self.work = 0.0
 
         curvature = program.hessian.diagonal * scaling.columns**2 * scaling.cost
-        self._ridge = np.where(curvature > 1e-6, _RIDGE * curvature, _SOFTNESS)
-        self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -_SOFTNESS))
+        self._ridge = np.where(curvature > 1e-6, _RIDGE * curvature, SOFTNESS)
+        self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -SOFTNESS))
         self._diagonal[self._gone[self._gone >= width]] = -1e-13
         lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
         z = np.clip(0.0, lower, upper)
@@ -143,5 +145,5 @@ class System:
                 "ij,ij->j", part, self._factors.solve(part)
             )
         self.start[2, : self.columns] = self.start[2, : self.columns].clip(min=_RIDGE)
-        self.start[2, self.columns :] = self.start[2, self.columns :].clip(max=-_SOFTNESS)
+        self.start[2, self.columns :] = self.start[2, self.columns :].clip(max=-SOFTNESS)
         self.work += 3000 + len(gone) * len(self.kept) / 30

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.search import ranking, sweeps
 from cvxcard.search.system import System
+from cvxcard.search.tally import tally_of
 from cvxcard.subproblems.active_set import Guess
 
 _FEWEST_MOVES, _MOST_MOVES = 6, 100
@@ -37,20 +38,22 @@ class Tableau:
         self.system, self.rules = System(program, rules), rules
         self.worth = program.scaling.cost
         start = self.system.start[sweeps.PRIMAL, : rules.size]
-        self._tally = ranking.tally_of(rules, self.worth)
-        sizes = program.scaling.columns[rules.columns]
-        self._pieces = ranking.pieces_of(rules, self._tally, sizes, start, self.worth)
+        tally = tally_of(rules, self.worth)
+        self._tally: Any = tuple(tally)  # Numba types a plain tuple faster
+        self._pieces, self._room = ranking.pieces_of(program, rules, tally, start)
         self._rest = np.where(rules.low[0] == rules.high[0], start, np.nan)
         self._width = self.system.start.shape[1]
         self._moves, self._terms = (
             np.zeros((2 * _MOST_MOVES, 6), np.int64),
             np.zeros((2 * _MOST_MOVES, 6)),
         )
+        self._piece_count = rules.low.size
+        self._uncounted = self._width - rules.size
         self._wanted = _FEWEST_MOVES
         self._state = self.system.start.copy()
         self._table, self._live, self._count = np.zeros((0, self._width)), np.zeros(0, np.int64), 0
-        self._row_duals = self._state[sweeps.DUAL, self.system.columns :]
-        self._work, self._age, self._strain = 0.0, 0, 0.0
+        self._strain = self._peak_strain = 0.0  # the largest dual of a row: now, and since the jump
+        self._work, self._age = 0.0, 0
         self.support = rules.rest()
         self.barred_until = np.zeros(rules.size, np.int64)
         self.value = 0.0  # without the prices
@@ -63,12 +66,12 @@ class Tableau:
     @property
     def awake(self) -> int:
         """How many counted columns are away from their rest point."""
-        return self._count - (self._width - self.rules.size)
+        return self._count - self._uncounted
 
     @property
     def is_infeasible(self) -> bool:
         """Whether a row is plainly violated; a slight violation may go unnoticed."""
-        return bool(np.abs(self._row_duals).max(initial=0.0) > _BREAKING_STRAIN)
+        return self._strain > _BREAKING_STRAIN
 
     def jump(self, support: Ints) -> bool:
         """Go to a support from scratch, which also sheds rounding errors. False if that fails."""
@@ -86,19 +89,16 @@ class Tableau:
         self._terms[0] = 0.0
         self._work += 40 + len(live)
         settled = self._settle(0)
-        self._strain = np.abs(self._row_duals).max(initial=0.0)
+        self._peak_strain = self._strain
         return settled
 
     def look(self, now: int, may_shrink: bool = True) -> Outlook:
         """Estimate all moves that are not barred at step `now`, and solve the best of them."""
-        found, horizon, price, excess = ranking.rank_moves(
-            self._table, self._live, self._count, self._state, self._pieces, self.support,
-            self.barred_until, now, may_shrink, *self._tally, self._moves, self._terms, self._wanted,
-        )  # fmt: skip
+        found, horizon, price, excess = self._rank(now, may_shrink, self._wanted)
         move, change, _, sweeps_made = self._try(0, found)
-        change += self._terms[move, 4]
-        count, layers = self._count, self._pieces.shape[1]
-        self._work += 7 + count * self._width * layers / 5000 + found / 3
+        change += self._terms.item(move, 4)
+        count = self._count
+        self._work += 4 + count * self._piece_count / 5000 + found / 3
         self._work += sweeps_made * (count + 20) * (1 + sweeps_made / (4 * found + 1)) / 250
         # If the best solved move is worse than moves that were cut off, the list was too short.
         if move < 0 or change > horizon + 1e-9:
@@ -123,11 +123,20 @@ class Tableau:
             self._count += 1
         settled = self._settle(move)
         # The large duals of an infeasible support cost digits, which matter once it is left.
-        strain = np.abs(self._row_duals).max() if len(self._row_duals) else 0.0
-        self._age, self._strain = self._age + 1, max(self._strain, strain)
-        if not settled or self._age > _REFRESH or self._strain > 30 * max(strain, 3.0):
+        self._age, self._peak_strain = self._age + 1, max(self._peak_strain, self._strain)
+        if not settled or self._age > _REFRESH or self._peak_strain > 30 * self._strain + 100:
             settled = self.jump(self.support)
         return (first, second) if settled else None
+
+    def neighbours(self) -> list[Ints]:
+        """The supports one move away, best estimate first."""
+        self.barred_until[:] = 0
+        found = self._rank(0, True, _MOST_MOVES)[0]
+        moves = self._moves[np.argsort(self._terms[:found, 5], kind="stable")]
+        supports = np.tile(self.support, (found, 1))
+        for column, layer in (moves.T[:2], moves.T[2:4]):
+            supports[column >= 0, column[column >= 0]] = layer[column >= 0]
+        return list(supports)
 
     def guess(self) -> Guess | None:
         """The present solution in the program's units. None if many columns were eliminated."""
@@ -143,21 +152,28 @@ class Tableau:
             dual[:width] / scaling.columns / self.worth,
         )
 
+    def _rank(self, now: int, may_shrink: bool, wanted: int) -> tuple[int, float, float, float]:
+        return ranking.rank_moves(
+            self._table, self._live, self._count, self._state, self._pieces, self._room,
+            self._tally, self.support, self.barred_until, now, may_shrink, self._moves,
+            self._terms, wanted,
+        )  # fmt: skip
+
     def _try(self, first: int, count: int) -> tuple[int, float, int, int]:
         return sweeps.try_moves(
-            self._table, self._live, self._count, self._state, self._moves[first:],
-            self._terms[first:], count, self._local, self._swept, self._order,
+            self._table, self._live, self._count, self._state, self._moves, self._terms,
+            first, first + count, self._local, self._swept, self._order,
         )  # fmt: skip
 
     def _settle(self, move: int) -> bool:
         solved, change, count, _ = self._try(move, 1)
-        self._work += 4 + (count + 2) * self._count * (self._width + count) / 6000
+        self._work += 3 + (count + 2) * self._count * (self._width + count) / 6000
         if solved < 0:
             return False
         self.value += change
-        self._count = sweeps.commit(
+        self._count, self._strain = sweeps.commit(
             self._table, self._live, self._count, self._state, self._local, self._order, count,
-            self._rest, self.support,
+            self._rest, self.support, self.system.columns,
         )  # fmt: skip
         return True
 
