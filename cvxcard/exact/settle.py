@@ -42,7 +42,7 @@ def settle(run: Run) -> None:
 def is_tiny(rules: Rules, effort: float = 1.0) -> bool:
     """A rough count of the maximal supports: each limit's choices, times those under none."""
     most = _TINY * effort
-    if len(rules.most) > _MOST_LIMITS:
+    if rules.size <= math.log2(most) or len(rules.most) > _MOST_LIMITS:
         return rules.size <= math.log2(most)
     weights, supports = rules.weights, 1.0
     limited = np.zeros(len(rules.prices), bool)
