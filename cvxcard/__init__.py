@@ -11,6 +11,7 @@ from cvxcard.exact.to_mip import to_mip
 from cvxcard.result import Result
 from cvxcard.solving import solve
 from cvxcard.solving import solve_method as _solve_method
+from cvxcard.sweeping.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "datasets",
     "sets",
     "solve",
+    "sweep",
     "to_mip",
     "within",
     "zero_or_at_least",

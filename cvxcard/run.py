@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import time
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +15,9 @@ from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.options import Options
 from cvxcard.result import Step
-from cvxcard.subproblems.active_set import Guess
 from cvxcard.subproblems.backends import SolverChoice
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.subproblems.solution import Solution
+from cvxcard.subproblems.solution import Guess, Solution
 from cvxcard.subproblems.support import Point, solve_on_support
 
 _GRACE = 0.1  # seconds past the time limit in which a first point may still be finished
@@ -25,6 +26,14 @@ _KEPT = 4
 
 class Stop(Exception):
     """Ends a run early: its time is up, or the callback asked for it."""
+
+
+class Neighbour(NamedTuple):
+    """What the last point of a sweep found, for a model of the same shape."""
+
+    z: Floats
+    relaxation: Solution | None
+    trusted: bool  # whether a short search may do, if it finds nothing better than this support
 
 
 class Run:
@@ -41,7 +50,6 @@ class Run:
         self.model, self.options, self.started, self.start = model, options, started, start
         self.deadline = started + (options.time_limit or math.inf)
         self.choice = choice or SolverChoice()
-        self.solver = self.solver_for(model.program)
         self.rng = np.random.default_rng(options.seed)
         self.log = Log(options.verbose)
         self.history: list[Step] = []
@@ -50,6 +58,21 @@ class Run:
         self.unbounded = False
         self.relaxation: Solution | None = None
         self.iterate: Floats | None = None  # the last z recorded
+        self.neighbour: Neighbour | None = None
+        self.interrupted = False
+        self.seconds = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the findings travel back from a worker."""
+        return {k: v for k, v in vars(self).items() if k not in ("model", "options", "solver")}
+
+    @cached_property
+    def solver(self) -> ConvexSolver:
+        return self.solver_for(self.model.program)
+
+    def release(self) -> None:
+        """Free the solver's memory. It is built again if need be."""
+        vars(self).pop("solver", None)
 
     def solver_for(self, program: Program) -> ConvexSolver:
         return ConvexSolver(program, self.choice, self.deadline + _GRACE / 2)

@@ -22,7 +22,7 @@ from cvxcard.methods import choose_algorithm, require_applicable
 from cvxcard.model.model import Model
 from cvxcard.options import Options, read_options, refuse_other_rulesets
 from cvxcard.result import Result, Status
-from cvxcard.run import Run, Stop
+from cvxcard.run import Neighbour, Run, Stop
 from cvxcard.search.auto import Auto, refine
 from cvxcard.subproblems.choice import choose_solver
 from cvxcard.subproblems.support import Point
@@ -85,6 +85,7 @@ def execute(
     options: Options,
     started: float,
     start: Floats | None = None,
+    neighbour: Neighbour | None = None,
 ) -> Run:
     """Run an algorithm on arrays alone. The time limit and Ctrl-C end it with what it has."""
     if not model.rules.size and not model.sets:
@@ -92,6 +93,7 @@ def execute(
     require_applicable(algorithm, model)
     choice = choose_solver(model, options.solver, options.solver_options, algorithm.name == "exact")
     run = Run(model, options, started, start, choice)
+    run.neighbour = neighbour
     _introduce(run.log, model, algorithm)
     bound_by_rules(run)
     try:
@@ -101,10 +103,12 @@ def execute(
             if options.refine:
                 refine(run)
             relax(run, cheaply=True)
-    except (Stop, KeyboardInterrupt):
+    except (Stop, KeyboardInterrupt) as cause:
+        run.interrupted = isinstance(cause, KeyboardInterrupt)
         run.log.line("Stopped early.")
         run.grant_last_solve()
         algorithm._salvage(run)
+    run.seconds = time.perf_counter() - started
     return run
 
 

@@ -70,6 +70,7 @@ class Parser:
         self._layout = Layout(list(variables.values()))
         self._changing = {parameter.id for parameter in changing}
         self._readings: dict[int, Any] = {}
+        self._programs: dict[bytes, Program] = {}
 
     def parse(self) -> Parsed:
         problem, layout = self._problem, self._layout
@@ -92,10 +93,12 @@ class Parser:
         program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
         smooth, exact = None, sorter.exact and (lowered is None or lowered.exact)
         if cost.others:
-            smooth = smooth_part(program, cost.others, layout)
             epigraph = conic.lower(cost.others, [], layout, builder)
+            smooth = smooth_part(program, cost.others, layout)
             program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
             program, exact = _plus(program, epigraph), exact and epigraph.exact
+        elif id(problem.objective) in self._readings and not forms:
+            program = self._shared(program)
 
         names = [(v.name(), layout.first[v.id], v.shape) for v in layout.variables] + counts.names
         model = Model(
@@ -111,6 +114,13 @@ class Parser:
             exact,
         )
         return Parsed(problem, model, layout, row_map, sorter.linear, sorter.nonlinear, lowered)
+
+    def _shared(self, program: Program) -> Program:
+        """An earlier program with the same constraints, if any: what it has cached then serves."""
+        rows = program.rows
+        sides = (program.lower, program.upper, program.row_lower, program.row_upper)
+        key = b"".join(part.tobytes() for part in (*sides, rows.data, rows.indices, rows.indptr))
+        return self._programs.setdefault(key, program)
 
     def _once(self, item: Any, read: Callable[[Any], Reading]) -> Reading:
         if id(item) in self._readings:

@@ -7,7 +7,6 @@ then one pass down the tree for the values and one back up.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -41,15 +40,13 @@ def _power_slope(p: float, x: Floats) -> Floats:
 def smooth_part(
     program: Program, terms: list[tuple[cp.Expression, Floats]], layout: Layout
 ) -> Smooth:
-    @cache
-    def trees() -> list[tuple[_Atom, Floats]]:
-        return [(_Atom(atom, layout), weights) for atom, weights in terms]
+    trees = [(_Atom(atom, layout), weights) for atom, weights in terms]
 
     def function(z: Floats) -> tuple[float, Floats]:
         """Outside the cost's domain, the value or the gradient is not finite."""
         total, gradient = 0.0, np.zeros(len(z))
         with np.errstate(all="ignore"):
-            for tree, weights in trees():
+            for tree, weights in trees:
                 value, add_gradient = tree.forward(z)
                 total += float(weights @ value)
                 add_gradient(weights, gradient)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxcard.exact.counting import too_few_entries
 from cvxcard.run import Run
-from cvxcard.subproblems.active_set import Guess, solve_active_set
+from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.solution import FAILED, INFEASIBLE, Solution
 from cvxcard.subproblems.support import solve_accurately
 
@@ -39,7 +39,8 @@ def relax(run: Run, cheaply: bool = False) -> Solution:
     lower, upper = rules.hull(rules.present, program.lower, program.upper)
     solution = INFEASIBLE if np.any(lower > upper) else FAILED
     if solution is FAILED and best and not program.cones and program.hessian.diagonal.any():
-        guess = Guess(best.solution.z, best.solution.row_duals, best.solution.reduced)
+        near = run.neighbour.relaxation if run.neighbour else None
+        guess = near.guess if near and near.solved else best.solution.guess
         solution = solve_active_set(
             program, lower, upper, guess, rounds=_ROUNDS, largest=_DENSE_SIZE, deadline=run.deadline
         )

@@ -66,7 +66,8 @@ def refine(run: Run) -> None:
 def _search(run: Run) -> None:
     model, rules = run.model, run.model.rules
     given = [point.support for point in run.points[:1]]
-    given += [] if run.start is None else [nearest_support(rules, run.start)]
+    near = [run.start, run.neighbour.z if run.neighbour else None]
+    given += [nearest_support(rules, z) for z in near if z is not None]
     search = _begin_greedily(run, given) if _suits_greed(model) else _begin_relaxed(run, given)
     if search is not None:
         search.restart_until_agreed()
@@ -80,9 +81,13 @@ def _suits_greed(model: Model) -> bool:
 
 def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
     search = Search(run, TunedPath(run), budget_for(run, True))
-    for support in [*given, run.model.rules.rest()]:
+    for support in given or [run.model.rules.rest()]:
         search.explore(Start(support), patience=0)
     relaxation = relax(run, cheaply=True)
+    if run.finished or (run.neighbour and run.neighbour.trusted and search.confirms(given[-1])):
+        return None
+    if given:
+        search.explore(Start(run.model.rules.rest()), patience=0)
     if not run.finished and len(relaxation.z):
         search.explore(Start(rounded(run.model, relaxation.z)))
     return search

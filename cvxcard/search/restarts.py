@@ -62,6 +62,17 @@ class Search:
                 )
             )
 
+    def confirms(self, support: Ints) -> bool:
+        """Whether a support is still the best after one more kick."""
+        if (
+            self._run.best is None
+            or self._best is None
+            or not np.array_equal(support, self._best[1])
+        ):
+            return False
+        self.explore(kick(self._run.model.rules, support, self._random, P["strength"], 1), 5)
+        return np.array_equal(support, self._best[1])
+
     def _patience(self, start: Start) -> int:
         if self._run.model.rules.has_groups:
             return 2

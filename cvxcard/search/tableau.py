@@ -12,7 +12,7 @@ from cvxcard.model.rules import Rules
 from cvxcard.search import ranking, sweeps
 from cvxcard.search.system import System
 from cvxcard.search.tally import tally_of
-from cvxcard.subproblems.active_set import Guess
+from cvxcard.subproblems.solution import Guess
 
 _FEWEST_MOVES, _MOST_MOVES = 6, 100
 _MOST_ENTRIES = 4e7

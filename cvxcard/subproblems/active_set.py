@@ -7,7 +7,6 @@ sparse point it also reaches the convex relaxation without touching most of Q.
 from __future__ import annotations
 
 import time
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,17 +14,11 @@ from scipy.linalg import lapack
 from cvxcard.arrays import Floats, Ints
 from cvxcard.model.program import Program
 from cvxcard.subproblems.convex import convexifying_shift
-from cvxcard.subproblems.solution import Solution
+from cvxcard.subproblems.solution import Guess, Solution
 
 _REGULARISATION = 1e-11
 _PRIMAL_TOLERANCE = 1e-12
 _DUAL_TOLERANCE = 1e-10
-
-
-class Guess(NamedTuple):
-    z: Floats
-    row_duals: Floats
-    reduced: Floats
 
 
 def solve_active_set(

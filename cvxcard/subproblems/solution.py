@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,14 @@ Outcome: TypeAlias = Literal["solved", "infeasible", "unbounded", "failed"]
 
 def _nothing() -> Floats:
     return np.zeros(0)
+
+
+class Guess(NamedTuple):
+    """Roughly a solution: enough to tell which bounds and rows bind."""
+
+    z: Floats
+    row_duals: Floats
+    reduced: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,10 @@ class Solution:
     @property
     def solved(self) -> bool:
         return self.status == "solved"
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.z, self.row_duals, self.reduced)
 
 
 INFEASIBLE = Solution("infeasible", bound=np.inf)

@@ -11,9 +11,9 @@ from scipy.sparse.linalg import splu
 from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
-from cvxcard.subproblems.active_set import Guess, solve_active_set
+from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.subproblems.solution import FAILED, Solution
+from cvxcard.subproblems.solution import FAILED, Guess, Solution
 from cvxcard.subproblems.with_sets import solve_with_sets
 
 FEASIBILITY = 1e-8  # in scaled units
@@ -54,8 +54,7 @@ def solve_on_support(
         return point
     if not rules.distances(z)[leaner, every].any():
         return Point(leaner, point.solution, point.solution.value + rules.price(leaner))
-    guess = Guess(z, point.solution.row_duals, point.solution.reduced)
-    lean = _solve(model, solver, leaner, guess, whole)
+    lean = _solve(model, solver, leaner, point.solution.guess, whole)
     slack = 1e-8 * abs(point.cost) + model.cost_tolerance
     return lean if lean.cost <= point.cost + slack else point
 
@@ -99,8 +98,7 @@ def solve_accurately(
             return solution
     solution = solver.solve(lower, upper)
     if solution.solved and not program.cones:
-        guess = Guess(solution.z, solution.row_duals, solution.reduced)
-        exact = solve_active_set(program, lower, upper, guess)
+        exact = solve_active_set(program, lower, upper, solution.guess)
         if exact.solved:
             return exact
     return solution

@@ -1,0 +1,154 @@
+"""`sweep`, and the sequence of results that it returns."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, overload
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcard.algorithms.base import Algorithm
+from cvxcard.bridge.parse import Parsed, Parser
+from cvxcard.bridge.survey import require_problem
+from cvxcard.bridge.write_back import values_kept
+from cvxcard.methods import choose_algorithm
+from cvxcard.model.model import Model
+from cvxcard.options import Options, read_options, refuse_other_rulesets
+from cvxcard.result import Result
+from cvxcard.run import Run
+from cvxcard.solving import conclude
+from cvxcard.sweeping.chains import exchange, solve_chain
+from cvxcard.sweeping.grid import Grid
+
+_QUIET_SECONDS = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Sequence[Result]):
+    """The results of a sweep, in the order of `itertools.product` over the grid.
+
+    Attributes:
+        shape: The number of values along each key of the grid.
+        settings: For each result, a dict from each Parameter's name to its value there.
+    """
+
+    shape: tuple[int, ...]
+    settings: tuple[dict[str, Any], ...]
+    _results: tuple[Result, ...]
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Result, ...]: ...
+    def __getitem__(self, index: int | slice) -> Result | tuple[Result, ...]:
+        return self._results[index]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def to_frame(self) -> Any:
+        """A pandas table: each point's Parameters, status, value, bound, gap and seconds."""
+        import pandas as pd
+
+        fields = ("status", "value", "bound", "gap", "seconds")
+        rows = [
+            {f"{name}_" if name in fields else name: value for name, value in setting.items()}
+            | {field: getattr(result, field) for field in fields}
+            for setting, result in zip(self.settings, self._results, strict=True)
+        ]
+        return pd.DataFrame(rows)
+
+    def __repr__(self) -> str:
+        statuses, counts = np.unique([result.status for result in self], return_counts=True)
+        tally = ", ".join(
+            f"{count} {status}" for status, count in zip(statuses, counts, strict=True)
+        )
+        return f"Sweep(shape={self.shape}: {tally})"
+
+
+def sweep(
+    problem: cp.Problem,
+    grid: Mapping[Any, Any],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve a problem at every combination of Parameter values.
+
+    Neighbouring points share their supports, so the value never worsens as a limit grows. A point
+    without a solution is a result like any other. The problem is left as it was.
+
+    Args:
+        grid: From each Parameter to its values. A tuple of Parameters, with a list of tuples,
+            moves them together.
+        n_jobs: joblib's number of workers, on its active backend. The answers do not depend on it.
+        progress: Whether to show a progress bar. By default it appears after two seconds.
+        options: As for `solve`. `time_limit` holds for each point.
+    """
+    require_problem(problem)
+    settings = read_options(options)
+    refuse_other_rulesets(options)
+    algorithm = choose_algorithm(settings.algorithm)
+    points = Grid(problem, grid)
+    parser = Parser(problem, keep_sets=algorithm._keeps_sets, changing=points.parameters)
+    with values_kept(points.parameters):
+        parsed: list[Parsed] = []
+        for point in range(len(points.values)):
+            points.apply(point)
+            parsed.append(parser.parse())
+        models = [item.model for item in parsed]
+        runs = _run_chains(models, points.chains(), algorithm, settings, n_jobs, progress)
+        exchange(runs, points.neighbours())
+        results = []
+        for point, item in enumerate(parsed):
+            points.apply(point)
+            run = runs.get(point) or Run(item.model, settings, time.perf_counter())
+            results.append(replace(conclude(item, run, algorithm.name)[0], seconds=run.seconds))
+    return Sweep(points.shape, tuple(map(points.setting, range(len(results)))), tuple(results))
+
+
+def _run_chains(
+    models: list[Model],
+    chains: list[list[int]],
+    algorithm: Algorithm,
+    options: Options,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> dict[int, Run]:
+    """The run of each point that was reached before any Ctrl-C."""
+    import joblib
+    from tqdm.auto import tqdm
+
+    delay = _QUIET_SECONDS if progress is None else 0
+    runs: dict[int, Run] = {}
+    tasks = [([models[point] for point in chain], algorithm, options) for chain in chains]
+    with tqdm(total=len(models), disable=progress is False, delay=delay, unit="solve") as bar:
+        alone = joblib.effective_n_jobs(n_jobs) == 1
+        done = (
+            (solve_chain(*task, bar.update) for task in tasks) if alone else _farmed(tasks, n_jobs)
+        )
+        try:
+            for chain, found in zip(chains, done, strict=True):
+                runs.update(zip(chain, found, strict=False))
+                bar.update(0 if alone else len(chain))
+                if found[-1].interrupted:
+                    break
+        except KeyboardInterrupt:
+            pass
+    for point, run in runs.items():
+        run.model, run.options = models[point], options  # a worker does not send them back
+    return runs
+
+
+def _farmed(tasks: list[Any], n_jobs: int | None) -> Iterator[list[Run]]:
+    import joblib
+
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # this backend returns only when all is done
+        parallel = joblib.Parallel(n_jobs)
+    return iter(parallel(joblib.delayed(solve_chain)(*task, None) for task in tasks))
