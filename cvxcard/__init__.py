@@ -2,12 +2,14 @@
 
 import cvxpy as _cp
 
-from cvxcard import algorithms, datasets, sets
+from cvxcard import algorithms, datasets, plot, portfolio, sets
 from cvxcard.atoms.card import card
 from cvxcard.atoms.minimum_size import zero_or_at_least
 from cvxcard.atoms.within import within
+from cvxcard.comparing import compare
 from cvxcard.errors import ModelError
 from cvxcard.exact.to_mip import to_mip
+from cvxcard.explaining import explain
 from cvxcard.result import Result
 from cvxcard.solving import solve
 from cvxcard.solving import solve_method as _solve_method
@@ -19,7 +21,11 @@ __all__ = [
     "Result",
     "algorithms",
     "card",
+    "compare",
     "datasets",
+    "explain",
+    "plot",
+    "portfolio",
     "sets",
     "solve",
     "sweep",
