@@ -17,6 +17,7 @@ from cvxcard.exact.big_m import convex_from_below, derive_box, request_for_bound
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.mip_solvers import SOLVERS, solver_options, suitable_solvers, what_to_install
 from cvxcard.exact.progress import Progress
+from cvxcard.exact.relaxation import relax
 from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite, solver_friendly
 from cvxcard.model.program import Program
 from cvxcard.run import Run, Stop
@@ -91,52 +92,52 @@ def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None
             run.grant_last_solve()
             z = answer.z * rewriting.sizes
             run.offer(rewriting.support(z), whole=z[: model.program.size])
-        bound = answer.bound / worth - offset
-        if trusted and not bound > run.cost + 100 * _ACCURACY * size:  # else our point refutes it
-            Progress(run).report(bound)
-        if answer.interrupted:
+        bound = answer.bound / worth - offset if trusted else -math.inf
+        if bound > run.cost + 100 * _ACCURACY * size:
+            return f"The bound that {name} gave is wrong: a checked point is better."
+        equal = bound >= run.cost - _ACCURACY * size  # as far as the solver can tell
+        Progress(run).report(max(bound, run.cutoff) if equal else bound)
+        if answer.interrupted and not run.finished:
             raise Stop
-        if run.best and trusted and abs(run.cost - bound) <= _ACCURACY * size:
-            run.raise_bound(run.cutoff)  # equal to the solver's accuracy
-        run.check_time()
         return None
     return f"The MIP rewriting could not be solved by {', '.join(failures)}."
 
 
 def _call(run: Run, name: str, rewriting: Rewriting, program: Program) -> _Answer:
-    solver, started = SOLVERS[name], time.perf_counter()
+    solver = SOLVERS[name]
     problem, z = _problem(program, rewriting.integer)
     data, chain, inverse = problem.get_problem_data(name, solver_opts={})
-    # Handing the model over takes about as long as compiling it did, and is on no solver's clock.
-    seconds = run.seconds_left() - (time.perf_counter() - started)
+    # Handing the model over is on no solver's clock, and CVXPY reads the matrix anew for each cone.
+    entries = sum(getattr(value, "nnz", 0) for value in data.values())
+    seconds = run.seconds_left() - solver.handover * entries * (1 + len(program.cones) / 15)
     if seconds <= 0:
-        return _Answer(-math.inf, None, True)
+        return _Answer(-math.inf, None, False)
     gap = run.options.gap / 2  # the other half is for the solver's tolerances
     given = run.options.solver_options if name == run.options.solver else {}
     options = solver_options(name, 0.97 * seconds, gap, given)
+    started = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         raw = chain.solve_via_data(problem, data, False, run.options.verbose, options)
-        out_of_time = run.seconds_left() < 0.04 * seconds + 0.01
+        out_of_time = time.perf_counter() - started > 0.9 * seconds
         stopped = out_of_time or bool(_read(solver.interrupted, raw))
         try:
             problem.unpack_results(raw, chain, inverse)
         except Exception:  # CVXPY takes a stop without a point for a failure
             if not stopped:
                 raise
-    if problem.status == cp.INFEASIBLE and not stopped:
-        return _Answer(math.inf, None, False)
     if z.value is None and not stopped:
-        return _Answer(-math.inf, None, False)
+        either = problem.status == "infeasible_or_unbounded"
+        infeasible = problem.status == cp.INFEASIBLE or (either and relax(run).solved)
+        return _Answer(math.inf if infeasible else -math.inf, None, False)
     bound = _read(solver.bound, raw) if rewriting.integer.any() else None
-    if bound is None or not abs(bound) < 1e19:
+    if bound is None:
         # The status must do. CVXPY calls SCIP's stop at the gap inaccurate.
-        closed = problem.status == cp.OPTIMAL or name == cp.SCIP
+        closed = (problem.status == cp.OPTIMAL or name == cp.SCIP) and not stopped and not given
         slack = gap if solver.gap else 1e-4
-        known = closed and not stopped and not given
-        bound = problem.value - slack * abs(problem.value) if known else -math.inf
+        bound = problem.value - slack * abs(problem.value) if closed else -math.inf
     # The user's own options may stop the solver early; the run then ends too.
-    return _Answer(bound, z.value, stopped or bool(given))
+    return _Answer(bound if abs(bound) < 1e19 else -math.inf, z.value, stopped or bool(given))
 
 
 def _problem(program: Program, integer: np.ndarray) -> tuple[cp.Problem, cp.Expression]:

@@ -21,6 +21,7 @@ class MipSolver(NamedTuple):
     nest: str | None = None  # the keyword under which CVXPY wants them
     bound: Callable[[Any], float] | None = None  # from its raw answer
     interrupted: Callable[[Any], bool] = lambda answer: False
+    handover: float = 5e-7  # seconds that CVXPY takes to pass it one matrix entry
 
 
 # Best first.
@@ -59,6 +60,7 @@ SOLVERS = {
         "scip_params",
         lambda answer: answer["model"].getDualbound(),
         lambda answer: answer["model"].getStatus() == "userinterrupt",
+        6e-6,
     ),
     "SCIPY": MipSolver(
         frozenset(),

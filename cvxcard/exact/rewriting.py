@@ -142,7 +142,8 @@ def in_good_units(rewriting: Rewriting) -> Program:
 def solver_friendly(hessian: Hessian, sizes: Floats) -> Hessian:
     """Q in other units; as a product F'F if it is singular, which CPLEX takes for indefinite."""
     curved = np.flatnonzero(hessian.diagonal)
-    if hessian.terms and len(curved) <= _LARGEST_BLOCK:
+    has_few_factors = any(term.matrix.shape[0] < len(term.columns) for term in hessian.terms)
+    if hessian.terms and not has_few_factors and len(curved) <= _LARGEST_BLOCK:
         block = hessian.block(curved) * sizes[curved] * sizes[curved, None]
         if is_definite(block, -1e-7 * block.diagonal()):
             term = Explicit(curved, block, np.ones(len(curved)), 1.0)

@@ -63,4 +63,7 @@ def to_mip(problem: cp.Problem) -> cp.Problem:
     if not model.objective.root:
         cost = cost_expression(program, z) + model.objective.offset
         objective = cp.Minimize(cost) if model.objective.sense > 0 else cp.Maximize(-cost)
-    return cp.Problem(objective, constraint_list(program, z))
+    constraints = constraint_list(program, z)
+    if model.rules.contradictory(model.rules.present):  # some solvers skip a row without entries
+        constraints += [z[0] <= 0, z[0] >= 1]
+    return cp.Problem(objective, constraints)

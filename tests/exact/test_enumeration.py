@@ -42,6 +42,7 @@ def test_convex_tree_and_settle(prove, key, prover):
 
 
 @pytest.mark.parametrize("key", ANY_COST)
+@pytest.mark.filterwarnings(r"ignore:\s*The problem is either infeasible")
 def test_rewriting(prove, key, monkeypatch):
     case, optimum = solved(*key)
     names = suitable_solvers(Parser(case.problem()).parse().model.program, None)

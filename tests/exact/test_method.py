@@ -158,7 +158,8 @@ def test_the_cost_of_a_point_gives_the_big_m(prove):
 def test_a_solver_that_a_point_refutes_is_not_believed(prove, monkeypatch):
     monkeypatch.setattr(mip, "_call", lambda *_: mip._Answer(np.inf, None, False))
     problem, _, optimum = grouped_regression()
-    result = prove(problem, solve_as_mip)
+    with pytest.warns(UserWarning, match="a checked point is better"):
+        result = prove(problem, solve_as_mip)
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum))
 
 

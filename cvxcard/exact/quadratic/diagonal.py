@@ -52,27 +52,26 @@ class DiagonalSearch:
             vector = inverse @ (vector / np.linalg.norm(vector))
         self._d = np.zeros(len(root))
         self._move(np.full(len(root), 0.85 / np.linalg.norm(vector)))
-        if self.improvable and self._d @ self._units > self.diagonal.sum():
-            self._publish()
+        self._publish(np.ones(len(counted)))
 
     def improve(self, weights: Floats, looseness: float) -> float:
         """Take a Newton step toward the largest weights @ D, to within `looseness` of it.
 
         Returns the Newton decrement: below one, the point is near its goal.
         """
-        weights = weights[self._columns] * self._units
-        mu = looseness * (weights @ self._d) / len(weights)
+        pull = weights[self._columns] * self._units
+        pull *= len(pull) / (looseness * (pull @ self._d))  # the weights over mu
         inverse = _inverse(self._factor)
-        gradient = weights / mu - inverse.diagonal() + 1 / self._d
+        gradient = pull - inverse.diagonal() + 1 / self._d
         hessian = inverse * inverse
-        hessian.flat[:: len(weights) + 1] += self._d**-2
+        hessian.flat[:: len(pull) + 1] += self._d**-2
         _, step, failed = lapack.dposv(hessian, gradient, overwrite_a=1)
         if failed:
             return 0.0
         decrement = float(np.sqrt(max(step @ gradient, 0.0)))
         shrinking = (-step / self._d).max()
-        self._move(step * min(1.0, 0.8 / max(shrinking, 1e-9)), weights / mu)
-        self._publish()
+        self._move(step * min(1.0, 0.8 / max(shrinking, 1e-9)), pull)
+        self._publish(weights)
         return decrement
 
     def _move(self, step: Floats, weights: Floats | None = None) -> None:
@@ -88,9 +87,11 @@ class DiagonalSearch:
             step = step / 2
         self.improvable = weights is not None
 
-    def _publish(self) -> None:
-        self.diagonal = np.zeros(len(self.diagonal))
-        self.diagonal[self._columns] = self._d * self._units
+    def _publish(self, weights: Floats) -> None:
+        diagonal = np.zeros(len(weights))
+        diagonal[self._columns] = self._d * self._units
+        if weights @ diagonal > weights @ self.diagonal:
+            self.diagonal = diagonal
 
 
 def _inverse(factor: Floats) -> Floats:

@@ -19,7 +19,7 @@ from cvxcard.model.model import Model
 Masks = NDArray[np.uint8]
 
 MOST_CELLS = 8
-LARGEST = 3000  # columns and rows together
+LARGEST = 4000  # columns and rows together
 
 
 class Cells(NamedTuple):
