@@ -13,7 +13,7 @@ import cvxpy as cp
 
 from cvxcard.errors import ModelError
 from cvxcard.result import Step
-from cvxcard.subproblems.backends import known_options
+from cvxcard.subproblems.backends import check_values, known_options
 
 OWN_OPTIONS = ("algorithm", "effort", "time_limit", "gap", "seed", "refine", "callback")
 # Libraries built on CVXPY pass these along. They concern only its own canonicalisation.
@@ -59,6 +59,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
                 f"Unknown option {key!r}.{suggestion(key, ours + (known or []))} The options are "
                 f"{', '.join(ours)}, and those of {own.get('solver', 'CLARABEL')}."
             )
+    check_values(own.get("solver"), passed_on)
     return Options(**own, solver_options=passed_on)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -108,6 +109,8 @@ def execute(
         run.log.line("Stopped early.")
         run.grant_last_solve()
         algorithm._salvage(run)
+    if not run.best and not run.finished and run.solver.last_error is not None:
+        warnings.warn(f"No point was found, and the solver failed: {run.solver.last_error}", stacklevel=2)
     run.seconds = time.perf_counter() - started
     return run
 
@@ -130,10 +133,7 @@ def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]
     elif point is None:
         status = "infeasible" if bound == value else "not_found"
     else:
-        cost = objective.cost(value)
-        lowest = min(run.bound, run.cost, cost)
-        closed = cost - lowest <= 1e-9 * abs(cost) + 2 * parsed.model.cost_tolerance
-        bound = value if closed else objective.value(lowest)
+        bound = _trusted_bound(run, point, value)
         status = "optimal" if relative_gap(value, bound) <= run.options.gap else "feasible"
 
     values = [None] * len(layout.variables) if point is None else layout.values(point.solution.z)
@@ -143,6 +143,23 @@ def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]
     return Result(
         status, value, bound, gap, name, seconds, tuple(run.history), tuple(stored)
     ), point
+
+
+def _trusted_bound(run: Run, point: Point, value: float) -> float:
+    """The run's bound in the user's terms, given the user's own value of the point."""
+    model, objective = run.model, run.model.objective
+    cost = objective.cost(value)
+    floor = model.floor + model.rules.least_price(model.rules.present)
+    # Expanded squares cancel against their constant; what our arrays overstate is in doubt too.
+    doubt = 4e-15 * abs(model.program.constant) + max(point.cost - cost, 0.0)
+    lowest = min(max(min(run.bound, run.cost) - doubt, floor), cost)
+    if cost - lowest <= 1e-9 * abs(cost):
+        return value
+    # No relative gap closes at a value of zero, so there the accuracy of a solve decides.
+    at_zero = max(abs(objective.cost(0.0) - end) for end in (cost, lowest))
+    exact_squares = model.floor == 0 and model.program.constant and model.smooth is None
+    tolerance = model.cost_tolerance * (1e-6 if exact_squares else 2)
+    return value if at_zero <= tolerance else objective.value(lowest)
 
 
 def _introduce(log: Log, model: Model, algorithm: Algorithm) -> None:

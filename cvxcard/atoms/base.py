@@ -50,7 +50,7 @@ class RuleAtom(Atom):
 
 def quote(item: Any) -> str:
     """An expression or constraint on one short line, for a message."""
-    text = " ".join(str(item.name()).replace(_HINT, "").split())
+    text = " ".join(str(item).replace(_HINT, "").split())
     return text if len(text) <= 160 else f"{text[:95]} ... {text[-60:]}"
 
 

@@ -32,16 +32,18 @@ class Lowered:
     exact: bool  # False if a slightly indefinite matrix was replaced
     rows: slice
     cone_rows: slice
-    marked: int
+    origins: Ints  # of `rows`, among CVXPY's
+    first_cone: int
     chain: Any
     inverse_data: Any
 
     def duals(self, row_duals: Floats, cone_duals: Floats) -> dict[int, Any]:
         """The dual values of the constraints, by id."""
-        duals = [np.zeros(self.marked), -row_duals[self.rows], cone_duals[self.cone_rows]]
+        duals = np.append(np.zeros(self.first_cone), cone_duals[self.cone_rows])
+        duals[self.origins] = -row_duals[self.rows]
         answer = SimpleNamespace(
             x=np.zeros(len(self.columns)),
-            z=np.concatenate(duals),
+            z=duals,
             status="Solved",
             obj_val=0.0,
             solve_time=0.0,
@@ -74,7 +76,7 @@ def lower(
                 f"The constraint {quote(constraint)} is not convex (DCP). Apart from card, a "
                 "model must follow CVXPY's rules: convex <= concave, or affine == affine."
             )
-    # The first rows are these markers, and show which column each entry was given.
+    # The rows of these markers show which column each entry was given.
     used = [variable for variable in layout.variables if variable.id in rewriter.stand_ins]
     markers = [rewriter.stand_ins[variable.id] == 0 for variable in used]
     spans = [layout.span(variable) for variable in used]
@@ -88,16 +90,17 @@ def lower(
         parts = ", ".join(quote(item) for item in [*(atom for atom, _ in terms), *constraints])
         raise ModelError(f"CVXPY cannot turn {parts} into continuous cones: {error}") from error
 
-    matrix, sides, marked = sp.csr_array(data["A"]), data["b"], len(known)
+    matrix, sides, dims = sp.csr_array(data["A"]), data["b"], data["dims"]
     matrix.eliminate_zeros()
+    marks = _rows_of(markers, inverse_data[-1]["eq_constr"])
     columns = np.full(matrix.shape[1], -1)
-    columns[matrix.indices[:marked]] = known
-    columns[columns < 0] = builder.add_columns(len(columns) - marked)
-    dims = data["dims"]
+    columns[matrix[marks].indices] = known
+    columns[columns < 0] = builder.add_columns(len(columns) - len(known))
     first_cone = dims.zero + dims.nonneg
-    linear, conic = matrix[marked:first_cone].tocoo(), matrix[first_cone:].tocoo()
-    upper = sides[marked:first_cone]
-    least = np.where(np.arange(marked, first_cone) < dims.zero, upper, -np.inf)
+    kept = np.setdiff1d(np.arange(first_cone), marks)
+    linear, conic = matrix[kept].tocoo(), matrix[first_cone:].tocoo()
+    upper = sides[kept]
+    least = np.where(kept < dims.zero, upper, -np.inf)
     return Lowered(
         columns,
         sp.csr_array(data["P"]) if "P" in data else None,
@@ -108,7 +111,8 @@ def lower(
         builder.add_cones(
             (conic.row, columns[conic.col], -conic.data), sides[first_cone:], _cones(dims)
         ),
-        marked,
+        kept,
+        first_cone,
         chain,
         inverse_data,
     )
@@ -138,6 +142,8 @@ class Rewriter:
             return cp.Constant(value if sp.issparse(value) else np.reshape(value, node.shape))
         if isinstance(node, cp.Expression) and is_form(node):
             sign, root = self.root_of(node)
+            if not node.args[0].is_affine():  # then the signs of the matrix's entries matter
+                return sign * cp.quad_form(self.copy(node.args[0]), sign * node.args[1].value, True)
             return sign * cp.sum_squares(root @ self.copy(node.args[0]))
         return node.copy([self.copy(arg) for arg in node.args])
 
@@ -150,6 +156,12 @@ class Rewriter:
         if sp.issparse(matrix) and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
             return sign, sp.diags_array(np.sqrt(sign * matrix.diagonal()), format="csr")
         return sign, square_root(sign * matrix)
+
+
+def _rows_of(wanted: list[cp.Constraint], equalities: list[cp.Constraint]) -> Ints:
+    ends = np.cumsum([0] + [constraint.size for constraint in equalities])
+    spans = {c.id: np.arange(ends[k], ends[k + 1]) for k, c in enumerate(equalities)}
+    return np.concatenate([np.arange(0), *(spans[constraint.id] for constraint in wanted)])
 
 
 def _cones(dims: Any) -> list[Cone]:

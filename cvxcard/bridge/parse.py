@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from hashlib import blake2b
 from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
 
 from cvxcard.arrays import Floats
+from cvxcard.atoms.base import RuleAtom, as_array
 from cvxcard.bridge import conic
 from cvxcard.bridge.builder import Builder, RowMap
 from cvxcard.bridge.constraints import Linear, Nonlinear, Sorter, convex_forms, read_constraint
 from cvxcard.bridge.counts import Counts
 from cvxcard.bridge.objective import read_cost
 from cvxcard.bridge.smooth import smooth_part
+from cvxcard.bridge.survey import nodes
 from cvxcard.bridge.variables import Layout, attribute_constraints
 from cvxcard.model.hessian import Explicit
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
 
 Reading = TypeVar("Reading")
 
@@ -49,7 +53,8 @@ class Parsed:
 class Parser:
     """Parses one problem, again and again if `changing` Parameters take new values.
 
-    What holds none of them is read only once. With `keep_sets`, a set stays a projection even
+    What holds none of them is read only once, and a program or rules that come up again are
+    shared, with what they have cached. With `keep_sets`, a set stays a projection even
     if it has a CVXPY form.
     """
 
@@ -68,11 +73,37 @@ class Parser:
             # A set's form may bring variables of its own.
             variables |= {v.id: v for form in self._constraints for v in form.variables()}
         self._layout = Layout(list(variables.values()))
-        self._changing = {parameter.id for parameter in changing}
         self._readings: dict[int, Any] = {}
-        self._programs: dict[bytes, Program] = {}
+        self._changing = {parameter.id for parameter in changing}
+        self._in_program, self._in_rules = self._split() if changing else ([], [])
+        self._programs: dict[bytes, Parsed] = {}
+        self._rules: dict[bytes, Rules] = {}
 
     def parse(self) -> Parsed:
+        if not self._changing:
+            return self._parse()
+        program_key, rules_key = _key(self._in_program), _key(self._in_rules)
+        known = self._programs.get(program_key)
+        if known is not None and (rules := self._rules.get(rules_key + _bounds_key(known))):
+            return replace(known, model=replace(known.model, rules=rules))
+        parsed = self._parse()
+        known = self._programs.setdefault(program_key, parsed)
+        rules = self._rules.setdefault(rules_key + _bounds_key(known), parsed.model.rules)
+        return replace(known, model=replace(known.model, rules=rules))
+
+    def _split(self) -> tuple[list[cp.Parameter], list[cp.Parameter]]:
+        """The changing Parameters that may shape the convex program, and those for the rules."""
+        in_program, in_rules = [], []
+        for item in (self._problem.objective, *self._layout.variables, *self._constraints):
+            atoms = [node for node in nodes(item) if isinstance(node, RuleAtom)]
+            in_rules += item.parameters() if atoms else []
+            is_rule = atoms and isinstance(item, cp.Constraint)
+            for part in [atom.args[0] for atom in atoms] if is_rule else [item]:
+                in_program += part.parameters()
+        changing = self._changing
+        return [p for p in in_program if p.id in changing], [p for p in in_rules if p.id in changing]
+
+    def _parse(self) -> Parsed:
         problem, layout = self._problem, self._layout
         builder = Builder(*layout.bounds())
         counts = Counts(layout, builder)
@@ -97,8 +128,6 @@ class Parser:
             smooth = smooth_part(program, cost.others, layout)
             program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
             program, exact = _plus(program, epigraph), exact and epigraph.exact
-        elif id(problem.objective) in self._readings and not forms:
-            program = self._shared(program)
 
         names = [(v.name(), layout.first[v.id], v.shape) for v in layout.variables] + counts.names
         model = Model(
@@ -115,13 +144,6 @@ class Parser:
         )
         return Parsed(problem, model, layout, row_map, sorter.linear, sorter.nonlinear, lowered)
 
-    def _shared(self, program: Program) -> Program:
-        """An earlier program with the same constraints, if any: what it has cached then serves."""
-        rows = program.rows
-        sides = (program.lower, program.upper, program.row_lower, program.row_upper)
-        key = b"".join(part.tobytes() for part in (*sides, rows.data, rows.indices, rows.indptr))
-        return self._programs.setdefault(key, program)
-
     def _once(self, item: Any, read: Callable[[Any], Reading]) -> Reading:
         if id(item) in self._readings:
             return self._readings[id(item)]
@@ -129,6 +151,16 @@ class Parser:
         if self._changing and not any(p.id in self._changing for p in item.parameters()):
             self._readings[id(item)] = reading
         return reading
+
+
+def _key(parameters: list[cp.Parameter]) -> bytes:
+    return blake2b(b"".join(as_array(p.value).tobytes() for p in parameters)).digest()
+
+
+def _bounds_key(parsed: Parsed) -> bytes:
+    """The rules' pieces are cut from the bounds."""
+    program = parsed.model.program
+    return blake2b(program.lower.tobytes() + program.upper.tobytes()).digest()
 
 
 def _plus(program: Program, cost: conic.Lowered) -> Program:

@@ -20,8 +20,6 @@ def bound_by_rules(run: Run) -> None:
     rules, program = model.rules, model.program
     if rules.contradictory(rules.present) or np.any(program.lower > program.upper):
         run.bound = np.inf
-    elif too_few_entries(model):
-        run.raise_bound(np.inf)
     else:
         run.raise_bound(model.floor + rules.least_price(rules.present))
 
@@ -37,7 +35,7 @@ def relax(run: Run, cheaply: bool = False) -> Solution:
     model, best = run.model, run.best
     rules, program = model.rules, model.program
     lower, upper = rules.hull(rules.present, program.lower, program.upper)
-    solution = INFEASIBLE if np.any(lower > upper) else FAILED
+    solution = INFEASIBLE if np.any(lower > upper) or (not best and too_few_entries(model)) else FAILED
     if solution is FAILED and best and not program.cones and program.hessian.diagonal.any():
         near = run.neighbour.relaxation if run.neighbour else None
         guess = near.guess if near and near.solved else best.solution.guess

@@ -37,6 +37,11 @@ class Explicit:
     def diagonal(self) -> Floats:
         return self.weight * self.coefficients**2 * self.matrix.diagonal()
 
+    def row(self, at: int) -> Floats:
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix[at] * (self.coefficients * (self.weight * self.coefficients[at]))
+        return dense(self.rows(np.array([at])))[0]
+
     def rows(self, chosen: Ints) -> Any:
         return (
             self.matrix[chosen]
@@ -80,6 +85,12 @@ class Factor:
         if sp.issparse(self.matrix):
             return self.weight * np.ravel(self.matrix.multiply(self.matrix).sum(axis=0))
         return self.weight * np.einsum("ij,ij->j", self.matrix, self.matrix)
+
+    def row(self, at: int) -> Floats:
+        if self.gram is not None:
+            return self.gram[at]
+        column = dense(self.matrix[:, [at]])[:, 0] if sp.issparse(self.matrix) else self.matrix[:, at]
+        return (self.weight * column) @ self.matrix
 
     def rows(self, chosen: Ints) -> Any:
         if self.gram is not None:
@@ -142,11 +153,14 @@ class Hessian:
 
     def row(self, column: int) -> Floats:
         row = np.zeros(self.size)
-        row[column] = self.separable[column]
-        for term, place, span in zip(self.terms, self._places, self._spans, strict=True):
-            if place[column] >= 0:
-                row[span] += dense(term.rows(place[column : column + 1]))[0]
+        self.add_row(column, row)
         return row
+
+    def add_row(self, column: int, total: Floats) -> None:
+        total[column] += self.separable[column]
+        for term, place, span in zip(self.terms, self._places, self._spans, strict=True):
+            if (at := place[column]) >= 0:
+                total[span] += term.row(at)
 
     @cached_property
     def row_work(self) -> int:

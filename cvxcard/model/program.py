@@ -69,7 +69,24 @@ class Program:
 
     @cached_property
     def _dense_rows(self) -> Floats | None:
-        return self.rows.toarray() if self.rows.shape[0] * self.size <= 1e6 else None
+        """A dense copy, where that is small or no larger: SciPy is slow on small matrices."""
+        cheap = self.rows.shape[0] * self.size <= max(2e4, 3 * self.rows.nnz)
+        return self.rows.toarray() if cheap else None
+
+    def activity(self, z: Floats) -> Floats:
+        return (self.rows if self._dense_rows is None else self._dense_rows) @ z
+
+    def pull(self, row_duals: Floats) -> Floats:
+        """The transpose of `rows` times `row_duals`."""
+        return self.columns @ row_duals if self._dense_rows is None else row_duals @ self._dense_rows
+
+    def column(self, index: int) -> Floats:
+        """One column of `rows`, dense."""
+        if self._dense_rows is not None:
+            return self._dense_rows[:, index]
+        span, column = slice(*self.columns.indptr[index : index + 2]), np.zeros(len(self.row_lower))
+        column[self.columns.indices[span]] = self.columns.data[span]
+        return column
 
     def row_block(self, rows: Ints, columns: Ints) -> Floats:
         """Part of `self.rows`, as a dense array."""
@@ -85,7 +102,7 @@ class Program:
 
     def violation(self, z: Floats) -> float:
         """The largest violation of a bound or a linear row, in scaled units."""
-        activity = self.rows @ z
+        activity = self.activity(z)
         rows = np.maximum(self.row_lower - activity, activity - self.row_upper) * self.scaling.rows
         bounds = np.maximum(self.lower - z, z - self.upper) / self.scaling.columns
         return float(np.max([rows.max(initial=0.0), bounds.max(initial=0.0)]))

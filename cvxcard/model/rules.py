@@ -97,7 +97,7 @@ class Rules:
         )
         return cls(entries, sizes, weights, least, most, prices, columns, slot, low, high, on)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.columns)
 

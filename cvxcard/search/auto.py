@@ -13,7 +13,7 @@ from cvxcard.run import Run
 from cvxcard.search.budget import budget_for
 from cvxcard.search.paths import GeneralPath, TunedPath, is_tuned
 from cvxcard.search.restarts import Search
-from cvxcard.search.starts import reweighted, rounded
+from cvxcard.search.starts import reweighted, rounded, stand_in
 from cvxcard.search.tableau import TooLarge
 from cvxcard.search.walk import Start
 from cvxcard.search.with_sets import search_with_sets
@@ -96,22 +96,25 @@ def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
 def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:
     model, relaxation = run.model, relax(run)
     budget = budget_for(run, False)
-    given = [*given, rounded(model, relaxation.z) if relaxation.solved else model.rules.rest()]
-    for support in [] if run.finished else given:
+    if run.finished:
+        return None
+    centre = relaxation if relaxation.solved else stand_in(run)
+    given = [*given, rounded(model, centre.z)]
+    for support in given:
         run.offer(support)
     run.record_best()
-    if run.finished or not relaxation.solved or not model.rules.size:
+    if run.finished or not model.rules.size:
         return None
     if model.rules.prices.any() or run.best is None:
         # Where the cost is only the count, these starts are the search's best chance.
         aimless = not model.program.linear.any() and not model.program.hessian.diagonal.any()
-        for support in reweighted(run, relaxation.z):
+        for support in reweighted(run, centre.z):
             run.offer(support)
             run.record_best()
             if run.finished or not aimless or run.solver.work > budget / 5:
                 given.append(run.best.support if run.best else support)
                 break
-    path = TunedPath(run) if is_tuned(model) else GeneralPath(run, relaxation)
+    path = TunedPath(run) if is_tuned(model) else GeneralPath(run, centre)
     search = Search(run, path, budget)
     for support in reversed(given):
         search.explore(Start(support))

@@ -126,6 +126,8 @@ class GeneralPath:
         run = self._run
         program, rules = run.model.program, run.model.rules
         point = run.offer(support)
+        if point.solution.status == "failed":  # a fresh solver may fare better
+            point = run.offer(support)
         solution = point.solution
         if solution.solved:
             return Score(0.0, point.cost * program.scaling.cost), solution
@@ -133,7 +135,8 @@ class GeneralPath:
             widened, before = self._elastic.program, self._elastic.work
             solution = self._elastic.solve(*rules.bounds(support, widened.lower, widened.upper))
             self._work += self._elastic.work - before
-            return Score(max(solution.value, 1e-300), 0.0), solution
+            if solution.solved:
+                return Score(max(solution.value, 1e-300), 0.0), solution
         return Score(), solution
 
     def _model_of(self, program: Program, around: Solution) -> Tableau:

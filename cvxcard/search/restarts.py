@@ -10,7 +10,7 @@ from cvxcard.arrays import Ints
 from cvxcard.run import Run
 from cvxcard.search.kicks import kick
 from cvxcard.search.paths import Path, Score
-from cvxcard.search.walk import Start, walk
+from cvxcard.search.walk import Start, Visit, walk
 
 P = dict(pat=40, patk=4, strength=0.7, temp=0.05, agree=6, gpat=8, late=0.5, lp=0)
 
@@ -28,7 +28,14 @@ class Search:
         run, path = self._run, self._path
         if patience is None:
             patience = self._patience(start)
-        visits = walk(path.tableau, start, self._random, patience, path.kept, self._must_stop)
+        visits: list[Visit] = []
+        try:
+            walk(path.tableau, start, self._random, patience, visits, path.kept, self._must_stop)
+        except KeyboardInterrupt:
+            run.grant_last_solve()
+            for visit in visits[:1]:
+                run.offer(visit.support)
+            raise
         self._walks += 1
         if (found := path.judge(visits)) is None:
             return
@@ -90,7 +97,7 @@ class Search:
     def _size(self) -> float:
         """The best cost's size, scaled."""
         run = self._run
-        return abs(run.cost) * run.model.program.scaling.cost if run.best else 0.0
+        return abs(run.cost) * self._path.tableau.worth if run.best else 0.0
 
     def _must_stop(self) -> bool:
         # The first walk is never cut short by the budget: it builds the first support.

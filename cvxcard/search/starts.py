@@ -11,7 +11,9 @@ from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run
+from cvxcard.subproblems.solution import Solution
 
+_FAR = 1e3  # in scaled units
 _ROUNDS = 5
 _SOFTENING = 0.2  # of the largest entry
 
@@ -28,6 +30,18 @@ def rounded(model: Model, z: Floats) -> Ints:
     return nearest_support(
         rules, tidy, curvature if curvature.all() else 1e12 / program.scaling.cost / sizes**2
     )
+
+
+def stand_in(run: Run) -> Solution:
+    """A point to start from where the relaxation is unbounded, or its solve has failed."""
+    program, rules = run.model.program, run.model.rules
+    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    z, reach = np.clip(0.0, lower, upper), _FAR * program.scaling.columns
+    boxed = run.solver.solve(np.maximum(lower, z - reach), np.minimum(upper, z + reach))
+    if boxed.solved:
+        return boxed
+    none = np.zeros(len(program.row_lower)), np.zeros(len(program.cone_offset))
+    return Solution("failed", np.inf, -np.inf, z, *none, program.gradient(z))
 
 
 def reweighted(run: Run, z: Floats) -> Iterator[Ints]:

@@ -8,6 +8,7 @@ with the equalities that determine them.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy.sparse.linalg import splu
 from cvxcard.arrays import Floats, Ints
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
+from cvxcard.model.scaling import Scaling
 
 SOFTNESS = 1e-7
 _RIDGE = 1e-10  # of a column's own curvature; a column without any gets SOFTNESS
@@ -28,16 +30,30 @@ def eliminated(program: Program, rules: Rules) -> Ints:
     free = np.isinf(program.lower) & np.isinf(program.upper)
     free[rules.columns] = False
     columns, equal = np.flatnonzero(free), np.flatnonzero(program.row_lower == program.row_upper)
-    if len(columns) < 8:  # so few cost less in the tableau than a factorisation does
-        return np.zeros(0, np.int64)
     determined = program.hessian.diagonal[columns] > 0
-    if len(equal):
+    if len(equal) and len(columns):
         from scipy.sparse.csgraph import maximum_bipartite_matching
 
         pattern = sp.csr_matrix(program.rows[equal][:, columns])
         partner = maximum_bipartite_matching(pattern, "column")
         equal, determined[partner[partner >= 0]] = equal[partner >= 0], True
     return np.append(columns[determined], program.size + equal)
+
+
+def system_for(program: Program, rules: Rules) -> System:
+    """The system, in units that suit what is left after the elimination.
+
+    An intercept may take up nearly all of a response, and leave little for the other columns.
+    """
+    system = System(program, rules)
+    primal, dual, diagonal, low, high, _ = system.start
+    pull = np.abs(dual) / np.sqrt(np.abs(diagonal).clip(min=1e-2))
+    left = max(pull.max(initial=0), np.maximum(low - primal, primal - high).max(initial=0))
+    if not 1e-12 < left < 1e-2:
+        return system
+    zoom, units = 2.0 ** -round(np.log2(left)), program.scaling
+    zoomed = Scaling(units.columns / zoom, units.rows * zoom, units.cones, units.cost * zoom**2)
+    return System(replace(program, units=zoomed), rules)
 
 
 class System:
@@ -47,6 +63,7 @@ class System:
         self.program = program
         scaling, width = program.scaling, program.size
         self._sizes = scaling.columns
+        self._row_factors = np.append(scaling.columns * scaling.cost, -scaling.rows)
         self._gone = eliminated(program, rules)
         others = np.ones(width + len(program.row_lower), bool)
         others[rules.columns] = others[self._gone] = False
@@ -58,6 +75,7 @@ class System:
 
         curvature = program.hessian.diagonal * scaling.columns**2 * scaling.cost
         self._ridge = np.where(curvature > 1e-6, _RIDGE * curvature, SOFTNESS)
+        self._ridge[self._gone[self._gone < width]] *= 1e-4
         self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -SOFTNESS))
         self._diagonal[self._gone[self._gone >= width]] = -1e-13
         lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
@@ -67,7 +85,7 @@ class System:
         slope = slope * scaling.columns * scaling.cost + self._ridge * z / scaling.columns
         self.start = np.array(  # the rows that `sweeps` names, with every counted column at rest
             [
-                np.append(z, program.rows @ z) * units,
+                np.append(z, program.activity(z)) * units,
                 np.append(slope, np.zeros(len(scaling.rows))),
                 self._diagonal,
                 np.append(lower, program.row_lower) * units,
@@ -99,17 +117,14 @@ class System:
         program, scaling = self.program, self.program.scaling
         width, row = program.size, np.zeros(len(self._diagonal))
         if index < width:
-            np.multiply(program.hessian.row(index), self._sizes, out=row[:width])
-            matrix, line, first = program.columns, index, width
-            row *= self._sizes[index] * scaling.cost
-            sizes = scaling.rows
-            own = self._sizes[index]
-            self.work += 12 + program.hessian.row_work / 6000
+            program.hessian.add_row(index, row)
+            row[width:] = program.column(index)
+            row *= self._row_factors
+            row *= self._sizes[index]
+            self.work += 8 + program.hessian.row_work / 6000
         else:
-            matrix, line, first = program.rows, index - width, 0
-            sizes, own = self._sizes, scaling.rows[line]
-        span = slice(matrix.indptr[line], matrix.indptr[line + 1])
-        row[first + matrix.indices[span]] = matrix.data[span] * sizes[matrix.indices[span]] * -own
+            line = program.row_block(np.array([index - width]), np.arange(width))[0]
+            row[:width] = line * self._sizes * -scaling.rows[index - width]
         row[index] = self._diagonal[index]
         return row
 

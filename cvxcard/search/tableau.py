@@ -10,7 +10,7 @@ from cvxcard.arrays import Ints
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.search import ranking, sweeps
-from cvxcard.search.system import System
+from cvxcard.search.system import system_for
 from cvxcard.search.tally import tally_of
 from cvxcard.subproblems.solution import Guess
 
@@ -35,7 +35,8 @@ class Tableau:
     """Costs are scaled, and known only up to a constant that is the same for all supports."""
 
     def __init__(self, program: Program, rules: Rules) -> None:
-        self.system, self.rules = System(program, rules), rules
+        self.system, self.rules = system_for(program, rules), rules
+        program = self.system.program
         self.worth = program.scaling.cost
         start = self.system.start[sweeps.PRIMAL, : rules.size]
         tally = tally_of(rules, self.worth)

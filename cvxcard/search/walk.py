@@ -35,16 +35,15 @@ def walk(
     start: Start,
     random: Random,
     patience: int,
+    visits: list[Visit],
     kept: int,
     must_stop: Callable[[], bool],
-) -> list[Visit]:
-    """Walk until `patience` steps bring nothing better. Returns the `kept` best supports."""
-    visits: list[Visit] = []
+) -> None:
+    """Walk until `patience` steps bring nothing better. `visits` keeps the best few supports."""
     _walk(tableau, start, random, patience, visits, kept, must_stop)
     if visits and (patience or len(start.barred)) and not must_stop():
         # A bar may have hidden a way down from the best support.
         _walk(tableau, Start(visits[0].support), random, 0, visits, kept, must_stop)
-    return visits
 
 
 def _walk(

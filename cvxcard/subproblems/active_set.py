@@ -43,7 +43,7 @@ def solve_active_set(
     least, most = program.row_lower * row_sizes, program.row_upper * row_sizes
     x, y = np.clip(guess.z / sizes, low, high), guess.row_duals * worth / row_sizes
     side = _sides(x, low, high, guess.reduced * sizes * worth)
-    row_side = _sides(program.rows @ guess.z * row_sizes, least, most, y)
+    row_side = _sides(program.activity(guess.z) * row_sizes, least, most, y)
 
     best = Solution("failed")
     for _ in range(rounds):
@@ -57,8 +57,8 @@ def solve_active_set(
 
         z, row_duals = x * sizes, y * row_sizes / worth
         gradient = program.gradient(z)
-        reduced = gradient - program.columns @ row_duals
-        slope, activity = reduced * sizes * worth, program.rows @ z * row_sizes
+        reduced = gradient - program.pull(row_duals)
+        slope, activity = reduced * sizes * worth, program.activity(z) * row_sizes
         reach = max(1.0, np.abs(x).max())
         primal = _PRIMAL_TOLERANCE * reach
         dual = _DUAL_TOLERANCE * max(
@@ -127,13 +127,13 @@ def _solve_equations(
     system[:count, count:] = system[count:, :count].T
     z = x * scaling.columns
     slope = program.gradient(z)[free] * sizes * scaling.cost - y[held] @ system[count:, :count]
-    residual = np.append(-slope, targets - (program.rows @ z)[held] * row_sizes)
+    residual = np.append(-slope, targets - program.activity(z)[held] * row_sizes)
 
     regularised = system.copy()
     regularised.flat[:: size + 1] += np.where(np.arange(size) < count, 1, -1) * _REGULARISATION
     factors, pivots, _ = lapack.dgetrf(regularised.T, overwrite_a=1)
-    step = np.zeros(size)
-    for _ in range(3):
+    step = lapack.dgetrs(factors, pivots, residual)[0]
+    for _ in range(2):
         step += lapack.dgetrs(factors, pivots, residual - system @ step)[0]
     x[free] += step[:count]
     y[held] -= step[count:]
@@ -151,7 +151,7 @@ def _bound(
     """A lower bound from any point and any duals: the Lagrangian's tangent, at its lowest."""
     side = np.where(duals > 0, program.row_lower, program.row_upper)
     duals, side = np.where(np.isfinite(side), duals, 0.0), np.where(np.isfinite(side), side, 0.0)
-    reduced = gradient - program.columns @ duals
+    reduced = gradient - program.pull(duals)
     down = np.maximum(lower, program.implied_bounds[0]) - z
     up = np.minimum(upper, program.implied_bounds[1]) - z
     step = np.where(reduced > 0, down, up)
@@ -159,4 +159,4 @@ def _bound(
     step[flat & np.isinf(step)] = 0.0
     bent = program.hessian.deficit > 0
     sag = program.hessian.deficit[bent] @ np.maximum(-down, up)[bent] ** 2 / 2
-    return float(value + duals @ (side - program.rows @ z) + reduced @ step - sag)
+    return float(value + duals @ (side - program.activity(z)) + reduced @ step - sag)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.arrays import Floats
+from cvxcard.errors import ModelError
 from cvxcard.model.program import Cone
 from cvxcard.subproblems.as_cvxpy import cone_constraints
 from cvxcard.subproblems.solution import Outcome
@@ -68,6 +69,15 @@ def known_options(name: str | None) -> list[str] | None:
         settings = osqp.OSQP().ext.OSQPSettings
         return [key for key in dir(settings) if key[0] != "_"] + ["polish"]
     return [key for key in dir(clarabel.DefaultSettings()) if key[0] != "_" and key != "default"]
+
+
+def check_values(name: str | None, options: Mapping[str, Any]) -> None:
+    """Clarabel's settings can be tried out before any solve."""
+    for key, value in options.items() if name in (None, cp.CLARABEL) else ():
+        try:
+            setattr(clarabel.DefaultSettings(), key, value)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ModelError(f"Clarabel refuses {key}={value!r}: {error}.") from error
 
 
 class _Clarabel:

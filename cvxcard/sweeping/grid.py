@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxcard.errors import ModelError
 
 _LONGEST_CHAIN = 50
-_FEWEST_CHAINS = 8
+_FEWEST_CHAINS = 4
 
 
 class Grid:
