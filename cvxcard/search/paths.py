@@ -72,12 +72,14 @@ class TunedPath:
                 continue
             if cost >= self._best - 1e-10:
                 return Score(0.0, cost), support
+            # Afresh, in case rounding errors have flattered it.
             solved = self.tableau.jump(support)
             if solved and self.tableau.is_infeasible:
                 break
             point = self._run.offer(support, self.tableau.guess() if solved else None)
             if point.solution.solved:
-                self._best = cost
+                cost = self.tableau.cost() if solved else self._best
+                self._best = min(self._best, cost)
                 return Score(0.0, cost), support
             self._refuted.add(support.tobytes())  # infeasible by less than the springs show
         return (Score(1.0, visits[0].cost), visits[0].support) if visits else None

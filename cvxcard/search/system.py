@@ -30,8 +30,10 @@ def eliminated(program: Program, rules: Rules) -> Ints:
     free = np.isinf(program.lower) & np.isinf(program.upper)
     free[rules.columns] = False
     columns, equal = np.flatnonzero(free), np.flatnonzero(program.row_lower == program.row_upper)
+    if not len(columns):
+        return columns
     determined = program.hessian.diagonal[columns] > 0
-    if len(equal) and len(columns):
+    if len(equal):
         from scipy.sparse.csgraph import maximum_bipartite_matching
 
         pattern = sp.csr_matrix(program.rows[equal][:, columns])

@@ -129,6 +129,10 @@ class Tableau:
             settled = self.jump(self.support)
         return (first, second) if settled else None
 
+    def cost(self) -> float:
+        """The present support's cost, with its prices."""
+        return self.value + (self._rank(-1, True, 1)[2] if self.rules.prices.any() else 0.0)
+
     def neighbours(self) -> list[Ints]:
         """The supports one move away, best estimate first."""
         self.barred_until[:] = 0
