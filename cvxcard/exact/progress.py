@@ -11,9 +11,12 @@ import numba
 from cvxcard.arrays import Floats, Ints
 from cvxcard.run import Run
 from cvxcard.subproblems.active_set import Guess
+from cvxcard.subproblems.backends import SolverChoice
+from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.support import solve_accurately
 
 _NOTABLE = 0.9  # the history gets a step each time the gap shrinks to this share
+_CAREFUL = SolverChoice(None, {"max_step_fraction": 0.8})
 
 
 class Progress:
@@ -60,6 +63,10 @@ def bound_on_support(run: Run, support: Ints, whole: Floats | None = None) -> fl
     if whole is not None:
         lower[model.integer] = upper[model.integer] = whole[model.integer]
     solution = solve_accurately(run.solver, lower, upper)
+    if solution.bound == -math.inf and solution.status != "unbounded":
+        # One support without a bound spoils the proof. Clarabel stalls less with shorter steps.
+        careful = ConvexSolver(program, _CAREFUL, run.solver.deadline).solve(lower, upper)
+        solution = careful if careful.bound > -math.inf else solution
     price = rules.price(support)
     if solution.value + price < run.cost:
         guess = Guess(solution.z, solution.row_duals, solution.reduced)
