@@ -13,7 +13,7 @@ from cvxcard.model.rounding import cheapest_support, nearest_support
 from cvxcard.run import Run
 from cvxcard.subproblems.support import Point
 
-_REPAIRS = 30
+_CANDIDATES, _REPAIRS = 5, 30
 
 
 def relaxed_start(run: Run) -> Floats | None:
@@ -55,24 +55,37 @@ def finish(run: Run, z: Floats, support: Ints | None = None) -> Point:
 def repair(run: Run, z: Floats) -> None:
     """If no support so far had a feasible point, exchange entries of z's support until one does.
 
-    None of the papers covers this case. Each round finds the feasible point nearest to the support,
-    and takes in the entry that it needs most.
+    None of the papers covers this case. The relaxation's largest entries are tried first. Then each
+    round finds the feasible point nearest to the support, and takes in the entry it needs most.
     """
     model, rules = run.model, run.model.rules
     if run.best is not None or run.finished or not rules.size or not np.isfinite(z).all():
         return
     run.log.line("The rounded support has no feasible point: exchanging entries.")
-    nearest, support = DistancePenalty(run, with_cost=False), rounded(model, z)
+    support = rounded(model, z)
+    if (relaxation := relax(run)).solved:
+        missed = distance_from(model, relaxation.z, support) - negligible(model)
+        for slot in np.argsort(-missed)[: min(_CANDIDATES, np.count_nonzero(missed > 0))]:
+            run.check_time(grace=True)
+            exchanged = z.copy()
+            exchanged[rules.columns[slot]] = relaxation.z[rules.columns[slot]]
+            finish(run, exchanged, _taking_in(model, exchanged, slot, np.ones(rules.size)))
+    nearest = DistancePenalty(run, with_cost=False)
     for _ in range(_REPAIRS):
+        if run.best is not None or run.finished:
+            return
         run.check_time(grace=True)
         solution = nearest.solve(support, run.rng.uniform(1, 2, rules.size) / typical_size(model))
         if not solution.solved:
             return
-        z, missed = solution.z, distance_from(model, solution.z, support)
-        urge = run.rng.uniform(0.5, 1.0, rules.size)
-        urge[np.argmax(missed * urge)] = 1e12
-        scores = np.where(rules.present, rules.distances(z), 0.0) * urge
-        support = cheapest_support(rules, scores, np.zeros(len(rules.prices)))
+        z, urge = solution.z, run.rng.uniform(0.5, 1.0, rules.size)
+        support = _taking_in(model, z, np.argmax(distance_from(model, z, support) * urge), urge)
         finish(run, z, support)
-        if run.best is not None or run.unbounded:
-            return
+
+
+def _taking_in(model: Model, z: Floats, slot: int | np.integer, urge: Floats) -> Ints:
+    """The support nearest to z, with distances weighted by `urge`, that keeps one given entry."""
+    rules = model.rules
+    scores = np.where(rules.present, rules.distances(z), 0.0) * urge
+    scores[:, slot] *= 1e12
+    return cheapest_support(rules, scores, np.zeros(len(rules.prices)))

@@ -158,9 +158,10 @@ class PALM(Algorithm):
                 break
             previous, support = support, copies.support(y)
             z = copies.placed(x, y)
-            run.record(z, scalars[0] + model.rules.price(support), gap, rho, support)
+            run.record(z, float(scalars[0]) + model.rules.price(support), gap, rho, support)
             near = relative_change(x[columns], y)
-            steady = steady + 1 if np.array_equal(support, previous) else 0
+            firm = rho >= typical_curvature(model)  # a weak penalty has not begun to move x
+            steady = steady + 1 if firm and np.array_equal(support, previous) else 0
             settled = steady >= (_PATIENCE if near < 0.1 else 2 * _PATIENCE)
             if near <= self.outer_tolerance or (self.early_end_game and settled):  # (22)
                 break

@@ -18,7 +18,7 @@ from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.copies import Copies
 from cvxcard.algorithms.endgame import finish, relaxed_start, repair
 from cvxcard.algorithms.lesson import Lesson
-from cvxcard.algorithms.scale import relative_change
+from cvxcard.algorithms.scale import relative_change, typical_curvature
 from cvxcard.arrays import Floats
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
@@ -132,7 +132,8 @@ class PD(Algorithm):
                 if relative_change(before, np.append(x[copies.columns], y)) <= self.inner_tolerance:
                     break
             previous, support = support, copies.support(y)
-            steady = steady + 1 if np.array_equal(support, previous) else 0
+            firm = rho >= typical_curvature(model)  # a weak penalty has not begun to move x
+            steady = steady + 1 if firm and np.array_equal(support, previous) else 0
             cost = model.program.cost(x) + model.rules.price(support)
             run.record(x, cost, violation, rho, support)
             met = violation <= self.outer_tolerance * np.abs(x[copies.columns]).max()

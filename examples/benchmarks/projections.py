@@ -42,6 +42,13 @@ def clarabel_seconds(the_set, x):
     return min(times)
 
 
+def seconds_between_steps(problem, method):
+    """The median processor time for one weight, with all that the method does around its loop."""
+    times = []
+    cvxcard.solve(problem, algorithm=method, callback=lambda _: times.append(time.process_time()))
+    return np.median(np.diff(times))
+
+
 x, normal = rng.standard_normal((2, n))
 x *= 0.1
 cut = sets.HalfSpace(normal, normal.min() / 2)
@@ -73,7 +80,6 @@ for kind, least in (("long only", 0), ("long and short", -1)):
     convex = [w >= least, cp.sum(w) == 1, market.mean @ w >= market.mean.mean()]
     problem = cp.Problem(cp.Minimize(cp.quad_form(w, market.cov)), [*convex, card(w) <= 10])
     for method in methods:
-        history = cvxcard.solve(problem, algorithm=method).history
-        each = np.median(np.diff([step.seconds for step in history])) / method.max_inner
+        each = seconds_between_steps(problem, method) / method.max_inner
         name = f"{method.name}, {kind}"
         print(f"{name:28}{each * 1e6:7.0f} us{product * 1e6:9.0f} us{each / product:8.2f}")
