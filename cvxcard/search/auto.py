@@ -70,7 +70,7 @@ def _search(run: Run) -> None:
     given += [nearest_support(rules, z) for z in near if z is not None]
     search = _begin_greedily(run, given) if _suits_greed(model) else _begin_relaxed(run, given)
     if search is not None:
-        search.restart_until_agreed()
+        search.restart_until_agreed(0.5 if run.neighbour and run.neighbour.trusted else 1.0)
 
 
 def _suits_greed(model: Model) -> bool:

@@ -10,20 +10,21 @@ from cvxcard.arrays import Ints
 from cvxcard.model.rules import Rules
 from cvxcard.search.walk import Start
 
+_STRENGTH = 0.7  # the largest share of a support that one kick changes
 _GROWING_TURN = 4
 _KEEPING_SHARE = 0.7
 
 
-def kick(rules: Rules, support: Ints, random: Random, strength: float, turn: int) -> Start:
-    """Change up to a share `strength` of the support. `turn` counts kicks since the last success."""
+def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
+    """`turn` counts the kicks since the best support was found."""
     if rules.has_groups and random.random() < 0.8:
-        return _exchange_groups(rules, support, random, strength)
+        return _exchange_groups(rules, support, random)
     awake, resting = np.flatnonzero(support), np.flatnonzero(support == 0)
     # With prices or minimum sizes the best size of a support is unknown, and a larger one may be
     # worse, or infeasible, until several swaps have made room.
     sized = rules.prices.any() or rules.sizes.size.any()
     grows = sized and turn % _GROWING_TURN == 0
-    count = 0 if grows else random.randint(2, max(2, round(strength * len(awake))))
+    count = 0 if grows else random.randint(2, max(2, round(_STRENGTH * len(awake))))
     dropped = _some(awake, count, random)
     smaller = support.copy()
     smaller[dropped] = 0
@@ -37,11 +38,11 @@ def kick(rules: Rules, support: Ints, random: Random, strength: float, turn: int
     )
 
 
-def _exchange_groups(rules: Rules, support: Ints, random: Random, strength: float) -> Start:
+def _exchange_groups(rules: Rules, support: Ints, random: Random) -> Start:
     """Close whole groups, and open others: no swap of two entries does that."""
     on, grouped = rules.units(rules.entries_on(support)), rules.members > 1
     open_groups = np.flatnonzero(on & grouped)
-    count = random.randint(1, max(1, round(strength * len(open_groups))))
+    count = random.randint(1, max(1, round(_STRENGTH * len(open_groups))))
     closed = _members(rules, _some(open_groups, count - (random.random() < 0.1), random))
     smaller = support.copy()
     smaller[closed] = 0

@@ -32,14 +32,20 @@ class Score(NamedTuple):
     cost: float = math.inf
 
 
+class Judged(NamedTuple):
+    score: Score
+    support: Ints
+
+
 class Path(Protocol):
     tableau: Tableau
     kept: int  # how many of a walk's supports it wants to see
+    patience: int  # the most steps that a walk goes on without gain
 
     @property
     def work(self) -> float: ...
 
-    def judge(self, visits: list[Visit]) -> tuple[Score, Ints] | None:
+    def judge(self, visits: list[Visit]) -> Judged | None:
         """The best of a walk's supports. Any that may beat the run's point is offered to it."""
 
 
@@ -54,7 +60,7 @@ def is_tuned(model: Model) -> bool:
 
 
 class TunedPath:
-    kept = 3
+    kept, patience = 3, 40
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -66,12 +72,12 @@ class TunedPath:
     def work(self) -> float:
         return self.tableau.work + self._run.solver.work
 
-    def judge(self, visits: list[Visit]) -> tuple[Score, Ints] | None:
+    def judge(self, visits: list[Visit]) -> Judged | None:
         for cost, support in visits:
             if support.tobytes() in self._refuted:
                 continue
             if cost >= self._best - 1e-10:
-                return Score(0.0, cost), support
+                return Judged(Score(0.0, cost), support)
             # Afresh, in case rounding errors have flattered it.
             solved = self.tableau.jump(support)
             if solved and self.tableau.is_infeasible:
@@ -80,13 +86,13 @@ class TunedPath:
             if point.solution.solved:
                 cost = self.tableau.cost() if solved else self._best
                 self._best = min(self._best, cost)
-                return Score(0.0, cost), support
+                return Judged(Score(0.0, cost), support)
             self._refuted.add(support.tobytes())  # infeasible by less than the springs show
-        return (Score(1.0, visits[0].cost), visits[0].support) if visits else None
+        return Judged(Score(1.0, visits[0].cost), visits[0].support) if visits else None
 
 
 class GeneralPath:
-    kept = 6
+    kept, patience = 6, 8
 
     def __init__(self, run: Run, around: Solution) -> None:
         self._run = run
@@ -104,7 +110,7 @@ class GeneralPath:
     def work(self) -> float:
         return self._work + self.tableau.work + self._run.solver.work
 
-    def judge(self, visits: list[Visit]) -> tuple[Score, Ints] | None:
+    def judge(self, visits: list[Visit]) -> Judged | None:
         # The model is best near its centre, so the centre's neighbours take turns as well.
         near = [self._neighbours.pop() for _ in range(min(self.kept, len(self._neighbours)))]
         judged, centre = [], None
@@ -115,14 +121,14 @@ class GeneralPath:
                 self._scores[key], solution = self._score(support)
                 if self._scores[key] < self._best:
                     self._best, centre = self._scores[key], (support, solution)
-            judged.append((self._scores[key], support))
+            judged.append(Judged(self._scores[key], support))
         if centre is None:
-            return min(judged[: len(visits)], key=lambda pair: pair[0], default=None)
+            return min(judged[: len(visits)], key=lambda item: item.score, default=None)
         program = self._elastic.program if self._best.violation else self._run.model.program
         self._work += self.tableau.work
         self.tableau = self._model_of(program, centre[1])
         self._neighbours = self.tableau.neighbours()[::-1] if self.tableau.jump(centre[0]) else []
-        return self._best, centre[0]
+        return Judged(self._best, centre[0])
 
     def _score(self, support: Ints) -> tuple[Score, Solution]:
         run = self._run

@@ -1,4 +1,4 @@
-"""Estimates the change in cost of every add, drop and swap, and lists the best that the rules allow.
+"""Estimates the change in cost of every add, drop and swap, and lists the best lawful ones.
 
 The estimate is exact as long as no other bound or row starts or ceases to bind: it is a Schur
 complement of the swept table, which costs a few operations for each pair of columns.
