@@ -75,7 +75,7 @@ class Comparison(Mapping[str, Result]):
         return "\n".join(lines)
 
     def _rows(self) -> Iterator[_Row]:
-        values = [result.value for result in self.values() if math.isfinite(result.value)]
+        values = [result.value for result in self.values()]
         best = min(values, key=lambda value: self._sense * value, default=math.nan)
         for label, item in self._outcomes.items():
             if isinstance(item, str):

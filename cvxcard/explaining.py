@@ -38,7 +38,8 @@ def explain(problem: cp.Problem) -> str:
     for name, algorithm in algorithms.items():
         model = models[algorithm._keeps_sets]
         if (obstacle := algorithm._obstacle(model)) is None:
-            applying.append(_entry(name, algorithm._describe(model)))
+            text = algorithm._describe(model)
+            applying.append(_entry(name, text[0].upper() + text[1:].removesuffix(".") + "."))
         else:
             others.append(_entry(name, obstacle))
 
@@ -55,9 +56,8 @@ def explain(problem: cp.Problem) -> str:
 
 
 def _entry(name: str, text: str) -> str:
-    sentence = text if "=" in text.split()[0] else text[0].upper() + text[1:]
     return textwrap.fill(
-        sentence.removesuffix(".") + ".",
+        text,
         _WIDTH,
         initial_indent=f"  {name:7}",
         subsequent_indent=" " * 9,

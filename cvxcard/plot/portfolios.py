@@ -29,8 +29,12 @@ def frontier(portfolios: Portfolios, *, ax: Axes | None = None, **style: Any) ->
     limits = np.unique(portfolios.k)
     for place, k in enumerate(limits):
         rows = portfolios.at(k)
-        breaks = np.flatnonzero(~rows.joined)[1:]
-        risk, returns = (np.insert(values, breaks, np.nan) for values in (rows.risk, rows.returns))
+        points = np.column_stack([rows.risk, rows.returns])
+        # The targets within a break all get the same portfolio.
+        repeated = np.isclose(points, np.roll(points, 1, axis=0), rtol=1e-9, atol=0).all(axis=1)
+        kept = ~(repeated & rows.joined)
+        breaks = np.flatnonzero(~rows.joined[kept])[1:]
+        risk, returns = np.insert(points[kept], breaks, np.nan, axis=0).T
         # Where frontiers coincide, the tighter limit is the one to show.
         own = {"label": f"K = {k}", "marker": "o", "zorder": 3 - place / len(limits)}
         ax.plot(risk, returns, **_merged({**own, "markersize": 2.5}, style))
