@@ -106,7 +106,7 @@ def test_breaks_are_where_the_closed_form_is_flat():
 
 def test_a_jump_in_risk_is_a_break():
     # Assets 0 and 1 reach a return of 1.6 at most. Beyond it, the risky asset 2 is needed.
-    mean, cov = np.array([1.0, 2.0, 2.3]), np.diag([1.0, 1.0, 9.0])
+    mean, cov = np.array([1.0, 2.0, 2.3]), np.array([[1, 0, 0], [0, 1, 2.9], [0, 2.9, 9]])
     rows = portfolio.frontier(mean, cov, 2, targets=[1.52, 1.59, 1.61], upper=0.6)
     assert rows.returns == pytest.approx(rows.target)
     assert rows.risk[2] > 2 * rows.risk[1]
