@@ -275,3 +275,13 @@ def test_solver_options_reach_the_solver():
     assert cvxcard.solve(problem, max_iter=100).support(x).tolist() == list(range(22, 30))
     with pytest.raises(ModelError, match="OSQP cannot handle"):
         problem.solve(method="card", solver=cp.OSQP)
+
+
+def test_hard_thresholding_is_proven_at_any_size():
+    target = np.random.default_rng(0).normal(size=(200, 30))
+    x = cp.Variable(target.shape)
+    cost = cp.sum_squares(x - target) + 2.5 * card(x)
+    result = cvxcard.solve(cp.Problem(cp.Minimize(cost), [card(x, axis=1) <= 3]))
+    squares = np.sort(target**2, axis=1)
+    expected = squares[:, :-3].sum() + np.minimum(squares[:, -3:], 2.5).sum()
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected))

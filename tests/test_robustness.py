@@ -313,7 +313,8 @@ def test_a_wide_matrix_is_not_copied():
 def test_a_support_too_large_for_the_tableau_is_rounded(monkeypatch):
     monkeypatch.setattr(tableau, "_MOST_ENTRIES", 1000)
     x = cp.Variable(200)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.arange(200))), [card(x) <= 100])
+    rules = [card(x) <= 100, cp.sum(x) >= 0]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.arange(200))), rules)
     assert support(problem, x) == list(range(100, 200))
 
 

@@ -12,6 +12,7 @@ from cvxcard.subproblems.support import solve_accurately
 
 _ROUNDS = 25
 _DENSE_SIZE = 450
+_SMALL = 1e5  # entries: a solver is asked even for a cheap bound, if there would be none
 
 
 def bound_by_rules(run: Run) -> None:
@@ -35,13 +36,16 @@ def relax(run: Run, cheaply: bool = False) -> Solution:
     model, best = run.model, run.best
     rules, program = model.rules, model.program
     lower, upper = rules.hull(rules.present, program.lower, program.upper)
-    solution = INFEASIBLE if np.any(lower > upper) or (not best and too_few_entries(model)) else FAILED
+    solution = (
+        INFEASIBLE if np.any(lower > upper) or (not best and too_few_entries(model)) else FAILED
+    )
     if solution is FAILED and best and not program.cones and program.hessian.diagonal.any():
         near = run.neighbour.relaxation if run.neighbour else None
         guess = near.guess if near and near.solved else best.solution.guess
         solution = solve_active_set(
             program, lower, upper, guess, rounds=_ROUNDS, largest=_DENSE_SIZE, deadline=run.deadline
         )
+        cheaply &= solution.bound > model.floor or program.entries > _SMALL
     elif solution is FAILED:
         cheaply = False
     if solution.status == "failed" and not cheaply and run.seconds_left() > 0:

@@ -89,7 +89,9 @@ class Factor:
     def row(self, at: int) -> Floats:
         if self.gram is not None:
             return self.gram[at]
-        column = dense(self.matrix[:, [at]])[:, 0] if sp.issparse(self.matrix) else self.matrix[:, at]
+        column = (
+            dense(self.matrix[:, [at]])[:, 0] if sp.issparse(self.matrix) else self.matrix[:, at]
+        )
         return (self.weight * column) @ self.matrix
 
     def rows(self, chosen: Ints) -> Any:

@@ -53,6 +53,12 @@ class Program:
     def size(self) -> int:
         return len(self.linear)
 
+    @property
+    def entries(self) -> int:
+        """How many numbers a sparse solver would be given."""
+        matrices = (self.rows, self.cone_rows, *(term.matrix for term in self.hessian.terms))
+        return self.size + sum(matrix.size for matrix in matrices)
+
     @cached_property
     def scaling(self) -> Scaling:
         return self.units or choose_scaling(self)
@@ -78,7 +84,9 @@ class Program:
 
     def pull(self, row_duals: Floats) -> Floats:
         """The transpose of `rows` times `row_duals`."""
-        return self.columns @ row_duals if self._dense_rows is None else row_duals @ self._dense_rows
+        return (
+            self.columns @ row_duals if self._dense_rows is None else row_duals @ self._dense_rows
+        )
 
     def column(self, index: int) -> Floats:
         """One column of `rows`, dense."""

@@ -37,17 +37,9 @@ def cheapest_support(rules: Rules, scores: Floats, group_prices: Floats) -> Ints
         changes = choice.changes()
         wasteful = np.where(choice.units, changes < group_prices, changes < -group_prices)
         choice.force(np.flatnonzero(wasteful), ~choice.units[wasteful])
-    weights = rules.weights
-    narrow_first = np.argsort(np.diff(weights.indptr), kind="stable")
     for _ in range(2):  # mending one limit can break an earlier one
-        for limit in narrow_first:
-            span = slice(weights.indptr[limit], weights.indptr[limit + 1])
-            units, weight = weights.indices[span], weights.data[span]
-            load = weight @ choice.units[units]
-            if load > rules.most[limit] + LIMIT_TOLERANCE:
-                choice.reduce(units, weight, load - rules.most[limit])
-            elif load < rules.least[limit] - LIMIT_TOLERANCE:
-                choice.reduce(units, -weight, rules.least[limit] - load)
+        for limits in rules.disjoint_limits:
+            choice.mend(limits)
     return choice.support
 
 
@@ -81,15 +73,26 @@ class _Choice:
         np.minimum.at(opening, unit, rise)
         return np.where(self.units, np.bincount(unit[on], rise[on], len(self.units)), opening)
 
-    def reduce(self, units: Ints, weight: Floats, excess: float) -> None:
-        """Switch the cheapest units that lower `weight @ units` by `excess`."""
-        rise = self.changes()[units]
-        helps = (self.units[units] == (weight > 0)) & np.isfinite(rise) & (weight != 0)
-        units, weight, rise = units[helps], np.abs(weight[helps]), rise[helps]
-        order = np.argsort(rise / weight, kind="stable")
-        needed = np.searchsorted(np.cumsum(weight[order]), excess - LIMIT_TOLERANCE) + 1
-        switched = units[order[:needed]]
-        self.force(switched, ~self.units[switched])
+    def mend(self, limits: Ints) -> None:
+        """Switch the cheapest units that bring these limits, on separate columns, into range."""
+        rules, weights = self.rules, self.rules.weights
+        load = weights @ self.units.astype(float)
+        excess = np.maximum(load - rules.most, rules.least - load)
+        broken = limits[excess[limits] > LIMIT_TOLERANCE]
+        if not len(broken):
+            return
+        rises, switched = self.changes(), []
+        for limit in broken:
+            span = slice(weights.indptr[limit], weights.indptr[limit + 1])
+            units = weights.indices[span]
+            weight = weights.data[span] * (1 if load[limit] > rules.most[limit] else -1)
+            helps = (self.units[units] == (weight > 0)) & np.isfinite(rises[units]) & (weight != 0)
+            units, weight = units[helps], np.abs(weight[helps])
+            order = np.argsort(rises[units] / weight, kind="stable")
+            needed = np.searchsorted(np.cumsum(weight[order]), excess[limit] - LIMIT_TOLERANCE) + 1
+            switched.append(units[order[:needed]])
+        units = np.concatenate(switched)
+        self.force(units, ~self.units[units])
 
     def force(self, units: Ints, on: Bools) -> None:
         """Rule out the pieces that go against these units' new states."""

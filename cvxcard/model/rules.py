@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.model import pieces
@@ -120,6 +121,23 @@ class Rules:
         """Layers x columns: the prices of the one-entry units that each piece turns on."""
         own = np.where(self.members == 1, self.prices, 0.0)[self.entries.unit]
         return np.array([np.bincount(self.slot, row * own, self.size) for row in self.on], float)
+
+    @cached_property
+    def disjoint_limits(self) -> list[Ints]:
+        """The limits, narrow ones first, in batches within which no two share a column."""
+        if len(self.most) <= 1:
+            return [np.arange(len(self.most))]
+        members = (np.ones(len(self.slot)), (self.entries.unit, self.slot))
+        reach = abs(self.weights) @ sp.csr_array(members, shape=(len(self.prices), self.size))
+        batches: list[list[int]] = []
+        batch_of = np.full(self.size, -1)
+        for limit in np.argsort(np.diff(self.weights.indptr), kind="stable"):
+            columns = reach.indices[reach.indptr[limit] : reach.indptr[limit + 1]]
+            batch_of[columns] = batch = batch_of[columns].max(initial=-1) + 1
+            if batch == len(batches):
+                batches.append([])
+            batches[batch].append(limit)
+        return [np.array(batch) for batch in batches]
 
     def rest(self) -> Ints:
         return np.zeros(self.size, np.int64)

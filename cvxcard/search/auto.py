@@ -6,12 +6,13 @@ from cvxcard.algorithms.base import Algorithm
 from cvxcard.arrays import Ints
 from cvxcard.exact.mip import solve_as_mip
 from cvxcard.exact.relaxation import relax
+from cvxcard.exact.separable import is_separable, solve_separable
 from cvxcard.exact.settle import settle
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run
 from cvxcard.search.budget import budget_for
-from cvxcard.search.paths import GeneralPath, TunedPath, is_tuned
+from cvxcard.search.paths import GeneralPath, TunedPath, is_curved, is_tuned
 from cvxcard.search.restarts import Search
 from cvxcard.search.starts import reweighted, rounded, stand_in
 from cvxcard.search.tableau import TooLarge
@@ -32,6 +33,8 @@ class Auto(Algorithm):
             return "the mixed-integer rewriting, since the model holds integer variables"
         if model.sets:
             return "projection methods from several starts, since a set is known by its projection"
+        if is_separable(model):
+            return "hard thresholding, which is exact since nothing couples the entries"
         if is_tuned(model):
             return "the tuned path: a swap search that solves each support by updating the last"
         return "the general path: a swap search on a quadratic model, judged by the convex solver"
@@ -40,14 +43,17 @@ class Auto(Algorithm):
         if run.model.integer.any():
             solve_as_mip(run)
             return
-        refine(run)
-        if not run.finished and not run.model.sets:
-            settle(run)
+        if is_separable(run.model):
+            solve_separable(run)
+        if not run.finished:
+            refine(run)
+        settle(run)
         run.record_best()
 
     def _salvage(self, run: Run) -> None:
-        if run.best is None and run.relaxation is not None and run.relaxation.solved:
-            run.offer(rounded(run.model, run.relaxation.z))
+        if run.best is None and not run.model.sets and not run.model.integer.any():
+            known = run.relaxation is not None and len(run.relaxation.z)
+            run.offer(rounded(run.model, run.relaxation.z) if known else run.model.rules.rest())
 
 
 def refine(run: Run) -> None:
@@ -59,7 +65,8 @@ def refine(run: Run) -> None:
         _search(run)
     except TooLarge:
         run.log.line("The support is too large for the search; rounding the relaxation instead.")
-        if (relaxation := relax(run)).solved:
+        relaxation = relax(run)
+        if len(relaxation.z):
             run.offer(rounded(run.model, relaxation.z))
 
 
@@ -68,21 +75,19 @@ def _search(run: Run) -> None:
     given = [point.support for point in run.points[:1]]
     near = [run.start, run.neighbour.z if run.neighbour else None]
     given += [nearest_support(rules, z) for z in near if z is not None]
-    search = _begin_greedily(run, given) if _suits_greed(model) else _begin_relaxed(run, given)
+    greedy = is_tuned(model) and is_curved(model)
+    search = _begin_greedily(run, given) if greedy else _begin_relaxed(run, given)
     if search is not None:
         search.restart_until_agreed(0.5 if run.neighbour and run.neighbour.trusted else 1.0)
 
 
-def _suits_greed(model: Model) -> bool:
-    """With curvature, a descent from nothing is a good start, and cheaper than a convex solve."""
-    curved = model.program.hessian.diagonal[: model.lifted.start] > 0
-    return bool(model.rules.size and curved.mean() >= 0.25 and is_tuned(model))
-
-
 def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
-    search = Search(run, TunedPath(run), budget_for(run, True))
+    """With curvature, a descent from nothing is a good start, and cheaper than a convex solve."""
+    search = Search(run, TunedPath(run), budget_for(run))
     for support in given or [run.model.rules.rest()]:
         search.explore(Start(support), patience=0)
+    if search.is_overwhelmed:
+        raise TooLarge
     relaxation = relax(run, cheaply=True)
     if run.finished or (run.neighbour and run.neighbour.trusted and search.confirms(given[-1])):
         return None
@@ -94,11 +99,13 @@ def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
 
 
 def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:
-    model, relaxation = run.model, relax(run)
-    budget = budget_for(run, False)
+    model, budget = run.model, budget_for(run)
+    # Under a time limit, an unfinished relaxation is a better start than none.
+    with run.solver.hurried(0.5):
+        relaxation = relax(run)
     if run.finished:
         return None
-    centre = relaxation if relaxation.solved else stand_in(run)
+    centre = relaxation if len(relaxation.z) else stand_in(run)
     given = [*given, rounded(model, centre.z)]
     for support in given:
         run.offer(support)

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 from cvxcard.model.rules import Rules
 from cvxcard.run import Run
+from cvxcard.search.paths import carried, is_curved, is_tuned
 
 # In units of work, about a microsecond each.
 _SMALLEST_CONVEX_SOLVE = 4e3
 _CONVEX_SOLVES = 4
-_WITHOUT_CURVATURE = 2e6  # there the estimates are rough, and many more supports must be solved
-_FOR_FURTHER_RULES = 4e4
+_FOR_INTRICATE_RULES = 4e4
+_FOR_THE_GENERAL_PATH = 1e6
+_FOR_A_LINEAR_COST = 2e6  # there the estimates are rough, and many more supports must be solved
 
 
-def budget_for(run: Run, curved: bool) -> float:
+def budget_for(run: Run) -> float:
     """A few times the work of the convex solve, which grows with the data that it must factor."""
-    program, rules = run.model.program, run.model.rules
-    entries = program.size + program.rows.nnz + program.cone_rows.nnz
-    entries += sum(term.matrix.size for term in program.hessian.terms)
+    model, entries = run.model, run.model.program.entries
     budget = _CONVEX_SOLVES * (_SMALLEST_CONVEX_SOLVE + min(entries, 1000 * entries**0.45))
-    if not curved:
-        budget += _WITHOUT_CURVATURE
-    elif is_intricate(rules):
-        budget += _FOR_FURTHER_RULES
+    if not is_tuned(model):
+        budget += _FOR_THE_GENERAL_PATH
+    elif not is_curved(model):
+        budget += _FOR_A_LINEAR_COST
+    else:
+        budget += 3 * carried(model) ** 2 + _FOR_INTRICATE_RULES * is_intricate(model.rules)
     return run.options.effort * budget
 
 

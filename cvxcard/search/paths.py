@@ -22,8 +22,6 @@ from cvxcard.search.walk import Visit
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.solution import Solution
 
-_MOST_UNCOUNTED = 1100  # rows and uncounted columns that the tableau carries at every step
-
 
 class Score(NamedTuple):
     """Lower is better: first in violation of the constraints, then in scaled cost."""
@@ -49,14 +47,21 @@ class Path(Protocol):
         """The best of a walk's supports. Any that may beat the run's point is offered to it."""
 
 
-def is_tuned(model: Model) -> bool:
+def is_curved(model: Model) -> bool:
+    """Whether a fair share of the user's variables have curvature in the cost."""
+    curved = model.program.hessian.diagonal[: model.lifted.start] > 0
+    return bool(model.rules.size and curved.mean() >= 0.25)
+
+
+def carried(model: Model) -> int:
+    """How many rows and uncounted columns the tableau would carry at every step."""
     program, rules = model.program, model.rules
-    carried = program.size + len(program.row_lower) - rules.size
-    if program.cones:
-        return False
-    return (
-        carried <= _MOST_UNCOUNTED or carried - len(eliminated(program, rules)) <= _MOST_UNCOUNTED
-    )
+    return program.size + len(program.row_lower) - rules.size - len(eliminated(program, rules))
+
+
+def is_tuned(model: Model) -> bool:
+    # Without curvature the general path's model is rough, so the tableau pays for longer.
+    return not model.program.cones and carried(model) <= (350 if is_curved(model) else 1100)
 
 
 class TunedPath:
@@ -64,7 +69,7 @@ class TunedPath:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self.tableau = Tableau(run.model.program, run.model.rules)
+        self.tableau = Tableau(run.model.program, run.model.rules, run.check_time)
         self._best = math.inf
         self._refuted: set[bytes] = set()
 
@@ -150,4 +155,4 @@ class GeneralPath:
     def _model_of(self, program: Program, around: Solution) -> Tableau:
         rules = self._run.model.rules
         self._work += 2500
-        return Tableau(surrogate(program, rules, around), rules)
+        return Tableau(surrogate(program, rules, around), rules, self._run.check_time)

@@ -15,6 +15,7 @@ from cvxcard.search.walk import Start, Visit, walk
 
 _VOTES = 6  # walks that must come back to the best support, at effort 1
 _TEMPERATURE = 0.05  # of the cost: how much worse a support may be, typically, to be kicked next
+_FIRST_WALK = 1e6  # units of work
 _GLANCE = 5  # the patience of a short walk
 
 
@@ -25,6 +26,11 @@ class Search:
         self._best: Judged | None = None
         self._current: Judged | None = None
         self._votes = self._walks = self._found_at = 0
+
+    @property
+    def is_overwhelmed(self) -> bool:
+        """Whether the work so far shows a support too large to build one entry at a time."""
+        return self._path.work > _FIRST_WALK + 2 * self._budget
 
     def explore(self, start: Start, patience: int | None = None) -> None:
         """Walk from a start, and let its best support compete."""
@@ -84,6 +90,6 @@ class Search:
         return min(self._path.patience, _GLANCE + 4 * entries)
 
     def _must_stop(self) -> bool:
-        # The budget never cuts the first walk short: it builds the first support.
-        spent = self._walks > 0 and self._path.work >= self._budget
+        # The first walk builds the first support, and so may go well over the budget.
+        spent = self._path.work >= self._budget if self._walks else self.is_overwhelmed
         return spent or self._run.seconds_left() <= 0

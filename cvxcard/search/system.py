@@ -8,6 +8,7 @@ with the equalities that determine them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -42,12 +43,12 @@ def eliminated(program: Program, rules: Rules) -> Ints:
     return np.append(columns[determined], program.size + equal)
 
 
-def system_for(program: Program, rules: Rules) -> System:
+def system_for(program: Program, rules: Rules, check_time: Callable[[], None]) -> System:
     """The system, in units that suit what is left after the elimination.
 
     An intercept may take up nearly all of a response, and leave little for the other columns.
     """
-    system = System(program, rules)
+    system = System(program, rules, check_time)
     primal, dual, diagonal, low, high, _ = system.start
     pull = np.abs(dual) / np.sqrt(np.abs(diagonal).clip(min=1e-2))
     left = max(pull.max(initial=0), np.maximum(low - primal, primal - high).max(initial=0))
@@ -55,13 +56,13 @@ def system_for(program: Program, rules: Rules) -> System:
         return system
     zoom, units = 2.0 ** -round(np.log2(left)), program.scaling
     zoomed = Scaling(units.columns / zoom, units.rows * zoom, units.cones, units.cost * zoom**2)
-    return System(replace(program, units=zoomed), rules)
+    return System(replace(program, units=zoomed), rules, check_time)
 
 
 class System:
     """Indices run over the counted columns, then the other columns, then the rows."""
 
-    def __init__(self, program: Program, rules: Rules) -> None:
+    def __init__(self, program: Program, rules: Rules, check_time: Callable[[], None]) -> None:
         self.program = program
         scaling, width = program.scaling, program.size
         self._sizes = scaling.columns
@@ -97,7 +98,7 @@ class System:
         )
         self._factors: Any = None
         if len(self._gone):
-            self._eliminate()
+            self._eliminate(check_time)
         else:
             self.start = np.ascontiguousarray(self.start[:, self.kept])
 
@@ -130,7 +131,7 @@ class System:
         row[index] = self._diagonal[index]
         return row
 
-    def _eliminate(self) -> None:
+    def _eliminate(self, check_time: Callable[[], None]) -> None:
         program, scaling, gone = self.program, self.program.scaling, self._gone
         width = program.size
         columns, rows = gone[gone < width], gone[gone >= width] - width
@@ -157,6 +158,8 @@ class System:
         self.start[0, self.columns :] -= moved[self.columns :]
         chunk = max(1, 2_000_000 // len(gone))
         for first in range(0, len(self.kept), chunk):
+            if first:
+                check_time()
             part = self._coupling[:, first : first + chunk].toarray()
             self.start[2, first : first + chunk] -= np.einsum(
                 "ij,ij->j", part, self._factors.solve(part)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +35,8 @@ class Outlook(NamedTuple):
 class Tableau:
     """Costs are scaled, and known only up to a constant that is the same for all supports."""
 
-    def __init__(self, program: Program, rules: Rules) -> None:
-        self.system, self.rules = system_for(program, rules), rules
+    def __init__(self, program: Program, rules: Rules, check_time: Callable[[], None]) -> None:
+        self.system, self.rules = system_for(program, rules, check_time), rules
         program = self.system.program
         self.worth = program.scaling.cost
         start = self.system.start[sweeps.PRIMAL, : rules.size]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import threading
+import time
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -19,6 +22,9 @@ from cvxcard.subproblems.as_cvxpy import cone_constraints
 from cvxcard.subproblems.solution import Outcome
 
 _TOLERANCE = 1e-9
+_LARGE = 100_000  # matrix entries
+_SET_UP_SECONDS = 1e-7  # for each entry
+_LATE = 0.05  # seconds
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,9 @@ class _Clarabel:
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
         form = self._form
+        entries, deadline = form.matrix.nnz + form.upper_triangle.nnz, time.perf_counter() + seconds
+        if self._solver is None and seconds < entries * _SET_UP_SECONDS:
+            return Answer("failed")  # the set-up cannot be interrupted
         self._settings.time_limit = seconds
         if self._solver is not None and self._solver.is_data_update_allowed():
             self._solver.update(q=q, b=b, settings=self._settings)
@@ -106,17 +115,37 @@ class _Clarabel:
             self._solver = clarabel.DefaultSolver(
                 form.upper_triangle, q, form.matrix, b, cones, self._settings
             )
-        answer = self._solver.solve()
+        answer = self._solve_aside(deadline) if entries > _LARGE else self._solver.solve()
+        if answer is None:
+            return Answer("failed")
         status = str(answer.status)
         if status in ("Solved", "AlmostSolved") or (
             status == "InsufficientProgress" and max(answer.r_prim, answer.r_dual) < 1e-7
         ):
             return Answer("solved", np.array(answer.x), np.array(answer.z))
+        if status == "MaxTime":
+            return Answer("failed", np.array(answer.x), np.array(answer.z))
         proofs: dict[str, Outcome] = {
             "PrimalInfeasible": "infeasible",
             "DualInfeasible": "unbounded",
         }
         return Answer(proofs.get(status, "failed"))
+
+    def _solve_aside(self, deadline: float) -> Any:
+        """Solve in a thread, so that a long iteration holds up neither the limit nor Ctrl-C."""
+        solver, abandoned, pool = self._solver, threading.Event(), ThreadPoolExecutor(1)
+        if hasattr(solver, "set_termination_callback"):
+            solver.set_termination_callback(lambda _: abandoned.is_set())
+        self._solver, outcome = None, pool.submit(solver.solve)
+        try:
+            wait([outcome], None if deadline == np.inf else deadline + _LATE - time.perf_counter())
+        finally:
+            abandoned.set()
+            pool.shutdown(wait=False)
+        if not outcome.done():
+            return None
+        self._solver = solver
+        return outcome.result()
 
 
 def _clarabel_cone(cone: Cone) -> Any:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,16 @@ class ConvexSolver:
         self.last_error: Exception | None = None
         self._reduced: _Reduced | None = None
         self._stacked: Any = None
+
+    @contextmanager
+    def hurried(self, share: float) -> Iterator[None]:
+        """Within the block, use only a share of the time that is left."""
+        deadline, now = self.deadline, time.perf_counter()
+        self.deadline = now + share * (deadline - now)
+        try:
+            yield
+        finally:
+            self.deadline = deadline
 
     def solve(
         self,
@@ -86,7 +98,7 @@ class ConvexSolver:
             return (
                 UNBOUNDED if found == "solved" else INFEASIBLE if found == "infeasible" else FAILED
             )
-        if answer.status != "solved" or not np.isfinite(answer.x).all():
+        if not len(answer.x) or not np.isfinite(answer.x).all():
             return INFEASIBLE if answer.status == "infeasible" else FAILED
 
         fixed_cost = program.constant + (
@@ -106,9 +118,9 @@ class ConvexSolver:
         curve = program.hessian.dot(z)
         value = float(z @ (curve / 2 + linear) + program.constant)
         return Solution(
-            "solved",
-            value,
-            min(float(bound), value),
+            answer.status,
+            value if answer.status == "solved" else np.inf,
+            min(float(bound), value) if answer.status == "solved" else -np.inf,
             z,
             duals[:height] * scaling.rows / scaling.cost,
             duals[height:] * scaling.cones / scaling.cost,

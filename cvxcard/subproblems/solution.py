@@ -26,7 +26,8 @@ class Guess(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """In the program's own units. `infeasible` and `unbounded` are proven; `failed` says nothing.
+    """In the program's own units. `infeasible` and `unbounded` are proven; `failed` says nothing,
+    though it may hold the point at which time ran out.
 
     The cost's gradient equals rows' row_duals + cone_rows' cone_duals + reduced, so a dual is
     positive at a lower bound and negative at an upper one.
