@@ -158,7 +158,7 @@ class Run:
         )
         self.history.append(step)
         self.log.step(step)
-        if self.options.callback is not None and self.options.callback(step) is True:
+        if self.options.callback is not None and _is_true(self.options.callback(step)):
             raise Stop
         self.check_time()
 
@@ -170,3 +170,8 @@ class Run:
         now = (objective.value(best.cost), objective.value(min(self.bound, best.cost)))
         if not self.history or now != (self.history[-1].cost, self.history[-1].bound):
             self.record(best.solution.z, best.cost, support=best.support)
+
+
+def _is_true(answer: object) -> bool:
+    """Only True stops a run: a callback such as `file.write` returns numbers without meaning to."""
+    return isinstance(answer, bool | np.bool_) and bool(answer)

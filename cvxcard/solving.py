@@ -110,7 +110,9 @@ def execute(
         run.grant_last_solve()
         algorithm._salvage(run)
     if not run.best and not run.finished and run.solver.last_error is not None:
-        warnings.warn(f"No point was found, and the solver failed: {run.solver.last_error}", stacklevel=2)
+        warnings.warn(
+            f"No point was found, and the solver failed: {run.solver.last_error}", stacklevel=2
+        )
     run.seconds = time.perf_counter() - started
     return run
 

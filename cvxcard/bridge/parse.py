@@ -93,7 +93,8 @@ class Parser:
 
     def _split(self) -> tuple[list[cp.Parameter], list[cp.Parameter]]:
         """The changing Parameters that may shape the convex program, and those for the rules."""
-        in_program, in_rules = [], []
+        in_program: list[cp.Parameter] = []
+        in_rules: list[cp.Parameter] = []
         for item in (self._problem.objective, *self._layout.variables, *self._constraints):
             atoms = [node for node in nodes(item) if isinstance(node, RuleAtom)]
             in_rules += item.parameters() if atoms else []
@@ -101,7 +102,9 @@ class Parser:
             for part in [atom.args[0] for atom in atoms] if is_rule else [item]:
                 in_program += part.parameters()
         changing = self._changing
-        return [p for p in in_program if p.id in changing], [p for p in in_rules if p.id in changing]
+        return [p for p in in_program if p.id in changing], [
+            p for p in in_rules if p.id in changing
+        ]
 
     def _parse(self) -> Parsed:
         problem, layout = self._problem, self._layout

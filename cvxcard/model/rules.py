@@ -8,7 +8,7 @@ one piece for each. That fixes which entries may be on, and leaves a convex prob
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -138,6 +138,21 @@ class Rules:
                 batches.append([])
             batches[batch].append(limit)
         return [np.array(batch) for batch in batches]
+
+    def restricted(self, slots: Ints) -> Rules:
+        """The rules on some of the columns (ascending). The others must count nothing at rest."""
+        place = np.full(self.size, -1)
+        place[slots] = np.arange(len(slots))
+        kept = place[self.slot] >= 0
+        return replace(
+            self,
+            entries=Entries._make(part[kept] for part in self.entries),
+            columns=self.columns[slots],
+            slot=place[self.slot[kept]],
+            low=self.low[:, slots],
+            high=self.high[:, slots],
+            on=self.on[:, kept],
+        )
 
     def rest(self) -> Ints:
         return np.zeros(self.size, np.int64)

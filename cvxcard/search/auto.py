@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.arrays import Ints
 from cvxcard.exact.mip import solve_as_mip
@@ -12,12 +14,15 @@ from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run
 from cvxcard.search.budget import budget_for
+from cvxcard.search.cheaper import only_prices_count, seek_cheaper
 from cvxcard.search.paths import GeneralPath, TunedPath, is_curved, is_tuned
 from cvxcard.search.restarts import Search
 from cvxcard.search.starts import reweighted, rounded, stand_in
 from cvxcard.search.tableau import TooLarge
 from cvxcard.search.walk import Start
 from cvxcard.search.with_sets import search_with_sets
+
+_WORKING_SET = 2500  # columns
 
 
 class Auto(Algorithm):
@@ -52,8 +57,8 @@ class Auto(Algorithm):
 
     def _salvage(self, run: Run) -> None:
         if run.best is None and not run.model.sets and not run.model.integer.any():
-            known = run.relaxation is not None and len(run.relaxation.z)
-            run.offer(rounded(run.model, run.relaxation.z) if known else run.model.rules.rest())
+            z = run.relaxation.z if run.relaxation else ()
+            run.offer(rounded(run.model, np.asarray(z)) if len(z) else run.model.rules.rest())
 
 
 def refine(run: Run) -> None:
@@ -63,6 +68,8 @@ def refine(run: Run) -> None:
         return
     try:
         _search(run)
+        if only_prices_count(run.model) and not is_tuned(run.model):
+            seek_cheaper(run, _search)
     except TooLarge:
         run.log.line("The support is too large for the search; rounding the relaxation instead.")
         relaxation = relax(run)
@@ -83,7 +90,8 @@ def _search(run: Run) -> None:
 
 def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
     """With curvature, a descent from nothing is a good start, and cheaper than a convex solve."""
-    search = Search(run, TunedPath(run), budget_for(run))
+    path = TunedPath(run)
+    search = Search(run, path, budget_for(run))
     for support in given or [run.model.rules.rest()]:
         search.explore(Start(support), patience=0)
     if search.is_overwhelmed:
@@ -93,9 +101,36 @@ def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
         return None
     if given:
         search.explore(Start(run.model.rules.rest()), patience=0)
+    if run.best and run.model.rules.size > 2 * _working_size(run):
+        _search_working_sets(run, path, search)
+        return None
     if not run.finished and len(relaxation.z):
         search.explore(Start(rounded(run.model, relaxation.z)))
     return search
+
+
+def _working_size(run: Run) -> int:
+    awake = int(np.count_nonzero(run.points[0].support))
+    return round(max(_WORKING_SET * run.options.effort, _WORKING_SET, 40 * awake))
+
+
+def _search_working_sets(run: Run, path: TunedPath, search: Search) -> None:
+    """Among very many columns, kick within the most promising, and only descend among all."""
+    rules, budget, before = run.model.rules, budget_for(run), np.inf
+    counts_at_rest = np.bincount(rules.slot, rules.on[0], rules.size) > 0
+    while run.cost < before and budget > 0 and not run.finished:
+        before, best = run.cost, run.points[0].support
+        if not path.tableau.jump(best):
+            return
+        promise = np.where(counts_at_rest, np.inf, path.tableau.promise())
+        size = max(_working_size(run), int(np.sum(promise == np.inf)))
+        slots = np.sort(np.argsort(-promise, kind="stable")[:size])
+        narrow = TunedPath(run, slots)
+        within = Search(run, narrow, budget / 2)
+        within.explore(Start(best[slots]))
+        within.restart_until_agreed()
+        budget -= narrow.work + budget_for(run) / 10
+        search.explore(Start(run.points[0].support), patience=0)
 
 
 def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:

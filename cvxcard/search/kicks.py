@@ -22,7 +22,7 @@ def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
     awake, resting = np.flatnonzero(support), np.flatnonzero(support == 0)
     # With prices or minimum sizes the best size of a support is unknown, and a larger one may be
     # worse, or infeasible, until several swaps have made room.
-    sized = rules.prices.any() or rules.sizes.size.any()
+    sized = bool(rules.prices.any() or rules.sizes.size.any())
     grows = sized and turn % _GROWING_TURN == 0
     count = 0 if grows else random.randint(2, max(2, round(_STRENGTH * len(awake))))
     dropped = _some(awake, count, random)

@@ -7,8 +7,11 @@ around the best support so far, and the convex solver judges what it proposes.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from cvxcard.arrays import Ints
 from cvxcard.model.model import Model
@@ -43,6 +46,9 @@ class Path(Protocol):
     @property
     def work(self) -> float: ...
 
+    def whole(self, support: Ints) -> Ints:
+        """A support of the tableau, as one of the model."""
+
     def judge(self, visits: list[Visit]) -> Judged | None:
         """The best of a walk's supports. Any that may beat the run's point is offered to it."""
 
@@ -67,15 +73,29 @@ def is_tuned(model: Model) -> bool:
 class TunedPath:
     kept, patience = 3, 40
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
-        self.tableau = Tableau(run.model.program, run.model.rules, run.check_time)
+    def __init__(self, run: Run, slots: Ints | None = None) -> None:
+        """With `slots`, supports cover only those counted columns, and the others stay at rest."""
+        self._run, self._slots = run, slots
+        program, rules = run.model.program, run.model.rules
+        if slots is not None:
+            lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
+            rules = rules.restricted(slots)
+            lower[rules.columns], upper[rules.columns] = -np.inf, np.inf
+            program = replace(program, lower=lower, upper=upper, units=program.scaling)
+        self.tableau = Tableau(program, rules, run.check_time)
         self._best = math.inf
         self._refuted: set[bytes] = set()
 
     @property
     def work(self) -> float:
         return self.tableau.work + self._run.solver.work
+
+    def whole(self, support: Ints) -> Ints:
+        if self._slots is None:
+            return support
+        whole = self._run.model.rules.rest()
+        whole[self._slots] = support
+        return whole
 
     def judge(self, visits: list[Visit]) -> Judged | None:
         for cost, support in visits:
@@ -87,7 +107,7 @@ class TunedPath:
             solved = self.tableau.jump(support)
             if solved and self.tableau.is_infeasible:
                 break
-            point = self._run.offer(support, self.tableau.guess() if solved else None)
+            point = self._run.offer(self.whole(support), self.tableau.guess() if solved else None)
             if point.solution.solved:
                 cost = self.tableau.cost() if solved else self._best
                 self._best = min(self._best, cost)
@@ -114,6 +134,9 @@ class GeneralPath:
     @property
     def work(self) -> float:
         return self._work + self.tableau.work + self._run.solver.work
+
+    def whole(self, support: Ints) -> Ints:
+        return support
 
     def judge(self, visits: list[Visit]) -> Judged | None:
         # The model is best near its centre, so the centre's neighbours take turns as well.

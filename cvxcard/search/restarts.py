@@ -42,7 +42,7 @@ class Search:
         except KeyboardInterrupt:
             run.grant_last_solve()
             for visit in visits[:1]:
-                run.offer(visit.support)
+                run.offer(path.whole(visit.support))
             raise
         self._walks += 1
         if (found := path.judge(visits)) is not None:
@@ -52,8 +52,8 @@ class Search:
 
     def restart_until_agreed(self, share: float = 1.0) -> None:
         """Kick until a `share` of the usual number of walks have come back to the best support."""
-        run, rules = self._run, self._run.model.rules
-        share *= run.options.effort * (2 if is_intricate(rules) else 1)
+        run, rules = self._run, self._path.tableau.rules
+        share *= run.options.effort * (1.5 if is_intricate(rules) else 1)
         while not run.finished and self._path.work < self._budget and self._current is not None:
             # The later the best turned up, the more there may be still to find.
             if run.best is not None and self._votes >= share * (_VOTES + self._found_at / 2):
@@ -64,7 +64,7 @@ class Search:
     def confirms(self, support: Ints) -> bool:
         """Whether a support is the best, and still is after one short walk from a kick."""
         if self._run.best is not None and self._is_best(support):
-            self.explore(kick(self._run.model.rules, support, self._random, 1), _GLANCE)
+            self.explore(kick(self._path.tableau.rules, support, self._random, 1), _GLANCE)
         return self._run.best is not None and self._is_best(support)
 
     def _is_best(self, support: Ints) -> bool:
@@ -86,7 +86,7 @@ class Search:
     def _patience(self, start: Start) -> int:
         if self._run.model.rules.has_groups:
             return 2  # uphill steps would only shuffle entries within the open groups
-        entries = np.count_nonzero(start.support) + len(start.barred)
+        entries = int(np.count_nonzero(start.support)) + len(start.barred)
         return min(self._path.patience, _GLANCE + 4 * entries)
 
     def _must_stop(self) -> bool:

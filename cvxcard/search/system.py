@@ -67,20 +67,21 @@ class System:
         scaling, width = program.scaling, program.size
         self._sizes = scaling.columns
         self._row_factors = np.append(scaling.columns * scaling.cost, -scaling.rows)
-        self._gone = eliminated(program, rules)
+        self.gone = eliminated(program, rules)
         others = np.ones(width + len(program.row_lower), bool)
-        others[rules.columns] = others[self._gone] = False
+        others[:width] = program.lower != program.upper
+        others[rules.columns] = others[self.gone] = False
         self.kept = np.append(rules.columns, np.flatnonzero(others))
         self.columns = int(np.sum(self.kept < width))
-        self._in_order = not len(self._gone) and np.all(np.diff(self.kept) > 0)
+        self._in_order = np.array_equal(self.kept, np.arange(len(others)))
         self._cache: dict[int, Floats] = {}
         self.work = 0.0
 
         curvature = program.hessian.diagonal * scaling.columns**2 * scaling.cost
         self._ridge = np.where(curvature > 1e-6, _RIDGE * curvature, SOFTNESS)
-        self._ridge[self._gone[self._gone < width]] *= 1e-4
+        self._ridge[self.gone[self.gone < width]] *= 1e-4
         self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -SOFTNESS))
-        self._diagonal[self._gone[self._gone >= width]] = -1e-13
+        self._diagonal[self.gone[self.gone >= width]] = -1e-13
         lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
         z = np.clip(0.0, lower, upper)
         units = np.append(1 / scaling.columns, scaling.rows)
@@ -97,7 +98,7 @@ class System:
             ]
         )
         self._factors: Any = None
-        if len(self._gone):
+        if len(self.gone):
             self._eliminate(check_time)
         else:
             self.start = np.ascontiguousarray(self.start[:, self.kept])
@@ -109,7 +110,7 @@ class System:
                 del self._cache[next(iter(self._cache))]
             row = self._full_row(int(self.kept[index]))
             if self._factors is not None:
-                row = row[self.kept] - self._factors.solve(row[self._gone]) @ self._coupling
+                row = row[self.kept] - self._factors.solve(row[self.gone]) @ self._coupling
                 self.work += 40 + self._coupling.nnz / 300
             elif not self._in_order:
                 row = row[self.kept]
@@ -132,7 +133,7 @@ class System:
         return row
 
     def _eliminate(self, check_time: Callable[[], None]) -> None:
-        program, scaling, gone = self.program, self.program.scaling, self._gone
+        program, scaling, gone = self.program, self.program.scaling, self.gone
         width = program.size
         columns, rows = gone[gone < width], gone[gone >= width] - width
         sizes = sp.diags_array(self._sizes)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Ints
+from cvxcard.arrays import Floats, Ints
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.search import ranking, sweeps
@@ -134,6 +134,17 @@ class Tableau:
         """The present support's cost, with its prices."""
         return self.value + (self._rank(-1, True, 1)[2] if self.rules.prices.any() else 0.0)
 
+    def promise(self) -> Floats:
+        """For each resting column, how near it is to lowering the cost; infinite for the others."""
+        size = self.rules.size
+        dual, diagonal = self._state[sweeps.DUAL, :size], self._state[sweeps.DIAGONAL, :size]
+        can_fall = self._pieces[ranking.DOWN].min(axis=0) < 0
+        can_rise = self._pieces[ranking.UP].max(axis=0) > 0
+        pull = np.maximum(np.where(can_fall, dual, -np.inf), np.where(can_rise, -dual, -np.inf))
+        return np.where(
+            self.rules.away_from_rest(self.support), np.inf, pull / np.sqrt(np.abs(diagonal))
+        )
+
     def neighbours(self) -> list[Ints]:
         """The supports one move away, best estimate first."""
         self.barred_until[:] = 0
@@ -147,11 +158,12 @@ class Tableau:
     def guess(self) -> Guess | None:
         """The present solution in the program's units. None if many columns were eliminated."""
         program = self.system.program
-        if program.size - self.system.columns > 50:
+        if len(self.system.gone) > 50:
             return None
         primal, dual = np.zeros((2, program.size + len(program.row_lower)))
-        primal[self.system.kept], dual[self.system.kept] = self._state[:2]
         scaling, width = program.scaling, program.size
+        primal[:width] = np.clip(0.0, program.lower, program.upper) / scaling.columns
+        primal[self.system.kept], dual[self.system.kept] = self._state[:2]
         return Guess(
             primal[:width] * scaling.columns,
             dual[width:] * scaling.rows / self.worth,

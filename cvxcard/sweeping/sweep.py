@@ -16,6 +16,7 @@ from cvxcard.bridge.survey import require_problem
 from cvxcard.bridge.write_back import values_kept
 from cvxcard.methods import choose_algorithm
 from cvxcard.model.model import Model
+from cvxcard.optional import require
 from cvxcard.options import Options, read_options, refuse_other_rulesets
 from cvxcard.result import Result
 from cvxcard.run import Run
@@ -51,8 +52,7 @@ class Sweep(Sequence[Result]):
 
     def to_frame(self) -> Any:
         """A pandas table: each point's Parameters, status, value, bound, gap and seconds."""
-        import pandas as pd
-
+        pd = require("pandas", "to_frame")
         fields = ("status", "value", "bound", "gap", "seconds")
         rows = [
             {f"{name}_" if name in fields else name: value for name, value in setting.items()}
@@ -121,7 +121,7 @@ def _run_chains(
 ) -> dict[int, Run]:
     """The run of each point that was reached before any Ctrl-C."""
     import joblib
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     delay = _QUIET_SECONDS if progress is None else 0
     runs: dict[int, Run] = {}
