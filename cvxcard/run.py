@@ -29,11 +29,11 @@ class Stop(Exception):
 
 
 class Neighbour(NamedTuple):
-    """What the last point of a sweep found, for a model of the same shape."""
+    """What a sweep has found nearby, for a model of the same shape."""
 
     z: Floats
     relaxation: Solution | None
-    trusted: bool  # whether a short search may do, if it finds nothing better than this support
+    own_relaxation: Solution | None  # from a model that differs only in its limits or prices
 
 
 class Run:

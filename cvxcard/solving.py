@@ -151,7 +151,7 @@ def _trusted_bound(run: Run, point: Point, value: float) -> float:
     """The run's bound in the user's terms, given the user's own value of the point."""
     model, objective = run.model, run.model.objective
     cost = objective.cost(value)
-    floor = model.floor + model.rules.least_price(model.rules.present)
+    floor = model.floor + model.rules.lowest_price
     # Expanded squares cancel against their constant; what our arrays overstate is in doubt too.
     doubt = 4e-15 * abs(model.program.constant) + max(point.cost - cost, 0.0)
     lowest = min(max(min(run.bound, run.cost) - doubt, floor), cost)

@@ -19,10 +19,10 @@ def bound_by_rules(run: Run) -> None:
     """The bound that takes no solve. It also proves the plainest cases of infeasibility."""
     model = run.model
     rules, program = model.rules, model.program
-    if rules.contradictory(rules.present) or np.any(program.lower > program.upper):
+    if rules.is_contradictory or np.any(program.lower > program.upper):
         run.bound = np.inf
     else:
-        run.raise_bound(model.floor + rules.least_price(rules.present))
+        run.raise_bound(model.floor + rules.lowest_price)
 
 
 def relax(run: Run, cheaply: bool = False) -> Solution:
@@ -33,24 +33,32 @@ def relax(run: Run, cheaply: bool = False) -> Solution:
     """
     if run.relaxation is not None and (cheaply or run.relaxation.status != "failed"):
         return run.relaxation
-    model, best = run.model, run.best
-    rules, program = model.rules, model.program
-    lower, upper = rules.hull(rules.present, program.lower, program.upper)
-    solution = (
-        INFEASIBLE if np.any(lower > upper) or (not best and too_few_entries(model)) else FAILED
-    )
-    if solution is FAILED and best and not program.cones and program.hessian.diagonal.any():
-        near = run.neighbour.relaxation if run.neighbour else None
-        guess = near.guess if near and near.solved else best.solution.guess
-        solution = solve_active_set(
-            program, lower, upper, guess, rounds=_ROUNDS, largest=_DENSE_SIZE, deadline=run.deadline
-        )
-        cheaply &= solution.bound > model.floor or program.entries > _SMALL
-    elif solution is FAILED:
-        cheaply = False
-    if solution.status == "failed" and not cheaply and run.seconds_left() > 0:
-        solution = solve_accurately(run.solver, lower, upper)
-    if not (best and solution.status == "infeasible"):
-        run.raise_bound(solution.bound + rules.least_price(rules.present))
+    shared = run.neighbour.own_relaxation if run.neighbour else None
+    solution = shared if shared and shared.solved else _solve(run, cheaply)
+    if not (run.best and solution.status == "infeasible"):
+        run.raise_bound(solution.bound + run.model.rules.lowest_price)
     run.relaxation = solution
     return solution
+
+
+def _solve(run: Run, cheaply: bool) -> Solution:
+    model, program, rules = run.model, run.model.program, run.model.rules
+    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    near = run.neighbour.relaxation if run.neighbour else None
+    start = near if near and near.solved else run.best.solution if run.best else None
+    if np.any(lower > upper) or (start is None and too_few_entries(model)):
+        return INFEASIBLE
+    if start is not None and not program.cones and program.hessian.diagonal.any():
+        solution = solve_active_set(
+            program,
+            lower,
+            upper,
+            start.guess,
+            rounds=_ROUNDS,
+            largest=_DENSE_SIZE,
+            deadline=run.deadline,
+        )
+        enough = cheaply and (solution.bound > model.floor or program.entries > _SMALL)
+        if solution.solved or enough or run.seconds_left() <= 0:
+            return solution
+    return solve_accurately(run.solver, lower, upper) if run.seconds_left() > 0 else FAILED

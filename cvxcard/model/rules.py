@@ -205,6 +205,14 @@ class Rules:
         always, sometimes = self.unit_range(allowed)
         return float(self.prices @ np.where(self.prices > 0, always, sometimes))
 
+    @cached_property
+    def lowest_price(self) -> float:
+        return self.least_price(self.present) if self.prices.any() else 0.0
+
+    @cached_property
+    def is_contradictory(self) -> bool:
+        return self.contradictory(self.present)
+
     def load_range(self, allowed: Bools) -> tuple[Floats, Floats]:
         """Bounds on `weights @ units` over the supports of allowed pieces."""
         always, sometimes = (on[self.weights.indices] for on in self.unit_range(allowed))

@@ -22,6 +22,8 @@ from cvxcard.search.tableau import TooLarge
 from cvxcard.search.walk import Start
 from cvxcard.search.with_sets import search_with_sets
 
+_PATIENCE_IN_A_SWEEP = 20
+_SHARE_IN_A_SWEEP = 0.4  # of the usual votes, since neighbours check each other
 _WORKING_SET = 2500  # columns
 
 
@@ -85,19 +87,21 @@ def _search(run: Run) -> None:
     greedy = is_tuned(model) and is_curved(model)
     search = _begin_greedily(run, given) if greedy else _begin_relaxed(run, given)
     if search is not None:
-        search.restart_until_agreed(0.5 if run.neighbour and run.neighbour.trusted else 1.0)
+        search.restart_until_agreed(_SHARE_IN_A_SWEEP if run.neighbour else 1.0)
 
 
 def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
     """With curvature, a descent from nothing is a good start, and cheaper than a convex solve."""
+    if run.neighbour and _relaxation_obeys(run):
+        return None
     path = TunedPath(run)
     search = Search(run, path, budget_for(run))
     for support in given or [run.model.rules.rest()]:
-        search.explore(Start(support), patience=0)
+        search.explore(Start(support), patience=_PATIENCE_IN_A_SWEEP if run.neighbour else 0)
     if search.is_overwhelmed:
         raise TooLarge
     relaxation = relax(run, cheaply=True)
-    if run.finished or (run.neighbour and run.neighbour.trusted and search.confirms(given[-1])):
+    if run.finished or (run.neighbour and run.best and search.is_best(given[-1])):
         return None
     if given:
         search.explore(Start(run.model.rules.rest()), patience=0)
@@ -107,6 +111,13 @@ def _begin_greedily(run: Run, given: list[Ints]) -> Search | None:
     if not run.finished and len(relaxation.z):
         search.explore(Start(rounded(run.model, relaxation.z)))
     return search
+
+
+def _relaxation_obeys(run: Run) -> bool:
+    rules, relaxation = run.model.rules, relax(run, cheaply=True)
+    if relaxation.solved and rules.allows(support := rules.support_of(relaxation.z)):
+        run.offer(support, relaxation.guess)
+    return run.finished
 
 
 def _working_size(run: Run) -> int:

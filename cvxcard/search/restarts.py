@@ -16,7 +16,7 @@ from cvxcard.search.walk import Start, Visit, walk
 _VOTES = 6  # walks that must come back to the best support, at effort 1
 _TEMPERATURE = 0.05  # of the cost: how much worse a support may be, typically, to be kicked next
 _FIRST_WALK = 1e6  # units of work
-_GLANCE = 5  # the patience of a short walk
+_LEAST_PATIENCE = 5
 
 
 class Search:
@@ -61,20 +61,14 @@ class Search:
             turn = self._walks - self._found_at
             self.explore(kick(rules, self._current.support, self._random, turn))
 
-    def confirms(self, support: Ints) -> bool:
-        """Whether a support is the best, and still is after one short walk from a kick."""
-        if self._run.best is not None and self._is_best(support):
-            self.explore(kick(self._path.tableau.rules, support, self._random, 1), _GLANCE)
-        return self._run.best is not None and self._is_best(support)
-
-    def _is_best(self, support: Ints) -> bool:
+    def is_best(self, support: Ints) -> bool:
         return self._best is not None and np.array_equal(support, self._best.support)
 
     def _rank(self, found: Judged) -> None:
         run = self._run
         size = abs(run.cost) * self._path.tableau.worth if run.best else 0.0
         violation, cost = found.score
-        if self._is_best(found.support):
+        if self.is_best(found.support):
             self._votes += 1
         elif self._best is None or Score(violation, cost + 1e-9 * size) < self._best.score:
             self._best, self._votes, self._found_at = found, 0, self._walks
@@ -87,7 +81,7 @@ class Search:
         if self._run.model.rules.has_groups:
             return 2  # uphill steps would only shuffle entries within the open groups
         entries = int(np.count_nonzero(start.support)) + len(start.barred)
-        return min(self._path.patience, _GLANCE + 4 * entries)
+        return min(self._path.patience, _LEAST_PATIENCE + 4 * entries)
 
     def _must_stop(self) -> bool:
         # The first walk builds the first support, and so may go well over the budget.

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from math import isqrt
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcard.arrays import Ints
 from cvxcard.errors import ModelError
-
-_LONGEST_CHAIN = 50
-_FEWEST_CHAINS = 4
 
 
 class Grid:
@@ -66,14 +65,16 @@ class Grid:
     def setting(self, point: int) -> dict[str, Any]:
         return {p.name(): v for p, v in zip(self.parameters, self.values[point], strict=True)}
 
-    def chains(self) -> list[list[int]]:
-        """Runs of neighbours along the longest axis. They do not depend on the number of jobs."""
-        lines = np.moveaxis(self._numbers, int(np.argmax(self.shape)), -1).reshape(
-            -1, max(self.shape)
-        )
-        length = min(_LONGEST_CHAIN, -(-len(self.values) // _FEWEST_CHAINS))
-        pieces = -(-max(self.shape) // length)
-        return [chain.tolist() for line in lines for chain in np.array_split(line, pieces)]
+    def blocks(self, size: int) -> list[Ints]:
+        """Tiles of about `size` points. Down each column, a tile follows the longest axis."""
+        length = max(self.shape)
+        table = np.moveaxis(self._numbers, self.shape.index(length), 0).reshape(length, -1)
+        strips = np.array_split(table, -(-table.shape[1] // max(1, isqrt(size) // 2)), axis=1)
+        return [
+            block
+            for strip in strips
+            for block in np.array_split(strip, min(length, -(-strip.size // size)))
+        ]
 
     def neighbours(self) -> list[list[int]]:
         found: list[list[int]] = [[] for _ in self.values]

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcard.algorithms.base import Algorithm
+from cvxcard.arrays import Ints
 from cvxcard.bridge.parse import Parsed, Parser
 from cvxcard.bridge.survey import require_problem
 from cvxcard.bridge.write_back import values_kept
@@ -20,8 +21,9 @@ from cvxcard.optional import require
 from cvxcard.options import Options, read_options, refuse_other_rulesets
 from cvxcard.result import Result
 from cvxcard.run import Run
+from cvxcard.search.auto import Auto
 from cvxcard.solving import conclude
-from cvxcard.sweeping.chains import exchange, solve_chain
+from cvxcard.sweeping.blocks import block_size, exchange, solve_block
 from cvxcard.sweeping.grid import Grid
 
 _QUIET_SECONDS = 2.0
@@ -101,8 +103,10 @@ def sweep(
             points.apply(point)
             parsed.append(parser.parse())
         models = [item.model for item in parsed]
-        runs = _run_chains(models, points.chains(), algorithm, settings, n_jobs, progress)
-        exchange(runs, points.neighbours())
+        runs = _run_blocks(
+            models, points.blocks(block_size(models[0])), algorithm, settings, n_jobs, progress
+        )
+        exchange(runs, points.neighbours(), isinstance(algorithm, Auto))
         results = []
         for point, item in enumerate(parsed):
             points.apply(point)
@@ -111,9 +115,9 @@ def sweep(
     return Sweep(points.shape, tuple(map(points.setting, range(len(results)))), tuple(results))
 
 
-def _run_chains(
+def _run_blocks(
     models: list[Model],
-    chains: list[list[int]],
+    blocks: list[Ints],
     algorithm: Algorithm,
     options: Options,
     n_jobs: int | None,
@@ -125,16 +129,19 @@ def _run_chains(
 
     delay = _QUIET_SECONDS if progress is None else 0
     runs: dict[int, Run] = {}
-    tasks = [([models[point] for point in chain], algorithm, options) for chain in chains]
+    tasks = [
+        ([models[point] for point in block.flat], block.shape[1], algorithm, options)
+        for block in blocks
+    ]
     with tqdm(total=len(models), disable=progress is False, delay=delay, unit="solve") as bar:
         alone = joblib.effective_n_jobs(n_jobs) == 1
         done = (
-            (solve_chain(*task, bar.update) for task in tasks) if alone else _farmed(tasks, n_jobs)
+            (solve_block(*task, bar.update) for task in tasks) if alone else _farmed(tasks, n_jobs)
         )
         try:
-            for chain, found in zip(chains, done, strict=True):
-                runs.update(zip(chain, found, strict=False))
-                bar.update(0 if alone else len(chain))
+            for block, found in zip(blocks, done, strict=True):
+                runs.update(zip(block.ravel().tolist(), found, strict=False))
+                bar.update(0 if alone else block.size)
                 if found[-1].interrupted:
                     break
         except KeyboardInterrupt:
@@ -151,4 +158,4 @@ def _farmed(tasks: list[Any], n_jobs: int | None) -> Iterator[list[Run]]:
         parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # this backend returns only when all is done
         parallel = joblib.Parallel(n_jobs)
-    return iter(parallel(joblib.delayed(solve_chain)(*task, None) for task in tasks))
+    return iter(parallel(joblib.delayed(solve_block)(*task) for task in tasks))

@@ -13,20 +13,32 @@ from cvxcard.algorithms.base import Algorithm
 from cvxcard.model.model import Model
 from cvxcard.options import Options
 from cvxcard.run import Neighbour, Run
+from cvxcard.search.paths import is_curved, is_tuned
 from cvxcard.solving import execute
 
+_BLOCK_ENTRIES = 6e6  # of all the programs in a block: some tenths of a second of work
 
-def solve_chain(
-    models: list[Model], algorithm: Algorithm, options: Options, tick: Callable[[], object] | None
+
+def block_size(model: Model) -> int:
+    """Cheap points gain most from their neighbours, and dear ones from more workers."""
+    cheap = is_tuned(model) and is_curved(model)
+    return int(np.clip(_BLOCK_ENTRIES / (model.program.entries + 1e4), 4, 100)) if cheap else 4
+
+
+def solve_block(
+    models: list[Model],
+    width: int,
+    algorithm: Algorithm,
+    options: Options,
+    tick: Callable[[], object] | None = None,
 ) -> list[Run]:
-    """Solve neighbouring models in turn, each helped by the last. Ctrl-C cuts the list short."""
+    """Solve a table of models row by row, each helped by the one above. Ctrl-C cuts it short."""
     runs: list[Run] = []
     for place, model in enumerate(models):
-        neighbour = None
-        if runs and runs[-1].best and _same_shape(runs[-1].model, model):
-            # The two ends get a whole search, so that errors cannot run through the chain.
-            trusted = place < len(models) - 1
-            neighbour = Neighbour(runs[-1].best.solution.z, runs[-1].relaxation, trusted)
+        neighbour, above = None, runs[place - width] if place >= width else None
+        if above and above.best and _same_shape(above.model, model):
+            shared = runs[-1].relaxation if _same_relaxation(runs[-1].model, model) else None
+            neighbour = Neighbour(above.best.solution.z, above.relaxation, shared)
         own = replace(options, seed=options.seed + place)
         runs.append(execute(model, algorithm, own, time.perf_counter(), neighbour=neighbour))
         runs[-1].release()
@@ -37,10 +49,17 @@ def solve_chain(
     return runs
 
 
-def exchange(runs: dict[int, Run], neighbours: list[list[int]]) -> None:
-    """Offer each point's support to its neighbours, until none gains by it."""
+def exchange(runs: dict[int, Run], neighbours: list[list[int]], searched: bool) -> None:
+    """Offer each point's support to its neighbours, until none gains by it.
+
+    If `searched`, each run has already tried the support of the one that it followed.
+    """
     pending = deque(runs)
-    tried: set[tuple[int, bytes]] = set()
+    tried = {
+        (point, run.model.rules.support_of(run.neighbour.z).tobytes())
+        for point, run in runs.items()
+        if run.neighbour is not None and searched
+    }
     while pending:
         giver = runs[source := pending.popleft()]
         for target in neighbours[source] if giver.best else ():
@@ -68,6 +87,11 @@ def _gains(taker: Run, giver: Run, target: int, tried: set[tuple[int, bytes]]) -
     taker.seconds += time.perf_counter() - started
     taker.release()
     return taker.cost < before
+
+
+def _same_relaxation(one: Model, other: Model) -> bool:
+    ends = [(model.rules.low, model.rules.high) for model in (one, other)]
+    return one.program is other.program and all(map(np.array_equal, *ends))
 
 
 def _same_shape(one: Model, other: Model) -> bool:
