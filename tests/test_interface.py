@@ -221,7 +221,7 @@ def test_a_result_from_another_process_is_not_confused_by_ids():
         "import sys, pickle, cvxpy as cp, cvxcard\n"
         "x, y = cp.Variable(2, var_id=77), cp.Variable(name='y')\n"
         "cost = cp.sum_squares(x - 1) + cp.square(y - 2)\n"
-        "result = cvxcard.solve(cp.Problem(cp.Minimize(cost)))\n"
+        "result = cvxcard.solve(cp.Problem(cp.Minimize(cost)), solver=cp.CLARABEL)\n"
         "sys.stdout.buffer.write(pickle.dumps(result))"
     )
     result = pickle.loads(subprocess.check_output([sys.executable, "-c", script]))

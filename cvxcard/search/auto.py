@@ -15,10 +15,12 @@ from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run
 from cvxcard.search.budget import budget_for
 from cvxcard.search.cheaper import only_prices_count, seek_cheaper
-from cvxcard.search.paths import GeneralPath, TunedPath, is_curved, is_tuned
+from cvxcard.search.general import GeneralPath
+from cvxcard.search.paths import is_curved, is_tuned
 from cvxcard.search.restarts import Search
 from cvxcard.search.starts import reweighted, rounded, stand_in
 from cvxcard.search.tableau import TooLarge
+from cvxcard.search.tuned import TunedPath
 from cvxcard.search.walk import Start
 from cvxcard.search.with_sets import search_with_sets
 

@@ -11,6 +11,7 @@ from cvxcard.arrays import Floats, Ints
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.search import ranking, sweeps
+from cvxcard.search.pair import WORTH_A_THREAD, in_pair
 from cvxcard.search.system import system_for
 from cvxcard.search.tally import tally_of
 from cvxcard.subproblems.solution import Guess
@@ -55,7 +56,7 @@ class Tableau:
         self._state = self.system.start.copy()
         self._table, self._live, self._count = np.zeros((0, self._width)), np.zeros(0, np.int64), 0
         self._strain = self._peak_strain = 0.0  # the largest dual of a row: now, and since the jump
-        self._work, self._age = 0.0, 0
+        self._work, self._solving_work, self._age = 0.0, 0.0, 0
         self.support = rules.rest()
         self.barred_until = np.zeros(rules.size, np.int64)
         self.value = 0.0  # without the prices
@@ -97,11 +98,11 @@ class Tableau:
     def look(self, now: int, may_shrink: bool = True) -> Outlook:
         """Estimate all moves that are not barred at step `now`, and solve the best of them."""
         found, horizon, price, excess = self._rank(now, may_shrink, self._wanted)
-        move, change, _, sweeps_made = self._try(0, found)
-        change += self._terms.item(move, 4)
+        heavy = self._solving_work > WORTH_A_THREAD
+        move, change, sweeps_made = self._best_in_pair(found) if heavy else self._best(0, found)
         count = self._count
-        self._work += 4 + count * self._piece_count / 5000 + found / 3
-        self._work += sweeps_made * (count + 20) * (1 + sweeps_made / (4 * found + 1)) / 250
+        self._solving_work = sweeps_made * (count + 20) * (1 + sweeps_made / (4 * found + 1)) / 250
+        self._work += 4 + count * self._piece_count / 5000 + found / 3 + self._solving_work
         # If the best solved move is worse than moves that were cut off, the list was too short.
         if move < 0 or change > horizon + 1e-9:
             self._wanted = min(2 * self._wanted, _MOST_MOVES)
@@ -177,20 +178,34 @@ class Tableau:
             self._terms, wanted,
         )  # fmt: skip
 
-    def _try(self, first: int, count: int) -> tuple[int, float, int, int]:
-        return sweeps.try_moves(
-            self._table, self._live, self._count, self._state, self._moves, self._terms,
-            first, first + count, self._local, self._swept, self._order,
+    def _best(self, first: int, last: int, side: int = 0) -> tuple[int, float, int]:
+        """The best of these listed moves, its change in cost, and the sweeps that it all took."""
+        live = self._live.copy() if side else self._live  # the kernel writes past the live ones
+        move, change, _, sweeps_made = sweeps.try_moves(
+            self._table, live, self._count, self._state, self._moves, self._terms, first, last,
+            *self._scratch[side],
         )  # fmt: skip
+        return move, change + self._terms.item(move, 4), sweeps_made
+
+    def _best_in_pair(self, found: int) -> tuple[int, float, int]:
+        halves = in_pair(
+            lambda: self._best(0, found // 2), lambda: self._best(found // 2, found, 1)
+        )
+        move, change, _ = min(halves, key=lambda half: (half[0] < 0, half[1]))
+        return move, change, halves[0][2] + halves[1][2]
 
     def _settle(self, move: int) -> bool:
-        solved, change, count, _ = self._try(move, 1)
+        local, swept, order = self._scratch[0]
+        solved, change, count, _ = sweeps.try_moves(
+            self._table, self._live, self._count, self._state, self._moves, self._terms, move,
+            move + 1, local, swept, order,
+        )  # fmt: skip
         self._work += 3 + (count + 2) * self._count * (self._width + count) / 6000
         if solved < 0:
             return False
         self.value += change
         self._count, self._strain = sweeps.commit(
-            self._table, self._live, self._count, self._state, self._local, self._order, count,
+            self._table, self._live, self._count, self._state, local, order, count,
             self._rest, self.support, self.system.columns,
         )  # fmt: skip
         return True
@@ -207,5 +222,8 @@ class Tableau:
             self._live[: self._count],
         )
         self._table, self._live = table, live
-        self._local, self._swept = np.zeros((6, rows)), np.zeros((3 * rows + 20, rows))
-        self._order = np.zeros(len(self._swept), np.int64)
+        most = 3 * rows + 20  # sweeps in one solve
+        self._scratch = [
+            (np.zeros((6, rows)), np.empty((most, rows)), np.zeros(most, np.int64))
+            for _ in range(2)
+        ]
