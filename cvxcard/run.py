@@ -21,6 +21,7 @@ from cvxcard.subproblems.solution import Guess, Solution
 from cvxcard.subproblems.support import Point, solve_on_support
 
 _GRACE = 0.1  # seconds past the time limit in which a first point may still be finished
+_FINISHING = 3e-9  # seconds for each matrix entry, kept back for the last solve and the check
 _KEPT = 4
 
 
@@ -48,7 +49,8 @@ class Run:
         choice: SolverChoice | None = None,
     ) -> None:
         self.model, self.options, self.started, self.start = model, options, started, start
-        self.deadline = started + (options.time_limit or math.inf)
+        limit = options.time_limit or math.inf
+        self.deadline = started + limit - min(limit / 2, _FINISHING * model.program.entries)
         self.choice = choice or SolverChoice()
         self.rng = np.random.default_rng(options.seed)
         self.log = Log(options.verbose)

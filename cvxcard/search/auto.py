@@ -26,6 +26,7 @@ from cvxcard.search.with_sets import search_with_sets
 
 _PATIENCE_IN_A_SWEEP = 20
 _SHARE_IN_A_SWEEP = 0.4  # of the usual votes, since neighbours check each other
+_REWEIGHTING = 4e5  # units of work
 _WORKING_SET = 2500  # columns
 
 
@@ -166,7 +167,7 @@ def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:
         for support in reweighted(run, centre.z):
             run.offer(support)
             run.record_best()
-            if run.finished or not aimless or run.solver.work > budget / 5:
+            if run.finished or not aimless or run.solver.work > _REWEIGHTING * run.options.effort:
                 given.append(run.best.support if run.best else support)
                 break
     path = TunedPath(run) if is_tuned(model) else GeneralPath(run, centre)

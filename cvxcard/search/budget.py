@@ -11,7 +11,7 @@ _SMALLEST_CONVEX_SOLVE = 4e3
 _CONVEX_SOLVES = 4
 _FOR_INTRICATE_RULES = 4e4
 _FOR_THE_GENERAL_PATH = 1e6
-_FOR_A_LINEAR_COST = 2e6  # there the estimates are rough, and many more supports must be solved
+_FOR_A_LINEAR_COST = 6e6  # there the estimates are rough, and many more supports must be solved
 
 
 def budget_for(run: Run) -> float:
