@@ -7,7 +7,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
-from markets import best_subset, market, portfolio, regression, subset_problem
+from markets import best_long_only, best_subset, market, portfolio, regression, subset_problem
 
 import cvxcard
 from cvxcard import ModelError, card, zero_or_at_least
@@ -285,3 +285,11 @@ def test_hard_thresholding_is_proven_at_any_size():
     squares = np.sort(target**2, axis=1)
     expected = squares[:, :-3].sum() + np.minimum(squares[:, -3:], 2.5).sum()
     assert (result.status, result.value) == ("optimal", pytest.approx(expected))
+
+
+def test_the_fewest_nonzeros_under_a_cone():
+    _, cov = market(24)
+    w = cp.Variable(24, nonneg=True)
+    cap = (best_long_only(cov, 3) + 99 * best_long_only(cov, 4)) / 100
+    problem = cp.Problem(cp.Minimize(card(w)), [cp.sum(w) == 1, cp.quad_form(w, cov) <= cap])
+    assert problem.solve(method="card") == 4

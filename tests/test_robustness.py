@@ -5,6 +5,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +13,8 @@ import scipy.sparse as sp
 from markets import best_long_only, best_subset, market, portfolio, regression, subset_problem
 
 import cvxcard
-from cvxcard import ModelError, card, datasets, zero_or_at_least
-from cvxcard.search import tableau
+from cvxcard import ModelError, card, compiled, datasets, zero_or_at_least
+from cvxcard.search import auto, tableau
 from cvxcard.subproblems import backends, convex
 
 
@@ -322,3 +323,21 @@ def test_a_model_too_large_for_the_solver_is_refused(monkeypatch):
     monkeypatch.setattr(convex, "_MOST_ENTRIES", 1000)
     with pytest.raises(ModelError, match="too large"):
         portfolio(5, 100)[0].solve(method="card", algorithm="rp")
+
+
+def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
+    monkeypatch.setattr(numba.config, "CACHE_LOCATOR_CLASSES", "", raising=False)
+
+    def double(x):
+        return 2 * x
+
+    with pytest.raises(RuntimeError, match="cannot cache"):
+        numba.njit(cache=True)(double)
+    assert compiled.kernel(double)(21) == 42
+
+
+def test_a_very_wide_model_is_searched_in_working_sets(monkeypatch):
+    expected = support(*portfolio(5, 900))
+    monkeypatch.setattr(auto, "_WORKING_SET", 100)
+    assert support(*portfolio(5, 900)) == expected

@@ -21,21 +21,36 @@ if TYPE_CHECKING:
 
 Projection = Callable[[Floats], Floats]
 
+_LEAP_EVERY, _LAST_LEAP = 4, 100  # cycles
+
 
 def dykstra(
-    projections: Sequence[Projection], x: Floats, epsilon: float, max_cycles: int
+    projections: Sequence[Projection],
+    x: Floats,
+    epsilon: float,
+    max_cycles: int,
+    leap: bool = False,
 ) -> tuple[Floats, bool]:
-    """The projection of `x` onto an intersection, and whether the stopping rule was met."""
-    increments = [np.zeros_like(x) for _ in projections]
-    for _ in range(max_cycles):
-        change = 0.0
-        for i, project in enumerate(projections):
-            previous, x = x, project(x - increments[i])
-            moved = x - previous  # which is also the change in the increment
-            increments[i] += moved
-            change += float(np.vdot(moved, moved))
+    """The projection of `x` onto an intersection, and whether the stopping rule was met.
+
+    With `leap`, early cycles are extrapolated along their geometric decay. That is safe, since the
+    recursion converges from any increments.
+    """
+    increments, last_change = [np.zeros_like(x) for _ in projections], np.inf
+    for cycle in range(1, max_cycles + 1):
+        moves = []
+        for project, increment in zip(projections, increments, strict=True):
+            previous, x = x, project(x - increment)
+            moves.append(x - previous)  # which is also the change in the increment
+            increment += moves[-1]
+        change = sum(float(np.vdot(move, move)) for move in moves)
         if change <= epsilon:
             return x, True
+        decay, last_change = np.sqrt(change / last_change), change
+        if leap and cycle % _LEAP_EVERY == 0 and cycle <= _LAST_LEAP and decay < 0.95:
+            for move, increment in zip(moves, increments, strict=True):
+                increment += decay / (1 - decay) * move
+            x = x + decay / (1 - decay) * sum(moves)
     return x, False
 
 
@@ -122,7 +137,8 @@ class Intersection(Set):
         if len(projections) == 1:
             return projections[0](x)
         size = max(np.linalg.norm(point) for point in (x, *(p(x.copy()) for p in projections)))
-        nearest, met = dykstra(projections, x, float(self.tolerance * size) ** 2, self.max_cycles)
+        epsilon = float(self.tolerance * size) ** 2
+        nearest, met = dykstra(projections, x, epsilon, self.max_cycles, leap=True)
         if not met:
             raise ModelError(
                 f"Dykstra's algorithm did not settle on {self!r} in {self.max_cycles} cycles: the "
