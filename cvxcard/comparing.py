@@ -19,7 +19,8 @@ from cvxcard.methods import choose_algorithm, every_algorithm
 from cvxcard.optional import require
 from cvxcard.options import read_options, refuse_other_rulesets
 from cvxcard.result import Result
-from cvxcard.solving import conclude, execute
+from cvxcard.solving import execute
+from cvxcard.verdict import conclude
 
 
 class _Row(NamedTuple):

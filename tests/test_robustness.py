@@ -14,7 +14,7 @@ from markets import best_long_only, best_subset, market, portfolio, regression, 
 
 import cvxcard
 from cvxcard import ModelError, card, compiled, datasets, zero_or_at_least
-from cvxcard.search import auto, tableau
+from cvxcard.search import tableau, working_sets
 from cvxcard.subproblems import backends, convex
 
 
@@ -339,5 +339,5 @@ def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
 
 def test_a_very_wide_model_is_searched_in_working_sets(monkeypatch):
     expected = support(*portfolio(5, 900))
-    monkeypatch.setattr(auto, "_WORKING_SET", 100)
+    monkeypatch.setattr(working_sets, "_WORKING_SET", 100)
     assert support(*portfolio(5, 900)) == expected

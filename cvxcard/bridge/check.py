@@ -9,7 +9,7 @@ import numpy as np
 from cvxcard.arrays import Floats
 from cvxcard.atoms.base import magnitude
 from cvxcard.bridge.parse import Parsed
-from cvxcard.bridge.variables import attribute_bounds, attribute_constraints, save
+from cvxcard.bridge.variables import attribute_bounds, attribute_constraints
 
 TOLERANCE = 1e-7  # of the size of a constraint's terms
 
@@ -19,8 +19,8 @@ def place_and_check(parsed: Parsed, z: Floats) -> float | None:
     layout, scale = parsed.layout, parsed.model.program.scaling.columns
     constraints = list(parsed.problem.constraints)
     floors = {}
-    for variable, value in zip(layout.variables, layout.values(z), strict=True):
-        save(variable, value)
+    layout.place(z)
+    for variable in layout.variables:
         span = layout.span(variable)
         lower, upper = attribute_bounds(variable)
         if not np.all((lower <= z[span]) & (z[span] <= upper)):

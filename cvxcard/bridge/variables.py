@@ -50,6 +50,13 @@ class Layout:
     def values(self, z: Floats) -> list[Floats]:
         return [z[self.span(v)].reshape(v.shape, order="F") + 0.0 for v in self.variables]
 
+    def place(self, z: Floats) -> None:
+        """Set the values as a solver does, without CVXPY's projection onto the attributes."""
+        for variable, value in zip(self.variables, self.values(z), strict=True):
+            variable.save_value(
+                sp.diags_array(np.diag(value)) if variable.attributes["diag"] else value
+            )
+
     def start(self, size: int) -> Floats | None:
         """The variables' present values as a z, with zero for the rest; None if none is set."""
         z, any_set = np.zeros(size), False
@@ -105,14 +112,6 @@ def attribute_constraints(variable: cp.Variable) -> list[cp.Constraint]:
     if attributes["PSD"] or attributes["NSD"]:
         constraints.append(variable >> 0 if attributes["PSD"] else variable << 0)
     return constraints
-
-
-def save(variable: cp.Variable, value: Floats | None) -> None:
-    """Set a value as a solver does, without CVXPY's projection onto the attributes."""
-    if value is not None and variable.attributes["diag"]:
-        variable.save_value(sp.diags_array(np.diag(value)))
-    else:
-        variable.save_value(value)
 
 
 def _bound(variable: cp.Variable, side: Any) -> Floats:

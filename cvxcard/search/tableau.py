@@ -14,6 +14,7 @@ from cvxcard.search import ranking, sweeps
 from cvxcard.search.pair import WORTH_A_THREAD, in_pair
 from cvxcard.search.system import system_for
 from cvxcard.search.tally import tally_of
+from cvxcard.search.trials import try_moves
 from cvxcard.subproblems.solution import Guess
 
 _FEWEST_MOVES, _MOST_MOVES = 6, 100
@@ -181,7 +182,7 @@ class Tableau:
     def _best(self, first: int, last: int, side: int = 0) -> tuple[int, float, int]:
         """The best of these listed moves, its change in cost, and the sweeps that it all took."""
         live = self._live.copy() if side else self._live  # the kernel writes past the live ones
-        move, change, _, sweeps_made = sweeps.try_moves(
+        move, change, _, sweeps_made = try_moves(
             self._table, live, self._count, self._state, self._moves, self._terms, first, last,
             *self._scratch[side],
         )  # fmt: skip
@@ -196,7 +197,7 @@ class Tableau:
 
     def _settle(self, move: int) -> bool:
         local, swept, order = self._scratch[0]
-        solved, change, count, _ = sweeps.try_moves(
+        solved, change, count, _ = try_moves(
             self._table, self._live, self._count, self._state, self._moves, self._terms, move,
             move + 1, local, swept, order,
         )  # fmt: skip

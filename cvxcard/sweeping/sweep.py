@@ -22,9 +22,9 @@ from cvxcard.options import Options, read_options, refuse_other_rulesets
 from cvxcard.result import Result
 from cvxcard.run import Run
 from cvxcard.search.auto import Auto
-from cvxcard.solving import conclude
 from cvxcard.sweeping.blocks import block_size, exchange, solve_block
 from cvxcard.sweeping.grid import Grid
+from cvxcard.verdict import conclude
 
 _QUIET_SECONDS = 2.0
 

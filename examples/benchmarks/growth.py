@@ -65,9 +65,7 @@ for name, times in (("first process, compiling", first), ("later process", later
 
 rows = {n: tuple(measure(FACTOR_MODEL.format(n=n))) for n in (3000, 30_000)}
 for n, (seconds, added, whole) in rows.items():
-    print(
-        f"factor model, n = {n}: {seconds:.2f} s, {added:.0f} MB for the solve, {whole:.0f} MB in all"
-    )
+    print(f"factor model, n = {n}: {seconds:.2f} s, {whole:.0f} MB, {added:.0f} for the solve")
 time_growth, _, memory_growth = (
     big / max(small, 1e-9) for small, big in zip(*rows.values(), strict=True)
 )

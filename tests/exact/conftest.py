@@ -6,7 +6,7 @@ from cvxcard.bridge.parse import Parser
 from cvxcard.exact.relaxation import bound_by_rules
 from cvxcard.options import Options
 from cvxcard.run import Run
-from cvxcard.solving import conclude
+from cvxcard.verdict import conclude
 
 
 @pytest.fixture

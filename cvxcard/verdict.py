@@ -1,0 +1,60 @@
+"""What a finished run may claim: the checked point, its bound and its status."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from cvxcard.bridge.check import place_and_check
+from cvxcard.bridge.parse import Parsed
+from cvxcard.bridge.write_back import values_kept
+from cvxcard.log import relative_gap
+from cvxcard.result import Result, Status
+from cvxcard.run import Run
+from cvxcard.subproblems.support import Point
+
+
+def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]:
+    """The result for the best point that passes the user's own constraints, and that point."""
+    objective, layout = parsed.model.objective, parsed.layout
+    point, value = None, objective.sense * math.inf
+    with values_kept(layout.variables):
+        for candidate in [] if run.unbounded else run.points:
+            if (checked := place_and_check(parsed, candidate.solution.z)) is not None:
+                point, value = candidate, checked
+                break
+
+    status: Status
+    # A point that we hold refutes any bound above it, even if the check then turned it down.
+    bound = objective.value(min(run.bound, run.cost))
+    if run.unbounded:
+        status, value, bound = "unbounded", -value, -value
+    elif point is None:
+        status = "infeasible" if bound == value else "not_found"
+    else:
+        bound = _trusted_bound(run, point, value)
+        status = "optimal" if relative_gap(value, bound) <= run.options.gap else "feasible"
+
+    values = [None] * len(layout.variables) if point is None else layout.values(point.solution.z)
+    stored = [(v.id, v.name(), v.shape, x) for v, x in zip(layout.variables, values, strict=True)]
+    seconds = time.perf_counter() - run.started
+    gap = relative_gap(value, bound)
+    result = Result(status, value, bound, gap, name, seconds, tuple(run.history), tuple(stored))
+    return result, point
+
+
+def _trusted_bound(run: Run, point: Point, value: float) -> float:
+    """The run's bound in the user's terms, given the user's own value of the point."""
+    model, objective = run.model, run.model.objective
+    cost = objective.cost(value)
+    floor = model.floor + model.rules.lowest_price
+    # Expanded squares cancel against their constant; what our arrays overstate is in doubt too.
+    doubt = 4e-15 * abs(model.program.constant) + max(point.cost - cost, 0.0)
+    lowest = min(max(min(run.bound, run.cost) - doubt, floor), cost)
+    if cost - lowest <= 1e-9 * abs(cost):
+        return value
+    # No relative gap closes at a value of zero, so there the accuracy of a solve decides.
+    at_zero = max(abs(objective.cost(0.0) - end) for end in (cost, lowest))
+    exact_squares = model.floor == 0 and model.program.constant and model.smooth is None
+    tolerance = model.cost_tolerance * (1e-6 if exact_squares else 2)
+    return value if at_zero <= tolerance else objective.value(lowest)
