@@ -10,8 +10,8 @@ from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_s
 from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
+from cvxcard.sets.guarded import project_each
 from cvxcard.sets.sparse import Thresholding
-from cvxcard.subproblems.with_sets import projection
 
 
 class Copies:
@@ -43,9 +43,8 @@ class Copies:
         elif first:
             support, every = self.support(v, 1 / step), np.arange(first)
             y[:first] = np.clip(v[:first], rules.low[support, every], rules.high[support, every])
-        for columns, the_set in self.model.sets:
-            span = slice(first, first := first + columns.size)
-            y[span] = projection(the_set, v[span].reshape(columns.shape)).ravel()
+        if self.model.sets:
+            y[first:] = project_each(self.model.sets, v[first:])
 
     def support(self, y: Floats, weight: float | None = None) -> Ints:
         rules = self.model.rules

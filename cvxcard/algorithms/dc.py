@@ -15,11 +15,15 @@ import numpy as np
 
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.base import Algorithm
-from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair, rounded
+from cvxcard.algorithms.endgame import (
+    finish,
+    record_unrounded,
+    repair,
+)
 from cvxcard.algorithms.l1 import L1
-from cvxcard.algorithms.lesson import Lesson
 from cvxcard.algorithms.magnitudes import Magnitudes, entry_magnitudes, unit_magnitudes
 from cvxcard.algorithms.scale import relative_change, typical_size
+from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.run import Run
@@ -82,17 +86,17 @@ class DC(Algorithm):
         Variables without values stand at the method's start.
         """
         method = self if t is None else replace(self, t=t)
-        lesson = Lesson(problem, method)
-        model, y = lesson.model, lesson.iterate(method._start)
+        writer = SubproblemWriter(problem, method)
+        model, y = writer.model, writer.iterate(method._start)
         t, rules = method.t or _first_t(model, y), model.rules
         column, slope, intercept = _tangent(model, y, t)
-        w = (lesson.magnitudes() - cp.multiply(slope, lesson.columns(column)) - intercept) / t
+        w = (writer.magnitudes() - cp.multiply(slope, writer.columns(column)) - intercept) / t
         limits = [
             rules.weights[[row]].toarray()[0] @ w <= rules.most[row]
             for row in np.flatnonzero(np.isfinite(rules.most))
         ]
         valid = [w <= 1] if self.valid_inequalities else []
-        return lesson.problem([rules.prices @ w] if rules.prices.any() else [], limits + valid)
+        return writer.problem([rules.prices @ w] if rules.prices.any() else [], limits + valid)
 
     def _obstacle(self, model: Model) -> str | None:
         return self.start._obstacle(model)
@@ -148,8 +152,7 @@ class DC(Algorithm):
                 run.check_time()
                 break
             previous, x = x, solution.z[: sizes.size]
-            excess = distance_from(model, x, rounded(model, x)).sum()
-            run.record(x, full_cost(model, x), excess, t)
+            record_unrounded(run, x, t)
             same_tangent = np.array_equal(slope, _tangent(model, x, t).slope)
             if relative_change(previous, x) <= self.tolerance or (  # step 2
                 same_tangent and not model.rules.has_groups  # the next subproblem is this one

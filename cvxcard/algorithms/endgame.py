@@ -1,4 +1,4 @@
-"""How the methods begin and end: the convex relaxation, and the solve on a rounded support."""
+"""How the methods end: an iterate is rounded, and its support solved or repaired."""
 
 from __future__ import annotations
 
@@ -14,19 +14,6 @@ from cvxcard.run import Run
 from cvxcard.subproblems.support import Point
 
 _CANDIDATES, _REPAIRS = 5, 30
-
-
-def relaxed_start(run: Run) -> Floats | None:
-    """The user's values, or the optimum without the counts. None if the constraints cannot hold."""
-    relaxation = relax(run)
-    run.check_time(grace=True)
-    if relaxation.status == "infeasible":
-        return None
-    if run.start is not None:
-        return run.start
-    if not relaxation.solved:  # the rules may bound what the relaxation does not
-        relaxation = run.solver.solve(linear=np.zeros(run.model.program.size))
-    return relaxation.z if relaxation.solved else None
 
 
 def rounded(model: Model, z: Floats) -> Ints:
@@ -45,6 +32,12 @@ def full_cost(model: Model, z: Floats) -> float:
 
 def distance_from(model: Model, z: Floats, support: Ints) -> Floats:
     return model.rules.distances(z)[support, np.arange(model.rules.size)]
+
+
+def record_unrounded(run: Run, z: Floats, penalty: float = np.nan) -> None:
+    """Record an iterate whose infeasibility is its l1 distance from the nearest support."""
+    model = run.model
+    run.record(z, full_cost(model, z), distance_from(model, z, rounded(model, z)).sum(), penalty)
 
 
 def finish(run: Run, z: Floats, support: Ints | None = None) -> Point:

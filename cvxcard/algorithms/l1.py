@@ -9,8 +9,13 @@ import numpy as np
 
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.base import Algorithm
-from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair, rounded
+from cvxcard.algorithms.endgame import (
+    finish,
+    record_unrounded,
+    repair,
+)
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
+from cvxcard.algorithms.obstacles import l1_obstacle
 from cvxcard.algorithms.scale import typical_size
 from cvxcard.arrays import Floats
 from cvxcard.exact.relaxation import relax
@@ -39,19 +44,14 @@ class L1(Algorithm):
         return replace(cls(scale=1.0), **changes)
 
     def _obstacle(self, model: Model) -> str | None:
-        return (
-            settings.integer_obstacle(model)
-            or settings.set_obstacle(model)
-            or settings.surrogate_obstacle(model)
-        )
+        return l1_obstacle(model)
 
     def _describe(self, model: Model) -> str:
         return "Solves once with norm1(x) / scale for card(x), and keeps the largest entries."
 
     def _run(self, run: Run) -> None:
-        model = run.model
         if (x := self._solve(run)) is not None:
-            run.record(x, full_cost(model, x), distance_from(model, x, rounded(model, x)).sum())
+            record_unrounded(run, x)
             finish(run, x)
             repair(run, x)
 

@@ -17,6 +17,7 @@ from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.copies import Copies
 from cvxcard.algorithms.costs import cost_of, curvature_along, gradient_program
 from cvxcard.algorithms.endgame import finish, repair
+from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle
 from cvxcard.algorithms.operators import (
     Cost,
     Loop,
@@ -101,7 +102,7 @@ class PALM(Algorithm):
         return replace(method, **changes)
 
     def _obstacle(self, model: Model) -> str | None:
-        return settings.integer_obstacle(model) or settings.gradient_obstacle(model)
+        return integer_obstacle(model) or gradient_obstacle(model)
 
     def _describe(self, model: Model) -> str:
         return (
@@ -150,9 +151,8 @@ class PALM(Algorithm):
         )
         z, support, steady = copies.placed(x, y), copies.support(y), 0
         for _ in range(self.max_outer):
-            loop(
-                self.max_inner, state, float(rho), float(gamma), float(self.inner_tolerance)
-            )  # step 1
+            # Step 1.
+            loop(self.max_inner, state, float(rho), float(gamma), float(self.inner_tolerance))
             gap = np.abs(x[columns] - y).max()
             if not np.isfinite(gap):
                 break

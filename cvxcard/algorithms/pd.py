@@ -16,9 +16,11 @@ import scipy.sparse as sp
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.copies import Copies
-from cvxcard.algorithms.endgame import finish, relaxed_start, repair
-from cvxcard.algorithms.lesson import Lesson
+from cvxcard.algorithms.endgame import finish, repair
+from cvxcard.algorithms.obstacles import integer_obstacle
 from cvxcard.algorithms.scale import relative_change, typical_curvature
+from cvxcard.algorithms.starts import relaxed_start
+from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.arrays import Floats
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
@@ -75,13 +77,13 @@ class PD(Algorithm):
         Variables without values stand at the convex relaxation. `penalty` is rho.
         """
         method = self if penalty is None else replace(self, penalty=penalty)
-        lesson = Lesson(problem, method)
-        model, x = lesson.model, lesson.iterate(relaxed_start)
+        writer = SubproblemWriter(problem, method)
+        model, x = writer.model, writer.iterate(relaxed_start)
         copies = Copies(model)
         rho = method.penalty or copies.first_weight(x, _FIRST)
         y = np.empty(len(copies.columns))
         copies.prox(x[copies.columns], 1 / rho, y)
-        misses = [lesson.columns(copies.columns, y)]
+        misses = [writer.columns(copies.columns, y)]
         if self.penalize_constraints:
             rows, lower, upper = _softened(model)[1:]
             for chosen, miss, side in (
@@ -90,12 +92,12 @@ class PD(Algorithm):
                 ((lower < upper) & (upper < np.inf), cp.pos, upper),
             ):
                 if chosen.any():
-                    misses.append(miss(lesson.rows(rows[np.flatnonzero(chosen)]) - side[chosen]))
+                    misses.append(miss(writer.rows(rows[np.flatnonzero(chosen)]) - side[chosen]))
         terms = [rho / 2 * cp.sum_squares(miss) for miss in misses]
-        return lesson.problem(terms, keep_linear=not self.penalize_constraints)
+        return writer.problem(terms, keep_linear=not self.penalize_constraints)
 
     def _obstacle(self, model: Model) -> str | None:
-        return settings.integer_obstacle(model)
+        return integer_obstacle(model)
 
     def _describe(self, model: Model) -> str:
         squares = " and the squared violations" if self.penalize_constraints else ""

@@ -16,8 +16,9 @@ import scipy.sparse as sp
 from cvxcard.algorithms import settings, spg
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.costs import cost_of, curvature_along, gradient_program
-from cvxcard.algorithms.endgame import finish, repair, rounded
+from cvxcard.algorithms.endgame import finish, repair
 from cvxcard.algorithms.magnitudes import known_signs
+from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle, surrogate_obstacle
 from cvxcard.algorithms.operators import Cost, Loop
 from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import typical_curvature, typical_size
@@ -102,11 +103,7 @@ class PSPG(Algorithm):
                 'growth="sharpe" needs a quadratic cost, one limit, and one inequality that is a '
                 "positive return target; give a number such as growth=1.3"
             )
-        return (
-            settings.integer_obstacle(model)
-            or settings.surrogate_obstacle(model)
-            or settings.gradient_obstacle(model)
-        )
+        return integer_obstacle(model) or surrogate_obstacle(model) or gradient_obstacle(model)
 
     def _describe(self, model: Model) -> str:
         return (
@@ -154,7 +151,7 @@ class PSPG(Algorithm):
         if h.prices.any():  # the squared penalties only bring an entry near zero
             dropped = point[h.unit] > scale / 2
             z[h.column[dropped]] = h.anchor[dropped]
-        finish(run, z, rounded(model, z))
+        finish(run, z)
         repair(run, z)
 
     def _hadamard(self, model: Model, scale: float) -> spg.Hadamard:

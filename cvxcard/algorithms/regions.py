@@ -16,8 +16,8 @@ from cvxcard.model.program import Program
 from cvxcard.run import Run
 from cvxcard.sets import Ball, SecondOrderCone
 from cvxcard.sets.dykstra import Cycles, Projection, dykstra
+from cvxcard.sets.guarded import projection
 from cvxcard.sets.polyhedron import Polyhedron
-from cvxcard.subproblems.with_sets import projection
 
 # Beyond either of these a sparse solver projects faster.
 _MOST_WORK = 3e7  # rows^2 x columns

@@ -15,15 +15,14 @@ import numpy as np
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.endgame import (
-    distance_from,
     finish,
-    full_cost,
-    relaxed_start,
+    record_unrounded,
     repair,
-    rounded,
 )
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
+from cvxcard.algorithms.obstacles import l1_obstacle
 from cvxcard.algorithms.scale import negligible, relative_change, typical_curvature, typical_size
+from cvxcard.algorithms.starts import relaxed_start
 from cvxcard.arrays import Floats
 from cvxcard.model.model import Model
 from cvxcard.run import Run
@@ -47,11 +46,7 @@ class _Reweighted(Algorithm):
         """The derivative of the stand-in, which is about 1 for a nonzero of `typical` size."""
 
     def _obstacle(self, model: Model) -> str | None:
-        return (
-            settings.integer_obstacle(model)
-            or settings.set_obstacle(model)
-            or settings.surrogate_obstacle(model)
-        )
+        return l1_obstacle(model)
 
     def _describe(self, model: Model) -> str:
         return (
@@ -106,8 +101,7 @@ class _Reweighted(Algorithm):
                 run.check_time()
                 break
             previous, x = x, solution.z[: sizes.size]
-            excess = distance_from(model, x, rounded(model, x)).sum()
-            run.record(x, full_cost(model, x), excess, mu)
+            record_unrounded(run, x, mu)
             if relative_change(previous, x) <= self.tolerance:
                 break
         return x

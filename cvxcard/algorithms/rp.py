@@ -15,9 +15,11 @@ import numpy as np
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.distance import DistancePenalty
-from cvxcard.algorithms.endgame import distance_from, finish, full_cost, relaxed_start, repair
-from cvxcard.algorithms.lesson import Lesson
+from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair
+from cvxcard.algorithms.obstacles import integer_obstacle, set_obstacle
 from cvxcard.algorithms.scale import negligible, typical_curvature, typical_size
+from cvxcard.algorithms.starts import relaxed_start
+from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import cheapest_support
@@ -58,8 +60,8 @@ class RP(Algorithm):
         Variables without values stand at the convex relaxation. `penalty` is mu.
         """
         method = self if penalty is None else replace(self, penalty=penalty)
-        lesson = Lesson(problem, method)
-        model, x = lesson.model, lesson.iterate(relaxed_start)
+        writer = SubproblemWriter(problem, method)
+        model, x = writer.model, writer.iterate(relaxed_start)
         mu, rules = method.penalty or _first_penalty(model, x), model.rules
         y, every = _largest(model, x, mu), np.arange(rules.size)
         low, high = rules.low[y, every], rules.high[y, every]
@@ -70,12 +72,12 @@ class RP(Algorithm):
             ((low < high) & (high < model.program.upper[rules.columns]), cp.pos, high),
         ):
             if chosen.any():
-                offset = lesson.columns(rules.columns[chosen], end[chosen])
+                offset = writer.columns(rules.columns[chosen], end[chosen])
                 terms.append(mu * cp.sum(distance(offset)))
-        return lesson.problem(terms)
+        return writer.problem(terms)
 
     def _obstacle(self, model: Model) -> str | None:
-        return settings.integer_obstacle(model) or settings.set_obstacle(model)
+        return integer_obstacle(model) or set_obstacle(model)
 
     def _describe(self, model: Model) -> str:
         return (

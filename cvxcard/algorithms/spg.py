@@ -93,9 +93,8 @@ def iterate(
             value += add_penalty(h, tau, trial, new_gradient)
             if value <= highest + _SUFFICIENT_DECREASE * length * slope:
                 break
-            lowest = (
-                -0.5 * length**2 * slope / (value - recent[0] - length * slope)
-            )  # of a parabola
+            # The lowest point of the parabola through what is known.
+            lowest = -0.5 * length**2 * slope / (value - recent[0] - length * slope)
             length = lowest if 0.1 * length <= lowest <= 0.9 * length else 0.5 * length
 
         curvature = dot(direction, new_gradient) - slope

@@ -1,4 +1,4 @@
-"""Starting points for the gradient methods."""
+"""Where the methods start."""
 
 from __future__ import annotations
 
@@ -17,6 +17,19 @@ from cvxcard.model.model import Model
 from cvxcard.model.rounding import project
 from cvxcard.run import Run
 from cvxcard.sets.polyhedron import Polyhedron
+
+
+def relaxed_start(run: Run) -> Floats | None:
+    """The user's values, or the optimum without the counts. None if the constraints cannot hold."""
+    relaxation = relax(run)
+    run.check_time(grace=True)
+    if relaxation.status == "infeasible":
+        return None
+    if run.start is not None:
+        return run.start
+    if not relaxation.solved:  # the rules may bound what the relaxation does not
+        relaxation = run.solver.solve(linear=np.zeros(run.model.program.size))
+    return relaxation.z if relaxation.solved else None
 
 
 def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.arrays import Bools, Floats
-from cvxcard.model.convexity import square_root
-from cvxcard.model.hessian import Hessian, dense
+from cvxcard.exact.cost_forms import convex_from_below, factored
+from cvxcard.model.hessian import Hessian
 from cvxcard.model.implied import implied_bounds
 from cvxcard.model.model import Model
 from cvxcard.model.program import Cone, Program
@@ -55,7 +55,7 @@ def derive_box(run: Run) -> Box:
     if not wanted.any():
         return Box(lower, upper, wanted)
     program, sizes = model.program, model.program.scaling.columns
-    level = run.cost - model.rules.least_price(model.rules.present)
+    level = run.cost - model.rules.lowest_price
     solver = run.solver_for(_level_set(program, level))
     missing = np.zeros(program.size, bool)
     for column in np.flatnonzero(wanted):
@@ -82,42 +82,6 @@ def request_for_bounds(model: Model, box: Box) -> str:
         f"The MIP rewriting needs bounds on {names}{more}: neither the constraints nor the cost "
         "imply any. Add bounds that no optimum exceeds, such as cp.abs(x) <= 100."
     )
-
-
-def convex_from_below(program: Program, lower: Floats, upper: Floats) -> Program:
-    """A convex cost that is nowhere higher within the bounds, where Q is slightly indefinite.
-
-    The constant is -inf if a bound that this takes is infinite.
-    """
-    deficit = program.hessian.deficit
-    if not deficit.any():
-        return program
-    hessian = replace(program.hessian.plus_diagonal(deficit), deficit=np.zeros(0))
-    low, high = np.where(deficit > 0, [lower, upper], 0.0)
-    if not np.isfinite(high - low).all():
-        return replace(program, hessian=hessian, constant=-np.inf)
-    # Add deficit * (z - low) * (z - high) / 2, which is never positive.
-    return replace(
-        program,
-        hessian=hessian,
-        linear=program.linear - deficit * (low + high) / 2,
-        constant=program.constant + deficit @ (low * high) / 2,
-    )
-
-
-def factored(hessian: Hessian) -> Any:
-    """A sparse F with F'F = Q."""
-    explicit, factor = hessian.sparse_parts(np.arange(hessian.size))
-    explicit = sp.csr_array(explicit)
-    explicit.eliminate_zeros()
-    lengths = np.diff(explicit.indptr)
-    alone, linked = np.flatnonzero(lengths == 1), np.flatnonzero(lengths > 1)
-    identity = sp.eye_array(hessian.size, format="csr")
-    parts = [factor, sp.diags_array(np.sqrt(explicit.diagonal().clip(0)), format="csr")[alone]]
-    if len(linked):
-        root = square_root(dense(explicit[linked][:, linked]))
-        parts.append(sp.csr_array(root) @ identity[linked])
-    return sp.csc_array(sp.vstack(parts))
 
 
 def _level_set(program: Program, level: float) -> Program:

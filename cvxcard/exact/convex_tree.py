@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.arrays import Floats, Ints
-from cvxcard.exact.progress import Progress, bound_on_support
+from cvxcard.exact.leaf import bound_on_support
+from cvxcard.exact.progress import Progress
 from cvxcard.exact.region import Region
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.run import Run
-from cvxcard.subproblems.active_set import Guess
 from cvxcard.subproblems.solution import Solution
 
 _NEAR = 1e-6  # in scaled units: this close to a piece, or to a whole number, is on it
@@ -122,7 +122,7 @@ class ConvexTree:
         if not solution.solved:
             run.offer(support, whole=z)
         elif solution.value + run.model.rules.price(support) < run.cost:
-            run.offer(support, Guess(z, solution.row_duals, solution.reduced), z)
+            run.offer(support, solution.guess, z)
 
     def _split(
         self, region: Region, z: Floats, support: Ints, distance: Floats, fraction: Floats

@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from cvxcard.arrays import Bools, Floats, Ints
-from cvxcard.exact.progress import Progress, bound_on_support
+from cvxcard.exact.leaf import bound_on_support
+from cvxcard.exact.progress import Progress
 from cvxcard.model.model import Model
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.run import Run

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Iterator
 
 from cvxcard.exact.mip import solve_as_mip
-from cvxcard.exact.mip_solvers import suitable_solvers
 from cvxcard.exact.progress import Progress
 from cvxcard.exact.quadratic.form import fits
 from cvxcard.exact.quadratic.perspective import search_by_perspective
@@ -14,7 +13,7 @@ from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
 from cvxcard.model.model import Model
 from cvxcard.run import Run
 from cvxcard.search.auto import Auto
-from cvxcard.subproblems.choice import MIP_SOLVERS
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, suitable_solvers
 
 _HEAD_START = 20  # slices for leaps and bounds, before the perspective tree joins in
 

@@ -13,15 +13,21 @@ import numpy as np
 
 from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
-from cvxcard.exact.big_m import convex_from_below, derive_box, request_for_bounds
+from cvxcard.exact.big_m import derive_box, request_for_bounds
 from cvxcard.exact.convex_tree import ConvexTree
-from cvxcard.exact.mip_solvers import SOLVERS, solver_options, suitable_solvers, what_to_install
+from cvxcard.exact.cost_forms import convex_from_below, solver_friendly
 from cvxcard.exact.progress import Progress
 from cvxcard.exact.relaxation import relax
-from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite, solver_friendly
+from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite
 from cvxcard.model.program import Program
 from cvxcard.run import Run, Stop
 from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
+from cvxcard.subproblems.mip_solvers import (
+    MIP_SOLVERS,
+    solver_options,
+    suitable_solvers,
+    what_to_install,
+)
 
 _SCALED_COST = 100.0  # lifts the best cost well above a solver's absolute tolerances
 _ACCURACY = 1e-6  # of a solver's bound, relative to that
@@ -104,7 +110,7 @@ def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None
 
 
 def _call(run: Run, name: str, rewriting: Rewriting, program: Program) -> _Answer:
-    solver = SOLVERS[name]
+    solver = MIP_SOLVERS[name]
     problem, z = _problem(program, rewriting.integer)
     data, chain, inverse = problem.get_problem_data(name, solver_opts={})
     # Handing the model over is on no solver's clock, and CVXPY reads the matrix anew for each cone.

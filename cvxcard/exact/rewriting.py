@@ -13,14 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.arrays import Bools, Floats, Ints
-from cvxcard.exact.big_m import Box, factored
-from cvxcard.model.convexity import is_definite
-from cvxcard.model.hessian import Explicit, Factor, Hessian
+from cvxcard.exact.big_m import Box
 from cvxcard.model.implied import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
-
-_LARGEST_BLOCK = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,18 +133,3 @@ def in_good_units(rewriting: Rewriting) -> Program:
         cone_rows=cone_rows,
         cone_offset=program.cone_offset * cones,
     )
-
-
-def solver_friendly(hessian: Hessian, sizes: Floats) -> Hessian:
-    """Q in other units; as a product F'F if it is singular, which CPLEX takes for indefinite."""
-    curved = np.flatnonzero(hessian.diagonal)
-    has_few_factors = any(term.matrix.shape[0] < len(term.columns) for term in hessian.terms)
-    if hessian.terms and not has_few_factors and len(curved) <= _LARGEST_BLOCK:
-        block = hessian.block(curved) * sizes[curved] * sizes[curved, None]
-        if is_definite(block, -1e-7 * block.diagonal()):
-            term = Explicit(curved, block, np.ones(len(curved)), 1.0)
-            return Hessian(np.zeros(hessian.size), (term,))
-    if not hessian.terms:
-        return Hessian(hessian.separable * sizes**2)
-    factor = sp.csc_array(factored(hessian) @ sp.diags_array(sizes))
-    return Hessian(np.zeros(hessian.size), (Factor(np.arange(hessian.size), factor, 1.0),))

@@ -28,7 +28,7 @@ def settle(run: Run) -> None:
         return
     effort = run.options.effort
     tree = None
-    if not enumerate_supports(run, _TINY_WORK * effort) and is_tiny(run.model.rules, effort):
+    if not enumerate_supports(run, _TINY_WORK * effort) and _is_tiny(run.model.rules, effort):
         tree = ConvexTree(run)
         tree.search(_TINY_WORK * effort)
     if not run.best and not run.finished:
@@ -39,7 +39,7 @@ def settle(run: Run) -> None:
             tree.search(_TINY_WORK * effort)
 
 
-def is_tiny(rules: Rules, effort: float = 1.0) -> bool:
+def _is_tiny(rules: Rules, effort: float) -> bool:
     """A rough count of the maximal supports: each limit's choices, times those under none."""
     most = _TINY * effort
     if rules.size <= math.log2(most) or len(rules.most) > _MOST_LIMITS:

@@ -63,7 +63,7 @@ def _descend(run: Run, convex: bool) -> None:
     seen: set[bytes] = set()
     while (best := run.best) is not None and not run.finished:
         budget = _SOLVES * run.options.effort
-        for z in _moves(run, best):
+        for z in _moves(run, best, convex):
             run.check_time()
             support = rounded(model, z) if rules.size else rules.rest()
             budget -= 1 / _SCREENINGS
@@ -90,7 +90,7 @@ def _descend(run: Run, convex: bool) -> None:
             return
 
 
-def _moves(run: Run, best: Point) -> Iterator[Floats]:
+def _moves(run: Run, best: Point, convex: bool) -> Iterator[Floats]:
     """The best point with one entry raised, one dropped, or both; the most promising first.
 
     Last come random pairs of exchanges.
@@ -121,7 +121,7 @@ def _moves(run: Run, best: Point) -> Iterator[Floats]:
             yield moved(None, held[rank])
         if rank < len(idle):
             yield moved(idle[rank], None)
-            if not all(the_set.convex for _, the_set in model.sets):
+            if not convex:
                 yield moved(idle[rank], None, by=10.0)  # far enough to reach another piece
             if rules.size:
                 yield from (moved(idle[rank], dropped) for dropped in held[1:10])

@@ -2,9 +2,9 @@
 
 from cvxcard.sets.base import Set
 from cvxcard.sets.checking import check
+from cvxcard.sets.conic import Ball, SecondOrderCone
 from cvxcard.sets.dykstra import Intersection
 from cvxcard.sets.linear import AffineSet, Box, CappedSimplex, HalfSpace, Hyperplane
-from cvxcard.sets.round import Ball, SecondOrderCone
 from cvxcard.sets.sparse import SparseBox
 
 __all__ = [

@@ -6,6 +6,7 @@ import warnings
 from itertools import pairwise, permutations
 from typing import NoReturn
 
+import cvxpy as cp
 import numpy as np
 
 from cvxcard.arrays import Floats
@@ -112,8 +113,6 @@ def _check_midpoint(the_set: Set, first: Floats, second: Floats) -> None:
 
 def _check_form(the_set: Set, pairs: list[tuple[Floats, Floats]], owner: Set) -> bool:
     """Compare the CVXPY form's projections with the set's own. False if there is no form."""
-    import cvxpy as cp
-
     y, target = cp.Variable(pairs[0][0].shape), cp.Parameter(pairs[0][0].shape)
     form = the_set.constraints(y)
     if form is None:

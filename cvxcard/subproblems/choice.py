@@ -11,19 +11,7 @@ from cvxcard.errors import ModelError
 from cvxcard.model.model import Model
 from cvxcard.subproblems.as_cvxpy import cone_constraints
 from cvxcard.subproblems.backends import SolverChoice
-
-MIP_SOLVERS = (
-    "GUROBI",
-    "CPLEX",
-    "MOSEK",
-    "XPRESS",
-    "COPT",
-    "SCIP",
-    "HIGHS",
-    "CBC",
-    "GLPK_MI",
-    "SCIPY",
-)
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 
 
 def choose_solver(

@@ -20,6 +20,7 @@ from cvxcard.errors import ModelError
 from cvxcard.model.model import Membership, Model
 from cvxcard.model.program import Program
 from cvxcard.sets import Set
+from cvxcard.sets.guarded import project_each, projection
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.solution import FAILED, Solution
 
@@ -30,21 +31,6 @@ _ROUNDS, _STEPS, _CUTS = 12, 15, 60
 Solve = Callable[[ConvexSolver, Floats, Floats], Solution]
 
 _stated: WeakKeyDictionary[Model, tuple[Program, list[Membership]]] = WeakKeyDictionary()
-
-
-def projection(the_set: Set, x: Floats) -> Floats:
-    """The set's projection of x, checked: it may be the user's own code."""
-    nearest = the_set.project(x.copy())
-    if np.shape(nearest) != x.shape or np.asarray(nearest).dtype.kind not in "fiub":
-        fault = f"must return an array of real numbers with the shape {x.shape} of its argument"
-    elif not np.isfinite(nearest).all() and np.abs(x).max() < 1e100:
-        fault = "returned NaN or infinity"
-    else:
-        return np.asarray(nearest, dtype=float)
-    raise ModelError(
-        f"{type(the_set).__name__}.project {fault}. "
-        f"cvxcard.sets.check(your_set, {x.shape}) tests a projection."
-    )
 
 
 def solve_with_sets(
@@ -148,7 +134,7 @@ class _Task:
         outside, rho = self._admm(program, sets, columns, z[columns], convex)
         if outside is None:
             return FAILED
-        nearest = _project(sets, outside)
+        nearest = project_each(sets, outside)
         # An entry that the projection holds still is at a bound, or one of a few allowed values.
         held = _held_still(sets, outside, nearest, self.floor)
         lower, upper = program.lower.copy(), program.upper.copy()
@@ -177,7 +163,7 @@ class _Task:
         """The last point that was projected, and the weight."""
         scaling = self._outer.program.scaling
         rho = (1.0 if convex else 10.0) / (scaling.cost * np.median(scaling.columns[columns]) ** 2)
-        y, dual, bounds = _project(sets, x), np.zeros(len(x)), self._bounds(program)
+        y, dual, bounds = project_each(sets, x), np.zeros(len(x)), self._bounds(program)
         outside, cut = x, program
         for _ in range(_ROUNDS):
             solver = self._solver(_pulled(program, columns, rho, np.zeros(len(x))))
@@ -188,7 +174,7 @@ class _Task:
                     return None, rho
                 x = solution.z[columns]
                 outside, previous = x + dual, y
-                y = _project(sets, outside)
+                y = project_each(sets, outside)
                 dual = outside - y
                 size = np.hypot(np.linalg.norm(x), self.floor)
                 apart, moved = np.linalg.norm(x - y) / size, np.linalg.norm(y - previous) / size
@@ -204,21 +190,12 @@ class _Task:
         return outside, rho / change
 
 
-def _project(sets: Sequence[Membership], values: Floats) -> Floats:
-    """Project each set's part of `values`, which holds the parts end to end."""
-    ends = np.cumsum([member.columns.size for member in sets])
-    return np.concatenate(
-        [
-            projection(the_set, part.reshape(columns.shape)).ravel()
-            for (columns, the_set), part in zip(sets, np.split(values, ends[:-1]), strict=True)
-        ]
-    )
-
-
 def _held_still(sets: Sequence[Membership], values: Floats, nearest: Floats, floor: float) -> Bools:
     nudge = np.random.default_rng(0).uniform(0.5, 1.0, len(values))
     nudge *= 1e-8 * max(np.abs(values).max(), floor)
-    return (_project(sets, values + nudge) == nearest) & (_project(sets, values - nudge) == nearest)
+    return (project_each(sets, values + nudge) == nearest) & (
+        project_each(sets, values - nudge) == nearest
+    )
 
 
 def _pulled(program: Program, columns: Ints, rho: float, target: Floats) -> Program:
@@ -231,7 +208,7 @@ def _pulled(program: Program, columns: Ints, rho: float, target: Floats) -> Prog
 
 def _with_cuts(program: Program, sets: Sequence[Membership], values: Floats) -> Program:
     """The program with the half-space through each projection that shuts `values` out."""
-    nearest, first = _project(sets, values), 0
+    nearest, first = project_each(sets, values), 0
     for columns, _ in sets:
         span = slice(first, first := first + columns.size)
         normal = (values - nearest)[span]

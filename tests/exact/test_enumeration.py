@@ -12,9 +12,9 @@ from cvxcard.bridge.parse import Parser
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.method import prove_quadratic
 from cvxcard.exact.mip import solve_as_mip
-from cvxcard.exact.mip_solvers import suitable_solvers
 from cvxcard.exact.quadratic.form import fits
 from cvxcard.exact.settle import settle
+from cvxcard.subproblems.mip_solvers import suitable_solvers
 
 QUADRATIC = ("quadratic", "singular", "least_squares")
 ANY_COST = [(mixed, seed, None) for seed in range(500, 528)]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxcard.arrays import Bools, Floats, Ints
-from cvxcard.exact.big_m import convex_from_below
+from cvxcard.exact.cost_forms import convex_from_below
 from cvxcard.model.model import Model
 
 Masks = NDArray[np.uint8]

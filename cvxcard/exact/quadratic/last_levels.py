@@ -125,13 +125,12 @@ def _levels_left(form: Form, masks: Masks, rest_cell: Ints) -> int:
 def _gather(form: Form, masks: Masks, point: Floats, table: Table) -> tuple[int, int, int, float]:
     """Fill the table. Returns its candidates, its size or 0, its inequality and the base's cost."""
     cells, order, base, columns = form.cells, table.order, table.base, len(masks)
-    count, size, cost, row = 0, 0, form.constant, -1
+    count, cost, row = 0, form.constant, -1
     for i in range(columns):
         count += table.rest_cell[i] >= 0
     size, count = count + 1, 0
-    for r in range(
-        len(form.row_lower)
-    ):  # eliminated last, when the columns have given them a pivot
+    # The equalities are eliminated last, when the columns have given them a pivot.
+    for r in range(len(form.row_lower)):
         base[columns + r] = 0.0
         if form.row_lower[r] == form.row_upper[r]:
             order[size], size = columns + r, size + 1

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxcard.exact.progress import compile_in_time
+from cvxcard.exact.quadratic.compiling import compile_in_time
 from cvxcard.exact.quadratic.leaps import (
     FOUND,
     LEAST_PIVOT,

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxcard.arrays import Bools, Floats
-from cvxcard.exact.progress import bound_on_support, compile_in_time
+from cvxcard.exact.leaf import bound_on_support
+from cvxcard.exact.quadratic.compiling import compile_in_time
 from cvxcard.exact.quadratic.explore import CLOSED, IN_HAND, LEAF, PAUSED, explore, new_workspace
 from cvxcard.exact.quadratic.factor import WORK
 from cvxcard.exact.quadratic.form import Dense

@@ -25,7 +25,7 @@ class MipSolver(NamedTuple):
 
 
 # Best first.
-SOLVERS = {
+MIP_SOLVERS = {
     "GUROBI": MipSolver(
         _CONIC,
         "TimeLimit",
@@ -77,10 +77,12 @@ SOLVERS = {
 def suitable_solvers(program: Program, named: str | None) -> list[str]:
     """The user's MIP solver, or else the installed ones that take the program, best first."""
     needs = _needs(program)
-    if named not in SOLVERS:
+    if named not in MIP_SOLVERS:
         installed = cp.installed_solvers()
-        return [name for name in SOLVERS if name in installed and needs <= SOLVERS[name].takes]
-    if not needs <= SOLVERS[named].takes:
+        return [
+            name for name in MIP_SOLVERS if name in installed and needs <= MIP_SOLVERS[name].takes
+        ]
+    if not needs <= MIP_SOLVERS[named].takes:
         raise ModelError(
             f"The solver {named} cannot handle integers together with {_in_words(needs)}. "
             "Leave solver out."
@@ -93,7 +95,7 @@ def what_to_install(program: Program) -> str:
     lack = f"No installed solver handles integers together with {_in_words(needs)}."
     if needs <= _CONIC:
         return f'{lack} Install SCIP with pip install "cvxcard[mip]".'
-    if needs <= SOLVERS["MOSEK"].takes:
+    if needs <= MIP_SOLVERS["MOSEK"].takes:
         return f"{lack} Install MOSEK, which needs a licence."
     return f"{lack} CVXPY has none that could be installed."
 
@@ -102,7 +104,7 @@ def solver_options(
     name: str, seconds: float, gap: float, given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The time limit and the gap in the solver's words. The user's own options prevail."""
-    solver = SOLVERS[name]
+    solver = MIP_SOLVERS[name]
     pairs = ((solver.seconds, seconds), (solver.gap, gap))
     ours = {key: float(value) for key, value in pairs if key and value < math.inf}
     if solver.nest is None:

@@ -12,7 +12,8 @@ from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parser
 from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import box_from_constraints, derive_box, request_for_bounds
-from cvxcard.exact.rewriting import rewrite, solver_friendly
+from cvxcard.exact.cost_forms import solver_friendly
+from cvxcard.exact.rewriting import rewrite
 from cvxcard.options import Options
 from cvxcard.run import Run
 from cvxcard.search.auto import Auto
@@ -64,6 +65,6 @@ def to_mip(problem: cp.Problem) -> cp.Problem:
         cost = cost_expression(program, z) + model.objective.offset
         objective = cp.Minimize(cost) if model.objective.sense > 0 else cp.Maximize(-cost)
     constraints = constraint_list(program, z)
-    if model.rules.contradictory(model.rules.present):  # some solvers skip a row without entries
+    if model.rules.is_contradictory:  # some solvers skip a row without entries
         constraints += [z[0] <= 0, z[0] >= 1]
     return cp.Problem(objective, constraints)

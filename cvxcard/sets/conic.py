@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxcard.errors import ModelError
 from cvxcard.sets import inputs
 from cvxcard.sets.base import Set
-
-if TYPE_CHECKING:
-    import cvxpy as cp
 
 
 class Ball(Set):
@@ -37,8 +33,6 @@ class Ball(Set):
         return offset if center is None else center + offset
 
     def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
-        import cvxpy as cp
-
         offset = x - inputs.spread(self.center, x.shape, "Ball's center")
         return [cp.norm(offset.flatten(order="C"), 2) <= self.radius]
 
@@ -63,8 +57,6 @@ class SecondOrderCone(Set):
         return nearest.reshape(np.shape(x))
 
     def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
-        import cvxpy as cp
-
         inputs.vector(x.shape, "SecondOrderCone")
         flat = x.flatten(order="C")
         return [cp.norm(flat[1:], 2) <= flat[0]] if x.size > 1 else [flat >= 0]

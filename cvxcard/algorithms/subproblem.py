@@ -18,7 +18,7 @@ from cvxcard.options import Options
 from cvxcard.run import Run
 
 
-class Lesson:
+class SubproblemWriter:
     """A parsed problem, and its model's columns as CVXPY expressions."""
 
     def __init__(self, problem: cp.Problem, algorithm: Algorithm) -> None:
