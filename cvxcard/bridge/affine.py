@@ -40,7 +40,7 @@ _REARRANGING = (
     Hstack,
     Vstack,
     Wrap,
-    cp.broadcast_to,
+    getattr(cp, "broadcast_to", Promote),  # CVXPY 1.6.0 has none
     type(cp.concatenate([cp.Constant([0.0])])),
 )
 
