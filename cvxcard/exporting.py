@@ -60,8 +60,10 @@ def to_mip(problem: cp.Problem) -> cp.Problem:
         parts.append(cp.Variable(rewriting.binaries, boolean=True, name="chosen"))
     z = cp.hstack(parts)
 
-    objective = problem.objective
-    if not model.objective.root:
+    if model.objective.root:  # the program holds the square of this
+        frozen = {id(p): cp.Constant(p.value) for p in problem.objective.parameters()}
+        objective = type(problem.objective)(problem.objective.expr.tree_copy(frozen))
+    else:
         cost = cost_expression(program, z) + model.objective.offset
         objective = cp.Minimize(cost) if model.objective.sense > 0 else cp.Maximize(-cost)
     constraints = constraint_list(program, z)

@@ -20,6 +20,7 @@ from cvxcard.exact.region import Region
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.run import Run
 from cvxcard.subproblems.solution import Solution
+from cvxcard.subproblems.support import solve_accurately
 
 _NEAR = 1e-6  # in scaled units: this close to a piece, or to a whole number, is on it
 _ACCURACY = 1e-7  # of a convex solve's bound, relative to the cost
@@ -96,8 +97,8 @@ class ConvexTree:
             if run.unbounded or bound >= min(run.cutoff, run.cost - accuracy):
                 return self._close(bound)
         parts = self._split(region, z, support, distance, fraction)
-        if not parts:
-            return self._close(bound)
+        if not parts:  # only a more accurate solve can still raise the bound
+            return self._close(max(bound, solve_accurately(run.solver, *bounds).bound + price))
         return [_Node(bound, next(self._order), part, bounds, solution) for part in parts]
 
     def _close(self, bound: float) -> list[_Node]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
-from cvxcard.exact.big_m import derive_box, request_for_bounds
+from cvxcard.exact.big_m import Box, derive_box, request_for_bounds
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.cost_forms import convex_from_below, solver_friendly
 from cvxcard.exact.progress import Progress
@@ -64,13 +64,37 @@ def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None
         return request_for_bounds(model, box)
 
     rewriting = rewrite(model, box)
+    while True:
+        size = _size_of_cost(run)
+        obstacle = _ask_solvers(run, names, rewriting, box, size)
+        # A point much cheaper than expected calls for finer units.
+        if not _is_too_coarse(run, size) or run.finished or _size_of_cost(run) > size / 2:
+            return obstacle
+
+
+def _size_of_cost(run: Run) -> float:
+    """The cost that a solver is to see as `_SCALED_COST`: the best one, within sane limits."""
+    typical = 1 / run.model.program.scaling.cost
+    return min(max(abs(run.cost), 1e-3 * typical), 1e3 * typical) if run.best else typical
+
+
+def _is_too_coarse(run: Run, size: float) -> bool:
+    """Whether a solver's tolerance hides more than the gap. At zero no relative gap closes."""
+    if not run.best or abs(run.cost) <= run.model.cost_tolerance:
+        return False
+    return size > 2 * abs(run.cost) and _ACCURACY * size > run.cost - run.cutoff
+
+
+def _ask_solvers(
+    run: Run, names: list[str], rewriting: Rewriting, box: Box, size: float
+) -> str | None:
+    """Take a point and a bound from the first solver that answers. Returns any obstacle."""
+    model = run.model
     ends = (np.append(side, np.zeros(rewriting.binaries)) for side in box[:2])
     program = convex_from_below(rewriting.program, *ends)
     trusted = math.isfinite(program.constant)
     # The solver's relative gap is the user's only if it sees the user's offset.
     offset = 0.0 if model.objective.root else model.objective.offset
-    typical = 1 / model.program.scaling.cost
-    size = min(max(abs(run.cost), 1e-3 * typical), 1e3 * typical) if run.best else typical
     worth = _SCALED_COST / size
     scaled = replace(
         in_good_units(rewriting),
@@ -101,11 +125,14 @@ def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None
         bound = answer.bound / worth - offset if trusted else -math.inf
         if bound > run.cost + 100 * _ACCURACY * size:
             return f"The bound that {name} gave is wrong: a checked point is better."
-        equal = bound >= run.cost - _ACCURACY * size  # as far as the solver can tell
-        Progress(run).report(max(bound, run.cutoff) if equal else bound)
+        if coarse := _is_too_coarse(run, size):
+            bound = min(bound, run.cost) - _ACCURACY * size
+        elif bound >= run.cost - _ACCURACY * size:  # equal, as far as the solver can tell
+            bound = max(bound, run.cutoff)
+        Progress(run).report(bound)
         if answer.interrupted and not run.finished:
             raise Stop
-        return None
+        return f"The tolerances of {name} are too coarse for a cost this small." if coarse else None
     return f"The MIP rewriting could not be solved by {', '.join(failures)}."
 
 

@@ -209,3 +209,36 @@ def test_a_set_without_a_form_cannot_be_proven():
         cvxcard.solve(problem, algorithm="exact")
     with pytest.raises(ModelError, match="known only by its projection"):
         cvxcard.to_mip(problem)
+
+
+def close_fit(seed, noise):
+    """A fit whose residual is tiny against its data. Returns its cost, variable and optimum."""
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(12, 8))
+    features[:, 0] = features[:, 1] + noise * rng.normal(size=12)
+    optimum = min(
+        np.linalg.lstsq(features[:, [1, *pair]], features[:, 0], rcond=None)[1][0]
+        for pair in itertools.combinations(range(2, 8), 2)
+    )
+    x = cp.Variable(8, bounds=[-3, 3])
+    return cp.Minimize(cp.sum_squares(features @ x)), x, optimum
+
+
+@needs_scip
+@pytest.mark.parametrize("noise", [1e-3, 1e-4, 1e-5])
+@pytest.mark.filterwarnings("ignore:The tolerances of SCIP")
+def test_a_cost_below_the_solvers_tolerance_is_not_proven_by_it(noise):
+    for seed in range(3):
+        cost, x, optimum = close_fit(seed, noise)
+        problem = cp.Problem(cost, [x[0] == 1, x[0] == cp.Variable(integer=True), card(x) <= 4])
+        result = cvxcard.solve(problem, solver="SCIP")
+        assert result.bound <= optimum * (1 + 1e-5)
+        assert result.status == "optimal"
+        assert result.value == pytest.approx(optimum, rel=2e-4, abs=0)
+
+
+def test_to_mip_freezes_the_parameters_of_a_norm():
+    goal, x = cp.Parameter(2, value=np.array([1.0, 2.0])), cp.Variable(2, bounds=[0, 3])
+    rewritten = cvxcard.to_mip(cp.Problem(cp.Minimize(cp.norm(x - goal)), [card(x) <= 1]))
+    goal.value, x.value = np.zeros(2), np.array([0.0, 2.0])
+    assert rewritten.objective.value == pytest.approx(1)

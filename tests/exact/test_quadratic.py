@@ -195,3 +195,13 @@ def test_a_published_buy_in_optimum():
     assert result.status == "optimal"
     assert result.value == pytest.approx(best, rel=1e-4)
     assert result.bound <= best
+
+
+def test_a_column_counted_twice_is_no_plain_subset_problem(prove):
+    """There are as many entries as columns, but x[0] weighs two and x[7] nothing."""
+    features, x = np.random.default_rng(0).normal(size=(20, 8)), cp.Variable(8)
+    response = features[:, [1, 2, 3, 7]].sum(axis=1)
+    rules = [card(x[:7]) + card(x[0]) <= 3, zero_or_at_least(x[7], 0)]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(features @ x - response) + 1), rules)
+    result = prove(problem, prove_quadratic)
+    assert (result.status, result.value) == ("optimal", pytest.approx(1))

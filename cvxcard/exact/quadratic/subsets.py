@@ -33,6 +33,7 @@ def is_best_subset(model: Model) -> bool:
         program.size <= _LARGEST
         and 3 <= rules.most[0] <= min(rules.size, _MOST_ENTRIES / rules.size**2)
         and rules.weights.nnz == len(rules.slot) == rules.size
+        and len(np.unique(rules.slot)) == rules.size
         and np.all(rules.weights.data == 1)
         and np.isinf([program.lower, program.upper]).all()
         and np.isinf([rules.low[1], rules.high[1]]).all()
