@@ -72,17 +72,28 @@ def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None
             return obstacle
 
 
+def _offset(run: Run) -> float:
+    """The solver's relative gap is the user's only if it sees the user's offset."""
+    objective = run.model.objective
+    return 0.0 if objective.root else objective.offset
+
+
+def _at_stake(run: Run) -> float:
+    """The best cost's magnitude, or what is left of it where the offset cancels it."""
+    return min(abs(run.cost), abs(run.cost + _offset(run)))
+
+
 def _size_of_cost(run: Run) -> float:
     """The cost that a solver is to see as `_SCALED_COST`: the best one, within sane limits."""
     typical = 1 / run.model.program.scaling.cost
-    return min(max(abs(run.cost), 1e-3 * typical), 1e3 * typical) if run.best else typical
+    return min(max(_at_stake(run), 1e-3 * typical), 1e3 * typical) if run.best else typical
 
 
 def _is_too_coarse(run: Run, size: float) -> bool:
     """Whether a solver's tolerance hides more than the gap. At zero no relative gap closes."""
-    if not run.best or abs(run.cost) <= run.model.cost_tolerance:
+    if not run.best or _at_stake(run) <= run.model.cost_tolerance:
         return False
-    return size > 2 * abs(run.cost) and _ACCURACY * size > run.cost - run.cutoff
+    return size > 2 * _at_stake(run) and _ACCURACY * size > run.cost - run.cutoff
 
 
 def _ask_solvers(
@@ -93,9 +104,7 @@ def _ask_solvers(
     ends = (np.append(side, np.zeros(rewriting.binaries)) for side in box[:2])
     program = convex_from_below(rewriting.program, *ends)
     trusted = math.isfinite(program.constant)
-    # The solver's relative gap is the user's only if it sees the user's offset.
-    offset = 0.0 if model.objective.root else model.objective.offset
-    worth = _SCALED_COST / size
+    offset, worth = _offset(run), _SCALED_COST / size
     scaled = replace(
         in_good_units(rewriting),
         hessian=solver_friendly(program.hessian, rewriting.sizes * math.sqrt(worth)),

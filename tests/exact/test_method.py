@@ -242,3 +242,20 @@ def test_to_mip_freezes_the_parameters_of_a_norm():
     rewritten = cvxcard.to_mip(cp.Problem(cp.Minimize(cp.norm(x - goal)), [card(x) <= 1]))
     goal.value, x.value = np.zeros(2), np.array([0.0, 2.0])
     assert rewritten.objective.value == pytest.approx(1)
+
+
+@needs_scip
+@pytest.mark.filterwarnings("ignore:The tolerances of")
+def test_an_offset_that_cancels_the_cost_does_not_widen_the_gap():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        features = rng.normal(size=(12, 8))
+        response = features[:, 0] + 3e-4 * rng.normal(size=12)
+        optimum = min(
+            np.linalg.lstsq(features[:, [0, *pair]], response, rcond=None)[1][0]
+            for pair in itertools.combinations(range(1, 8), 2)
+        )
+        x, gram = cp.Variable(8, bounds=[-3, 3]), features.T @ features
+        cost = cp.quad_form(x, gram) - 2 * (response @ features) @ x + response @ response
+        problem = cp.Problem(cp.Minimize(cost), [cp.Variable(integer=True) == 1, card(x) <= 3])
+        assert cvxcard.solve(problem, solver="SCIP").bound <= optimum * (1 + 2e-4)
