@@ -15,8 +15,8 @@ from cvxcard.search.auto import Auto
 
 def every_algorithm() -> dict[str, Algorithm]:
     """Each algorithm with its default settings."""
-    offered = [getattr(algorithms, name) for name in getattr(algorithms, "__all__", ())]
-    return {kind.name: kind() for kind in (Auto, Exact, *offered) if hasattr(kind, "name")}
+    offered = [getattr(algorithms, name) for name in algorithms.__all__]
+    return {kind.name: kind() for kind in (Auto, Exact, *offered)}
 
 
 def choose_algorithm(given: Any) -> Algorithm:

@@ -57,6 +57,7 @@ class Result:
     history: tuple[Step, ...] = ()
     # For each variable: its id, name, shape and value. Builtins and arrays, so that pickles last.
     _variables: tuple[tuple[int, str, tuple[int, ...], Floats | None], ...] = ()
+    _parameters: tuple[tuple[int, Floats], ...] = ()  # those inside counted expressions, by id
     _process: str = field(default=_THIS_PROCESS)
 
     def __getitem__(self, variable: cp.Variable | str) -> Floats | None:
@@ -83,11 +84,21 @@ class Result:
         return None if value is None else value.copy()
 
     def support(self, expr: cp.Expression) -> Any:
-        """The indices at which an expression is nonzero; for a matrix, as `np.nonzero` has them."""
+        """The indices at which an expression is nonzero; for a matrix, as `np.nonzero` has them.
+
+        A Parameter that was counted, as in `card(w - held)`, has its value from the solve.
+        """
         if self.status not in ("optimal", "feasible"):
             raise ModelError(f"There is no support of {quote(expr)}: the status is {self.status}.")
         stand_ins = {id(v): cp.Variable(v.shape, value=self[v]) for v in expr.variables()}
-        copy = stand_ins[id(expr)] if id(expr) in stand_ins else expr.tree_copy(stand_ins)
+        for parameter in expr.parameters():
+            if self._process != _THIS_PROCESS:
+                raise ModelError(
+                    f"The result is from another process: write {parameter.name()} as numbers."
+                )
+            if (value := dict(self._parameters).get(parameter.id)) is not None:
+                stand_ins[id(parameter)] = cp.Constant(value)
+        copy = _with(expr, stand_ins)
         on = nonzero(copy, copy.value)
         return np.nonzero(on) if on.ndim > 1 else np.flatnonzero(on)
 
@@ -96,3 +107,9 @@ class Result:
             f"Result(status={self.status!r}, value={self.value:.6g}, bound={self.bound:.6g}, "
             f"gap={self.gap:.2%}, algorithm={self.algorithm!r}, seconds={self.seconds:.3g})"
         )
+
+
+def _with(expr: cp.Expression, stand_ins: dict[int, cp.Expression]) -> cp.Expression:
+    if id(expr) in stand_ins or not expr.args:
+        return stand_ins.get(id(expr), expr)
+    return expr.copy([_with(arg, stand_ins) for arg in expr.args])

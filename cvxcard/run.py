@@ -61,7 +61,7 @@ class Run:
         self.relaxation: Solution | None = None
         self.iterate: Floats | None = None  # the last z recorded
         self.neighbour: Neighbour | None = None
-        self.interrupted = False
+        self.stopped = self.interrupted = False  # early, and by Ctrl-C
         self.seconds = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,8 +94,8 @@ class Run:
             return math.inf
         objective = self.model.objective
         value = objective.value(self.cost)
-        # A hair inside the gap, so that the user's own evaluation of the point agrees.
-        allowed = objective.cost(value - objective.sense * 0.999 * self.options.gap * abs(value))
+        # A little inside the gap, so that the user's own evaluation of the point agrees.
+        allowed = objective.cost(value - objective.sense * 0.95 * self.options.gap * abs(value))
         return min(allowed, self.cost - 1e-10 * abs(self.cost) - self.model.cost_tolerance)
 
     @property
@@ -146,7 +146,7 @@ class Run:
         rules, objective = self.model.rules, self.model.objective
         self.iterate = z
         if support is None:
-            support = rules.support_of(z, 1e-7 * self.model.program.scaling.columns[rules.columns])
+            support = rules.support_of(z, self.model.negligible)
         nonzero = np.flatnonzero(rules.away_from_rest(support))
         step = Step(
             len(self.history),

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.arrays import Floats
@@ -17,6 +20,7 @@ from cvxcard.bridge.write_back import attach, dual_values, write_back
 from cvxcard.exact.relaxation import bound_by_rules, relax
 from cvxcard.log import Log
 from cvxcard.methods import choose_algorithm, require_applicable
+from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
 from cvxcard.options import Options, read_options, refuse_other_rulesets
 from cvxcard.result import Result
@@ -52,7 +56,7 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     survey.require_problem(problem)
     settings = read_options(options)
     algorithm = choose_algorithm(settings.algorithm)
-    if not any(survey.holds_rule(root) for root in (problem.objective, *problem.constraints)):
+    if not survey.has_rules(problem):
         return solve_plainly(problem, options, started)
     refuse_other_rulesets(options)
     parsed = Parser(problem, keep_sets=algorithm._keeps_sets).parse()
@@ -60,6 +64,12 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     run = execute(parsed.model, algorithm, settings, started, start)
 
     result, point = conclude(parsed, run, algorithm.name)
+    if algorithm.name == "exact" and result.status in ("feasible", "not_found") and not run.stopped:
+        warnings.warn(
+            "exact ended without a proof, as rounding errors are larger than the gap. Centre the "
+            "data, drop nearly collinear columns, or raise gap.",
+            stacklevel=2,
+        )
     duals = {}
     if point is not None:
         duals = dual_values(parsed, point.solution)
@@ -100,16 +110,45 @@ def execute(
                 refine(run)
             relax(run, cheaply=True)
     except (Stop, KeyboardInterrupt) as cause:
-        run.interrupted = isinstance(cause, KeyboardInterrupt)
+        run.stopped, run.interrupted = True, isinstance(cause, KeyboardInterrupt)
         run.log.line("Stopped early.")
         run.grant_last_solve()
         algorithm._salvage(run)
+    if run.bound == math.inf and not run.best and _is_feasible_without_cost(run):
+        run.bound = -math.inf
+        warnings.warn(
+            "The constraints can be met, but the solver failed on the cost's cones. Restate the "
+            "model in units that keep the cost's terms near 1.",
+            stacklevel=2,
+        )
     if not run.best and not run.finished and run.solver.last_error is not None:
         warnings.warn(
             f"No point was found, and the solver failed: {run.solver.last_error}", stacklevel=2
         )
     run.seconds = time.perf_counter() - started
     return run
+
+
+def _is_feasible_without_cost(run: Run) -> bool:
+    """A solver takes a cost of 1e20 for infeasibility, which a cost that is finite cannot cause."""
+    model = run.model
+    if model.smooth is None or not model.smooth.everywhere:
+        return False
+    program = model.smooth.program
+    program = replace(
+        program, hessian=Hessian(np.zeros(program.size)), linear=np.zeros(program.size)
+    )
+    rules = replace(model.rules, prices=np.zeros(len(model.rules.prices)))
+    bare = replace(
+        model,
+        program=program,
+        rules=rules,
+        smooth=None,
+        integer=model.integer[: program.size],
+        floor=-math.inf,
+    )
+    quiet = replace(run.options, callback=None, verbose=False)
+    return execute(bare, Auto(), quiet, run.started).best is not None
 
 
 def _introduce(log: Log, model: Model, algorithm: Algorithm) -> None:

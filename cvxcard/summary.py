@@ -37,7 +37,7 @@ def _cost(model: Model) -> str:
 
 
 def _constraints(model: Model) -> str:
-    program = model.smooth.program if model.smooth else model.program
+    program = model.without_smooth_terms
     equal = int(np.sum(program.row_lower == program.row_upper))
     cones = Counter(cone.kind.replace("_", "-") for cone in program.cones)
     parts = [

@@ -293,3 +293,26 @@ def test_the_fewest_nonzeros_under_a_cone():
     cap = (best_long_only(cov, 3) + 99 * best_long_only(cov, 4)) / 100
     problem = cp.Problem(cp.Minimize(card(w)), [cp.sum(w) == 1, cp.quad_form(w, cov) <= cap])
     assert problem.solve(method="card") == 4
+
+
+def test_a_support_remembers_counted_parameters():
+    x, held = cp.Variable(4), cp.Parameter(4, value=np.ones(4))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [1, 5, 0, 4])), [card(x - held) <= 2])
+    result = cvxcard.solve(problem)
+    held.value = x.value
+    assert result.support(x - held).tolist() == [1, 3]
+
+
+def test_a_count_of_constants():
+    problem = cp.Problem(cp.Minimize(0), [card(np.ones(3)) <= 2])
+    assert cvxcard.solve(problem).status == "infeasible"
+
+
+def test_exact_says_when_rounding_prevents_a_proof():
+    features, response = regression()
+    x, level = cp.Variable(14), cp.Variable()
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(features @ x + level - response - 1e8)), [card(x) <= 2]
+    )
+    with pytest.warns(UserWarning, match="Centre the data"):
+        assert cvxcard.solve(problem, algorithm="exact").status == "feasible"

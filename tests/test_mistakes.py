@@ -55,6 +55,8 @@ MODELS = [
     (lambda: (cost, [card(x) <= np.nan]), "NaN"),
     (lambda: (cost, [x / 0 <= 1, card(x) <= 2]), "zero"),
     (lambda: (cost, [card(x) <= cp.Parameter(name="k")]), "Parameter k .* no value"),
+    (lambda: (cost, [cp.FiniteSet(x, [0, 2]), card(x) <= 2]), "FiniteSet"),
+    (lambda: (cost + cp.transforms.indicator([x >= 0]), [card(x) <= 2]), "indicator"),
     (lambda: (cost, [card(cp.Variable(2, complex=True)) <= 1]), "complex"),
     (lambda: (cost + cp.abs(cp.Variable(complex=True)), [card(x) <= 1]), "complex"),
 ]
@@ -75,6 +77,7 @@ def test_models(build, message):
         ({"timelimit": 1}, "Did you mean 'time_limit'"),
         ({"algoritm": "rp"}, "Did you mean 'algorithm'"),
         ({"efort": 1, "solver": "SCS"}, "Did you mean 'effort'"),
+        ({"max_iterations": 9, "solver": "SCS"}, "SCS refuses"),
         ({"eps_abs": 1e-3}, "Unknown option"),
         ({"max_iter": "many"}, "max_iter"),
         ({"algorithm": "plam"}, "Did you mean 'palm'"),

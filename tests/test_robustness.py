@@ -341,3 +341,64 @@ def test_a_very_wide_model_is_searched_in_working_sets(monkeypatch):
     expected = support(*portfolio(5, 900))
     monkeypatch.setattr(working_sets, "_WORKING_SET", 100)
     assert support(*portfolio(5, 900)) == expected
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+@pytest.mark.parametrize("kind", ["impact", "inverse", "growth", "quartic", "epigraph"])
+def test_units_inside_powers_and_logarithms(kind, unit):
+    features, response = regression(20, 12)
+
+    def solve(unit):
+        x, t = cp.Variable(12), cp.Variable()
+        budget, residual = [x >= 0, cp.sum(x) == unit], features @ x - unit * response
+        cost, constraints = {
+            "impact": (features[0] @ x / unit + 3 * cp.sum(x**1.5) / unit**1.5, budget),
+            "inverse": (unit * cp.sum(cp.inv_pos(np.abs(features) @ x)), budget),
+            "growth": (20 * np.log(unit) - cp.sum(cp.log(np.abs(features) @ x)), budget),
+            "quartic": (cp.sum(residual**4) / unit**4, []),
+            "epigraph": (t / unit**2, [cp.sum_squares(residual) <= t]),
+        }[kind]
+        return cvxcard.solve(
+            cp.Problem(cp.Minimize(cost), [*constraints, card(x) <= 2]), effort=0.3
+        )
+
+    result, expected = solve(unit), solve(1).value
+    assert result.value == pytest.approx(expected, rel=1e-5)
+    assert result.bound <= expected + 1e-5 * abs(expected)
+
+
+def test_a_huge_cost_is_not_taken_for_infeasibility():
+    x = cp.Variable(20)
+    cost = cp.sum(cp.exp(50 - regression(5, 20)[0] @ x))
+    with pytest.warns(UserWarning, match="units"):
+        result = cvxcard.solve(cp.Problem(cp.Minimize(cost), [cp.abs(x) <= 1, card(x) <= 2]))
+    assert result.status == "not_found"
+
+
+def test_a_distant_bound_is_not_taken_for_none():
+    x, gains = cp.Variable(20), np.linspace(0, 1e-2, 20)
+    problem = cp.Problem(cp.Maximize(gains @ x), [cp.sum(x) == 1, cp.abs(x) <= 1e12, card(x) <= 2])
+    result = cvxcard.solve(problem, effort=0.01)
+    assert result.status in ("optimal", "feasible") and result.bound >= 0.9999e10
+
+
+def test_an_unrelated_large_variable_and_tiny_weights():
+    features, response = regression()
+    x, other = cp.Variable(14), cp.Variable()
+    constraints = [other == 1e8, 1e-10 * card(x) <= 2e-10, cp.NonNeg(9 - x[0])]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(features @ x - response)), constraints)
+    assert problem.solve(method="card") == pytest.approx(best_subset(features, response, 2))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_constant_that_cancels_the_cost_gives_no_false_proof(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(9)
+    features = rng.normal(size=(30, 9))
+    response = features[:, :2].sum(axis=1) + 10.0 ** -(4 + seed % 3) * rng.normal(size=30)
+    cost = (
+        cp.quad_form(x, features.T @ features) - 2 * (response @ features) @ x + response @ response
+    )
+    result = cvxcard.solve(cp.Problem(cp.Minimize(cost), [card(x) <= 4]))
+    optimum = best_subset(features, response, 4)
+    assert result.bound <= optimum + 1e-13
+    assert result.status == "feasible" or result.value <= optimum * 1.0001 + 1e-13

@@ -16,11 +16,6 @@ from cvxcard.model.program import Program
 _SMALL_SPARSE = 250_000  # entries; a larger sparse matrix stays sparse
 
 
-def gradient_program(model: Model) -> Program:
-    """The program without the columns and cones that stand for a smooth term of the cost."""
-    return model.smooth.program if model.smooth else model.program
-
-
 def cost_of(model: Model) -> Cost:
     return (None if model.smooth else _quadratic(model.program)) or _Gradients(model)
 
@@ -30,7 +25,7 @@ class _Gradients:
     model: Model
 
     def evaluate(self, x: Floats, gradient: Floats) -> float:
-        program = gradient_program(self.model)
+        program = self.model.without_smooth_terms
         gradient[:] = program.gradient(x)
         value = x @ (gradient + program.linear) / 2 + program.constant
         if self.model.smooth:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxcard.algorithms.distance import DistancePenalty
-from cvxcard.algorithms.scale import negligible, typical_size
+from cvxcard.algorithms.scale import typical_size
 from cvxcard.arrays import Floats, Ints
 from cvxcard.exact.relaxation import relax
 from cvxcard.model.model import Model
@@ -19,7 +19,7 @@ _CANDIDATES, _REPAIRS = 5, 30
 def rounded(model: Model, z: Floats) -> Ints:
     """The nearest support. An entry that a solver left a hair from zero counts as zero."""
     rules, z = model.rules, z.copy()
-    resting = (rules.distances(z)[0] <= negligible(model)) & (rules.low[0] == rules.high[0])
+    resting = (rules.distances(z)[0] <= model.negligible) & (rules.low[0] == rules.high[0])
     z[rules.columns[resting]] = rules.low[0, resting]
     return nearest_support(rules, z)
 
@@ -27,7 +27,7 @@ def rounded(model: Model, z: Floats) -> Ints:
 def full_cost(model: Model, z: Floats) -> float:
     """The cost at z with the prices of its nonzeros."""
     rules = model.rules
-    return model.program.cost(z) + rules.price(rules.support_of(z, negligible(model)))
+    return model.program.cost(z) + rules.price(rules.support_of(z, model.negligible))
 
 
 def distance_from(model: Model, z: Floats, support: Ints) -> Floats:
@@ -57,7 +57,7 @@ def repair(run: Run, z: Floats) -> None:
     run.log.line("The rounded support has no feasible point: exchanging entries.")
     support = rounded(model, z)
     if (relaxation := relax(run)).solved:
-        missed = distance_from(model, relaxation.z, support) - negligible(model)
+        missed = distance_from(model, relaxation.z, support) - model.negligible
         for slot in np.argsort(-missed)[: min(_CANDIDATES, np.count_nonzero(missed > 0))]:
             run.check_time(grace=True)
             exchanged = z.copy()

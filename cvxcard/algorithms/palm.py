@@ -15,7 +15,7 @@ import numpy as np
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.copies import Copies
-from cvxcard.algorithms.costs import cost_of, curvature_along, gradient_program
+from cvxcard.algorithms.costs import cost_of, curvature_along
 from cvxcard.algorithms.endgame import finish, repair
 from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle
 from cvxcard.algorithms.operators import (
@@ -112,7 +112,7 @@ class PALM(Algorithm):
 
     def _run(self, run: Run) -> None:
         model, copies = run.model, Copies(run.model)
-        program, cost = gradient_program(model), cost_of(model)
+        program, cost = model.without_smooth_terms, cost_of(model)
         free = np.isin(np.arange(program.size), model.rules.columns)  # their bounds belong to D
         without_bounds = replace(
             program,

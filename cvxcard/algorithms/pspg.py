@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from cvxcard.algorithms import settings, spg
 from cvxcard.algorithms.base import Algorithm
-from cvxcard.algorithms.costs import cost_of, curvature_along, gradient_program
+from cvxcard.algorithms.costs import cost_of, curvature_along
 from cvxcard.algorithms.endgame import finish, repair
 from cvxcard.algorithms.magnitudes import known_signs
 from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle, surrogate_obstacle
@@ -112,7 +112,7 @@ class PSPG(Algorithm):
         )
 
     def _run(self, run: Run) -> None:
-        model, program, cost = run.model, gradient_program(run.model), cost_of(run.model)
+        model, program, cost = run.model, run.model.without_smooth_terms, cost_of(run.model)
         n, scale = program.size, float(self.scale or typical_size(model))
         curvature, h = typical_curvature(model), self._hadamard(model, scale)
         cycling: dict[str, Any] = {
@@ -161,7 +161,7 @@ class PSPG(Algorithm):
             entries.column.astype(np.int64),
             entries.anchor.astype(float),
             (signs if kind == "xy" else entries.side).astype(float),
-            entries.unit.astype(np.int64) + gradient_program(model).size,
+            entries.unit.astype(np.int64) + model.without_smooth_terms.size,
             kind != "xy",
             kind == "x2y2",
             scale,

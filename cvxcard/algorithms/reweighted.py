@@ -21,7 +21,7 @@ from cvxcard.algorithms.endgame import (
 )
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
 from cvxcard.algorithms.obstacles import l1_obstacle
-from cvxcard.algorithms.scale import negligible, relative_change, typical_curvature, typical_size
+from cvxcard.algorithms.scale import relative_change, typical_curvature, typical_size
 from cvxcard.algorithms.starts import relaxed_start
 from cvxcard.arrays import Floats
 from cvxcard.model.model import Model
@@ -108,7 +108,7 @@ class _Reweighted(Algorithm):
 
 
 def _keeps_limits(model: Model, x: Floats) -> bool:
-    return model.rules.allows(model.rules.support_of(x, 10 * negligible(model)))
+    return model.rules.allows(model.rules.support_of(x, 10 * model.negligible))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.distance import DistancePenalty
 from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair
 from cvxcard.algorithms.obstacles import integer_obstacle, set_obstacle
-from cvxcard.algorithms.scale import negligible, typical_curvature, typical_size
+from cvxcard.algorithms.scale import typical_curvature, typical_size
 from cvxcard.algorithms.starts import relaxed_start
 from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.arrays import Floats, Ints
@@ -96,7 +96,7 @@ class RP(Algorithm):
         run.record(x, full_cost(model, x), distance_from(model, x, y).sum(), 0.0)
         for _ in range(self.max_iterations):
             # Step 3. Once the penalty term is zero, the next subproblem would return x again.
-            if np.all(distance_from(model, x, y) <= negligible(model)):
+            if np.all(distance_from(model, x, y) <= model.negligible):
                 break
             solution = subproblem.solve(y, mu)  # step 2
             if solution.solved:
@@ -114,7 +114,7 @@ def _largest(model: Model, x: Floats, mu: float) -> Ints:
     """The best y for x: the K largest entries, or with prices those that mu makes worth theirs."""
     rules = model.rules
     distances = rules.distances(x)
-    scores = mu * np.where(distances <= negligible(model), 0.0, distances) + rules.piece_prices
+    scores = mu * np.where(distances <= model.negligible, 0.0, distances) + rules.piece_prices
     return cheapest_support(rules, scores, np.where(rules.members > 1, rules.prices, 0.0))
 
 

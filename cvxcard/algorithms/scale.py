@@ -24,14 +24,9 @@ def typical_curvature(model: Model) -> float:
     diagonal = program.hessian.diagonal[ruled_columns(model)]
     if diagonal.all() and model.smooth is None:
         return float(diagonal.mean())
-    if prices.any() and not program.linear.any() and not program.hessian.diagonal.any():
+    if prices.any() and program.is_costless:
         return float(np.abs(prices).max()) / typical_size(model) ** 2
     return 1 / (program.scaling.cost * typical_size(model) ** 2)
-
-
-def negligible(model: Model) -> Floats:
-    """For each counted column, the distance from its piece that a solver may leave."""
-    return 1e-7 * model.program.scaling.columns[model.rules.columns]
 
 
 def relative_change(old: Floats, new: Floats) -> float:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxcard.algorithms import spg
-from cvxcard.algorithms.costs import gradient_program
 from cvxcard.algorithms.operators import Cost, Region
 from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
@@ -34,7 +33,7 @@ def relaxed_start(run: Run) -> Floats | None:
 
 def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]:
     """The user's values and the relaxed optimum, then random points and perturbations of it."""
-    size = gradient_program(run.model).size
+    size = run.model.without_smooth_terms.size
     if run.start is not None:
         yield run.start[:size].copy()
     relaxed = None if only_random else _relaxed(run, cost)
@@ -55,7 +54,7 @@ def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]
 
 def _relaxed(run: Run, cost: Cost) -> Floats | None:
     """The optimum without the counts, roughly. SPG finds it without a solver where it can."""
-    model, program = run.model, gradient_program(run.model)
+    model, program = run.model, run.model.without_smooth_terms
     region, size = region_of(run, program, epsilon=0.0), program.size
     if not isinstance(region, Polyhedron):
         return relax(run).z[:size].copy() if relax(run).solved else None
@@ -70,7 +69,7 @@ def _random(run: Run) -> Floats:
 
     Without a budget it is random entries.
     """
-    model, program = run.model, gradient_program(run.model)
+    model, program = run.model, run.model.without_smooth_terms
     columns, z = np.unique(ruled_columns(model)), np.zeros(program.size)
     alone = _whole_budget(model)
     if alone is None:
@@ -88,7 +87,7 @@ def _random(run: Run) -> Floats:
 
 def _whole_budget(model: Model) -> Floats | None:
     """The value at which each column alone would fill the budget; None if there is no budget."""
-    program, columns = gradient_program(model), ruled_columns(model)
+    program, columns = model.without_smooth_terms, ruled_columns(model)
     equal = np.flatnonzero(program.row_lower == program.row_upper)
     if len(equal) != 1 or len(program.row_lower) * program.size > 1e7:
         return None

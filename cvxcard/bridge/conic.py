@@ -14,11 +14,10 @@ import scipy.sparse as sp
 from cvxcard.arrays import Floats, Ints
 from cvxcard.atoms.base import quote
 from cvxcard.bridge.builder import Builder
-from cvxcard.bridge.quadratic import checked_matrix, is_form
+from cvxcard.bridge.rewriter import Rewriter
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
-from cvxcard.model.convexity import deficit, square_root
-from cvxcard.model.program import Cone
+from cvxcard.model.program import Cone, Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +56,10 @@ def lower(
     constraints: list[cp.Constraint],
     layout: Layout,
     builder: Builder,
+    so_far: Program,
 ) -> Lowered:
     """Add the constraints to the builder, and what the cost sum(weights @ atom) needs."""
-    rewriter = Rewriter()
+    rewriter = Rewriter(layout, so_far)
     cost = cp.Constant(0.0)
     for atom, weights in terms:
         term = weights @ cp.vec(rewriter.copy(atom), order="F")
@@ -116,46 +116,6 @@ def lower(
         chain,
         inverse_data,
     )
-
-
-class Rewriter:
-    """Copies trees onto plain variables, with numbers for Parameters and factors for forms.
-
-    The copy leaves the user's objects alone, and spares CVXPY's test of definiteness.
-    """
-
-    def __init__(self) -> None:
-        self.stand_ins: dict[int, cp.Variable] = {}
-        self.exact = True
-
-    def copy(self, node: Any) -> Any:
-        if isinstance(node, cp.Variable):
-            if node.id not in self.stand_ins:
-                nonneg = bool(node.is_nonneg() and node.attributes["boolean"] in (True, False))
-                nonpos = bool(node.is_nonpos() and not nonneg)
-                self.stand_ins[node.id] = cp.Variable(node.shape, nonneg=nonneg, nonpos=nonpos)
-            return self.stand_ins[node.id]
-        if isinstance(node, cp.Constant):
-            return node
-        if isinstance(node, cp.Expression) and not node.variables():
-            value = node.value
-            return cp.Constant(value if sp.issparse(value) else np.reshape(value, node.shape))
-        if isinstance(node, cp.Expression) and is_form(node):
-            sign, root = self.root_of(node)
-            if not node.args[0].is_affine():  # then the signs of the matrix's entries matter
-                return sign * cp.quad_form(self.copy(node.args[0]), sign * node.args[1].value, True)
-            return sign * cp.sum_squares(root @ self.copy(node.args[0]))
-        return node.copy([self.copy(arg) for arg in node.args])
-
-    def root_of(self, form: cp.Expression) -> tuple[float, Any]:
-        """A sign and F such that the form's matrix is sign * F'F."""
-        matrix = form.args[1].value
-        sign = -1.0 if matrix.diagonal().max() <= 0 and deficit(matrix, -1.0) is not None else 1.0
-        matrix, shortfall = checked_matrix(form, sign)
-        self.exact &= not shortfall.any()
-        if sp.issparse(matrix) and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
-            return sign, sp.diags_array(np.sqrt(sign * matrix.diagonal()), format="csr")
-        return sign, square_root(sign * matrix)
 
 
 def _rows_of(wanted: list[cp.Constraint], equalities: list[cp.Constraint]) -> Ints:

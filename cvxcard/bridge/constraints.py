@@ -13,10 +13,10 @@ from cvxcard.atoms.minimum_size import Shortfall
 from cvxcard.atoms.within import Distance
 from cvxcard.bridge.affine import Affine, read, total
 from cvxcard.bridge.builder import Builder
-from cvxcard.bridge.conic import Rewriter
 from cvxcard.bridge.counts import Counts, misplaced
 from cvxcard.bridge.quadratic import as_squares, is_form
-from cvxcard.bridge.survey import check_data, holds_rule
+from cvxcard.bridge.rewriter import root_of
+from cvxcard.bridge.survey import check_parts, holds_rule
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
 
@@ -38,7 +38,7 @@ class Nonlinear(NamedTuple):
 
 def read_constraint(constraint: cp.Constraint) -> Affine | None:
     """The expression that must be at most or equal to zero; None for a cone constraint."""
-    check_data(constraint)
+    check_parts(constraint)
     if not isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero):
         if holds_rule(constraint):
             raise ModelError(
@@ -100,11 +100,10 @@ class Sorter:
             if (squares := as_squares(atom, weights)) is not None:
                 parts.append(cp.multiply(np.sqrt(squares[1]), cp.vec(squares[0], order="F")))
             elif is_form(atom) and atom.args[0].is_affine():
-                rewriter = Rewriter()
-                sign, root = rewriter.root_of(atom)
+                sign, root, exact = root_of(atom)
                 if sign * weights[0] < 0:
                     return None
-                self.exact &= rewriter.exact
+                self.exact &= exact
                 parts.append((np.sqrt(sign * weights[0]) * root) @ cp.vec(atom.args[0], order="F"))
             else:
                 return None

@@ -85,12 +85,13 @@ class Counts:
         sizes = Sizes(*_joined([(whole, real, real), *self._sizes]))
         row, unit, weight = _joined([(whole, whole, real), *(limit[0] for limit in self._limits)])
         least, most = _joined([(real, real), *(limit[1:] for limit in self._limits)])
-        # Write `-card(x) <= -K` as `card(x) >= K`.
-        flipped = np.bincount(row, weight > 0, self._height) == 0
-        weights = csr(
-            (row, unit, np.where(flipped[row], -weight, weight)), self._height, self._units
-        )
-        least, most = np.where(flipped, -most, least), np.where(flipped, -least, most)
+        # Write `-2 * card(x) <= -2 * K` as `card(x) >= K`.
+        step = np.full(self._height, np.inf)
+        np.minimum.at(step, row, np.abs(weight))
+        step = np.where(step < np.inf, step, 1.0)
+        step[np.bincount(row, weight > 0, self._height) == 0] *= -1
+        weights = csr((row, unit, weight / step[row]), self._height, self._units)
+        least, most = np.where(step > 0, (least, most), (most, least)) / step
         prices = np.zeros(self._units)
         for first, values in self._prices:
             prices[first : first + len(values)] += values

@@ -12,7 +12,7 @@ from cvxcard.atoms.card import Card
 from cvxcard.bridge.affine import read
 from cvxcard.bridge.counts import misplaced
 from cvxcard.bridge.quadratic import Quadratic
-from cvxcard.bridge.survey import check_data, holds_rule
+from cvxcard.bridge.survey import check_parts, holds_rule
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Objective
@@ -32,7 +32,7 @@ class Cost:
 
 
 def read_cost(objective: cp.Minimize | cp.Maximize, layout: Layout) -> Cost:
-    check_data(objective.expr)
+    check_parts(objective.expr)
     sense = -1.0 if isinstance(objective, cp.Maximize) else 1.0
     affine = read(objective.expr).scaled(sense)
     linear = np.zeros(layout.size)

@@ -123,11 +123,13 @@ class Parser:
         lifted = slice(layout.size, builder.size)
 
         forms = [item.form for item in sorter.nonlinear]
-        lowered = conic.lower([], forms, layout, builder) if forms else None
         program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
+        lowered = conic.lower([], forms, layout, builder, program) if forms else None
+        if forms:
+            program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
         smooth, exact = None, sorter.exact and (lowered is None or lowered.exact)
         if cost.others:
-            epigraph = conic.lower(cost.others, [], layout, builder)
+            epigraph = conic.lower(cost.others, [], layout, builder, program)
             smooth = smooth_part(program, cost.others, layout)
             program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
             program, exact = _plus(program, epigraph), exact and epigraph.exact

@@ -34,7 +34,7 @@ def solve_plainly(problem: cp.Problem, options: Mapping[str, Any], started: floa
         raise ModelError(str(error)) from error
     worst = -math.inf if isinstance(problem.objective, cp.Maximize) else math.inf
     status = _STATUS.get(problem.status, "not_found")
-    value = worst if status == "not_found" else float(problem.value)
+    value = worst if status in ("not_found", "infeasible") else float(problem.value)
     bound = -worst if status in ("feasible", "not_found") else value
     stored = tuple((v.id, v.name(), v.shape, _copy(v)) for v in problem.variables())
     seconds = time.perf_counter() - started

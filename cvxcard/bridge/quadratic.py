@@ -19,7 +19,7 @@ from cvxcard.errors import ModelError
 from cvxcard.model import convexity
 from cvxcard.model.hessian import Explicit, Factor, Hessian
 
-_POWER = type(cp.square(cp.Variable()))
+POWER = type(cp.square(cp.Variable()))
 
 
 def norm_argument(atom: cp.Expression) -> cp.Expression | None:
@@ -36,7 +36,7 @@ def as_squares(atom: cp.Expression, weights: Floats) -> tuple[cp.Expression, Flo
         x, divisor = atom.args
         if _real_affine(x) and divisor.is_constant() and np.all(divisor.value > 0):
             return x, np.full(x.size, weights[0] / np.ravel(divisor.value)[0])
-    if isinstance(atom, _POWER) and atom.p.value == 2:
+    if isinstance(atom, POWER) and atom.p.value == 2:
         base = atom.args[0]
         while isinstance(base, cp.abs):
             base = base.args[0]

@@ -11,6 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxcard.arrays import Floats
@@ -52,13 +53,15 @@ def smooth_part(
                 add_gradient(weights, gradient)
         return total, gradient
 
+    inner = [node for atom, _ in terms for node in nodes(atom) if isinstance(node, Atom)]
+    everywhere = not any(node._domain() for node in inner if node.variables())
     kinds = {
         type(node).__name__
         for atom, _ in terms
         for node in nodes(atom)
         if node.args and node.variables() and not node.is_atom_affine()
     }
-    return Smooth(program, function, tuple(sorted(kinds)))
+    return Smooth(program, function, tuple(sorted(kinds)), everywhere)
 
 
 # Given weights on a node's entries, adds the gradient of their weighted sum to the second array.

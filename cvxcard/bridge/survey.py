@@ -8,9 +8,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxcard.atoms.base import RuleAtom, quote
+from cvxcard.atoms.base import RuleAtom, as_array, quote
 from cvxcard.errors import ModelError
+
+_UNREADABLE = (
+    (cp.FiniteSet, "FiniteSet. Choose among the values with a boolean variable instead"),
+    (cp.transforms.indicator, "indicator. Put its constraints in the problem's list instead"),
+    (PartialProblem, "partial_optimize. Put its cost and constraints in the problem itself"),
+)
 
 
 def nodes(root: Any) -> Iterator[Any]:
@@ -27,6 +34,28 @@ def nodes(root: Any) -> Iterator[Any]:
 
 def holds_rule(root: Any) -> bool:
     return any(isinstance(node, RuleAtom) for node in nodes(root))
+
+
+def has_rules(problem: cp.Problem) -> bool:
+    roots = (problem.objective, *problem.constraints)
+    return bool(problem.variables()) and any(map(holds_rule, roots))
+
+
+def counted_parameters(problem: cp.Problem) -> tuple[tuple[int, Any], ...]:
+    """The id and present value of each Parameter inside a counted expression."""
+    roots = [root for root in (problem.objective, *problem.constraints) if root.parameters()]
+    atoms = [node for root in roots for node in nodes(root) if isinstance(node, RuleAtom)]
+    found = {p.id: as_array(p.value).copy() for atom in atoms for p in atom.args[0].parameters()}
+    return tuple(found.items())
+
+
+def check_parts(root: Any) -> None:
+    """`check_data`, and refuse the few parts of CVXPY that do not lower to a convex program."""
+    for node in nodes(root):
+        for kind, advice in _UNREADABLE:
+            if isinstance(node, kind):
+                raise ModelError(f"cvxcard cannot solve a model with {advice}.")
+    check_data(root)
 
 
 def require_problem(problem: Any) -> None:

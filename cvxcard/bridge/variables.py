@@ -19,6 +19,8 @@ class Layout:
     """The variables side by side, each flattened by columns."""
 
     def __init__(self, variables: list[cp.Variable]) -> None:
+        if not variables:
+            raise ModelError("The problem has no variables, so there is nothing to choose.")
         self.variables = variables
         self.first: dict[int, int] = {}
         self.size = 0

@@ -55,6 +55,7 @@ def _solve(run: Run, cheaply: bool) -> Solution:
             upper,
             start.guess,
             rounds=_ROUNDS,
+            bounding=True,
             largest=_DENSE_SIZE,
             deadline=run.deadline,
         )

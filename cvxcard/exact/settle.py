@@ -11,6 +11,7 @@ from cvxcard.exact.big_m import box_from_constraints
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.enumeration import enumerate_supports
 from cvxcard.exact.rewriting import in_good_units, rewrite
+from cvxcard.model.implied import with_short_indices
 from cvxcard.model.rules import Rules
 from cvxcard.run import Run
 
@@ -80,7 +81,9 @@ def _ask_highs(run: Run) -> None:
         np.zeros(program.size),
         integrality=rewriting.integer,
         bounds=Bounds(program.lower, program.upper),
-        constraints=LinearConstraint(program.rows, program.row_lower, program.row_upper),
+        constraints=LinearConstraint(
+            with_short_indices(program.rows), program.row_lower, program.row_upper
+        ),
         options=options,
     )
     if answer.x is not None:

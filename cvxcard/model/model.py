@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from cvxcard.sets import Set
 
 
+NEGLIGIBLE = 1e-7  # in scaled units
+
+
 class Membership(NamedTuple):
     """z[columns] lies in `set`. `columns` has the shape of the user's expression."""
 
@@ -33,6 +36,7 @@ class Smooth(NamedTuple):
     program: Program
     function: Callable[[Floats], tuple[float, Floats]]  # value and gradient
     atoms: tuple[str, ...]  # the names of the nonlinear atoms in those terms
+    everywhere: bool  # whether those terms are finite at every z
 
 
 class Objective(NamedTuple):
@@ -82,6 +86,16 @@ class Model:
         program = self.program
         exact = not program.cones and program.hessian.diagonal.any()
         return (1e-14 if exact else 1e-9) / program.scaling.cost
+
+    @cached_property
+    def negligible(self) -> Floats:
+        """For each counted column, the distance from its piece that a solver may leave."""
+        return NEGLIGIBLE * self.program.scaling.columns[self.rules.columns]
+
+    @property
+    def without_smooth_terms(self) -> Program:
+        """The program without the columns and cones that stand for a smooth term of the cost."""
+        return self.smooth.program if self.smooth else self.program
 
     def name_of(self, column: int) -> str:
         """A column as the user would write it."""

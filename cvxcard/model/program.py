@@ -54,6 +54,10 @@ class Program:
         return len(self.linear)
 
     @property
+    def is_costless(self) -> bool:
+        return not self.linear.any() and not self.hessian.diagonal.any()
+
+    @property
     def entries(self) -> int:
         """How many numbers a sparse solver would be given."""
         matrices = (self.rows, self.cone_rows, *(term.matrix for term in self.hessian.terms))

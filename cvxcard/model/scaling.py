@@ -47,8 +47,13 @@ def choose_scaling(program: Program) -> Scaling:
     np.maximum.at(largest, row, size * columns[column])
     rows = 1 / np.where(largest > 0, largest, np.inf)
 
-    magnitude = _magnitude(program, columns, rows[:height], rows[cone_of_row])
-    columns = _power_of_two(columns * magnitude)
+    # A column that nothing ties to the others has no say in their size.
+    apart = (curvature == 0) & (np.bincount(column, minlength=program.size) == 0)
+    own = np.abs(np.clip(0.0, program.lower, program.upper)) * apart
+    magnitude = _magnitude(
+        program, np.where(own > 0, np.inf, columns), rows[:height], rows[cone_of_row]
+    )
+    columns = _power_of_two(np.where(own > 0, own, columns * magnitude))
     rows = _power_of_two(np.where(rows > 0, rows / magnitude, 1.0))
     cost = max(_typical(curvature * columns**2), _typical(program.linear * columns)) or 1.0
     return Scaling(columns, rows[:height], rows[cone_of_row], 2.0 ** -round(np.log2(cost)))
@@ -87,15 +92,20 @@ def _magnitude(program: Program, columns: Floats, rows: Floats, cones: Floats) -
     )
     curvature = program.hessian.diagonal
     curved = curvature > 0
-    pull = (np.abs(program.linear[curved]) / (curvature * columns)[curved]).max(initial=0.0)
+    pull = (np.abs(program.linear[curved]) / (curvature[curved] * columns[curved])).max(initial=0.0)
     if pull > forced:
         lower, upper = program.implied_bounds
-        return max(forced, min(pull, float(np.median(np.maximum(-lower, upper) / columns)))) or pull
+        room = np.median(np.maximum(-lower, upper)[curved] / columns[curved])
+        return max(forced, min(pull, float(room))) or pull
     with np.errstate(invalid="ignore"):
         sides = np.append(program.row_lower * rows, program.row_upper * rows)
-    bounds = np.append(program.lower / columns, program.upper / columns)
+        bounds = np.append(program.lower / columns, program.upper / columns)
     hints = [_typical(program.cone_offset * cones), _typical(sides), _typical(bounds)]
-    return forced or min((hint for hint in hints if hint), default=0.0) or 1 / _typical(columns)
+    return (
+        forced
+        or min((hint for hint in hints if hint), default=0.0)
+        or 1 / (_typical(columns) or 1.0)
+    )
 
 
 def _means(

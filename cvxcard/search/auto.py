@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from cvxcard.algorithms.base import Algorithm
 from cvxcard.exact.mip import solve_as_mip
 from cvxcard.exact.separable import is_separable, solve_separable
@@ -47,5 +45,9 @@ class Auto(Algorithm):
 
     def _salvage(self, run: Run) -> None:
         if run.best is None and not run.model.sets and not run.model.integer.any():
-            z = run.relaxation.z if run.relaxation else ()
-            run.offer(rounded(run.model, np.asarray(z)) if len(z) else run.model.rules.rest())
+            z = run.model.program.scaling.columns  # it rounds to some full support
+            run.offer(
+                rounded(
+                    run.model, run.relaxation.z if run.relaxation and len(run.relaxation.z) else z
+                )
+            )

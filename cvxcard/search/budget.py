@@ -18,7 +18,7 @@ def budget_for(run: Run) -> float:
     """A few times the work of the convex solve, which grows with the data that it must factor."""
     model, entries = run.model, run.model.program.entries
     budget = _CONVEX_SOLVES * (_SMALLEST_CONVEX_SOLVE + min(entries, 1000 * entries**0.45))
-    if not is_tuned(model):
+    if not is_tuned(model) or model.program.is_costless:
         budget += _FOR_THE_GENERAL_PATH
     elif not is_curved(model):
         budget += _FOR_A_LINEAR_COST

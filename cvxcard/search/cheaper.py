@@ -20,7 +20,7 @@ from cvxcard.search.elastic import elastic
 
 def only_prices_count(model: Model) -> bool:
     program, prices = model.program, model.rules.prices
-    return bool(prices.any() and not program.linear.any() and not program.hessian.diagonal.any())
+    return bool(prices.any() and program.is_costless)
 
 
 def seek_cheaper(run: Run, search: Callable[[Run], None]) -> None:

@@ -96,7 +96,7 @@ def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:
         return None
     if model.rules.prices.any() or run.best is None:
         # Where the cost is only the count, these starts are the search's best chance.
-        aimless = not model.program.linear.any() and not model.program.hessian.diagonal.any()
+        aimless = model.program.is_costless
         for support in reweighted(run, centre.z):
             run.offer(support)
             run.record_best()

@@ -23,7 +23,7 @@ def rounded(model: Model, z: Floats) -> Ints:
     program, rules = model.program, model.rules
     sizes = program.scaling.columns[rules.columns]
     tidy = z.copy()
-    tiny = rules.distances(z)[0] <= 1e-7 * sizes
+    tiny = rules.distances(z)[0] <= model.negligible
     tidy[rules.columns[tiny]] = np.clip(z[rules.columns], rules.low[0], rules.high[0])[tiny]
     curvature = program.hessian.diagonal[rules.columns]
     # Without curvature nothing says what a distance costs, so no entry is dropped for its price.
@@ -40,6 +40,7 @@ def stand_in(run: Run) -> Solution:
     boxed = run.solver.solve(np.maximum(lower, z - reach), np.minimum(upper, z + reach))
     if boxed.solved:
         return boxed
+    z = np.clip(program.scaling.columns, lower, upper)  # it rounds to a full support
     none = np.zeros(len(program.row_lower)), np.zeros(len(program.cone_offset))
     return Solution("failed", np.inf, -np.inf, z, *none, program.gradient(z))
 

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxcard.arrays import Floats, Ints
+from cvxcard.model.implied import with_short_indices
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.model.scaling import Scaling
@@ -37,7 +38,7 @@ def eliminated(program: Program, rules: Rules) -> Ints:
     if len(equal):
         from scipy.sparse.csgraph import maximum_bipartite_matching
 
-        pattern = sp.csr_matrix(program.rows[equal][:, columns])
+        pattern = with_short_indices(program.rows[equal][:, columns])
         partner = maximum_bipartite_matching(pattern, "column")
         equal, determined[partner[partner >= 0]] = equal[partner >= 0], True
     return np.append(columns[determined], program.size + equal)

@@ -28,13 +28,14 @@ def solve_active_set(
     guess: Guess,
     *,
     rounds: int = 4,
+    bounding: bool = False,
     largest: int = 400,
     deadline: float = np.inf,
 ) -> Solution:
     """Each round solves with some bounds and rows held, then revises which they are.
 
     If that does not settle within `rounds`, or the system outgrows `largest`, the status is
-    `failed`, but the bound still holds.
+    `failed`. With `bounding` it then still has a point and a true bound.
     """
     # From here on everything is in scaled units.
     scaling = program.scaling
@@ -82,7 +83,7 @@ def solve_active_set(
             )
             z = np.clip(z, lower, upper)
             return Solution("solved", value, bound, z, row_duals, np.zeros(0), reduced)
-        if rounds > 4:
+        if bounding:
             bound = _bound(program, lower, upper, z, row_duals, gradient, value)
             if bound >= best.bound:
                 best = Solution("failed", np.inf, bound, z, row_duals, np.zeros(0), reduced)

@@ -23,7 +23,7 @@ from cvxcard.subproblems.solution import Outcome
 
 _TOLERANCE = 1e-9
 _LARGE = 100_000  # matrix entries
-_SET_UP_SECONDS = 1e-7  # for each entry
+_SET_UP_SECONDS = 3e-7  # for each entry
 _LATE = 0.05  # seconds
 
 

@@ -25,6 +25,7 @@ from cvxcard.subproblems.solution import FAILED, INFEASIBLE, UNBOUNDED, Solution
 
 _SMALL = 48  # columns; up to here Q is handed over as a dense block
 _EMPTY_ROW_TOLERANCE = 1e-9
+_FAR = 1e4  # in scaled units
 _MOST_ENTRIES = 2e8
 
 
@@ -92,7 +93,12 @@ class ConvexSolver:
                 program.cone_offset * scaling.cones + shift[height:],
             ]
         )
-        answer = self._call(reduced, q, b)
+        answer, reach = self._call(reduced, q, b), np.abs(b).max(initial=0.0)
+        if answer.status == "unbounded" and reach > _FAR:
+            # A solver takes a very distant bound for none. In larger units it sees it.
+            soften = reach if reduced.form.upper_triangle.nnz else 1.0
+            status, x, y = self._call(reduced, q / soften, b / reach)
+            answer = Answer(status, x * reach, y * soften)
         if answer.status == "unbounded":  # a ray proves nothing without a feasible point
             found = self._call(reduced, np.zeros(len(q)), b).status
             return (

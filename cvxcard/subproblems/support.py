@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxcard.arrays import Floats, Ints
-from cvxcard.model.model import Model
+from cvxcard.model.model import NEGLIGIBLE, Model
 from cvxcard.model.program import Program
 from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.convex import ConvexSolver
@@ -17,7 +17,6 @@ from cvxcard.subproblems.solution import FAILED, Guess, Solution
 from cvxcard.subproblems.with_sets import solve_with_sets
 
 FEASIBILITY = 1e-8  # in scaled units
-_VANISHING = 1e-7  # in scaled units: an entry this small is tried at zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +39,13 @@ def solve_on_support(
 
     It also picks the part of any set that is not convex.
     """
-    rules, program = model.rules, model.program
+    rules = model.rules
     point = _solve(model, solver, support, guess, whole)
     if not point.solution.solved:
         return point
     # An entry that may count, but came out as zero, must be exactly zero and go unpaid.
     z = point.solution.z
-    sizes = program.scaling.columns[rules.columns]
-    leaner = rules.support_of(z, _VANISHING * sizes)
+    leaner = rules.support_of(z, model.negligible)
     every = np.arange(rules.size)
     leaner = np.where(rules.low[leaner, every] == rules.high[leaner, every], leaner, support)
     if np.array_equal(leaner, support) or not rules.allows(leaner):
@@ -114,8 +112,8 @@ def _on_equalities(program: Program, z: Floats, lower: Floats, upper: Floats) ->
     if np.abs(residual(z)).max(initial=0) <= 1e-15 * np.abs(z / scaling.columns).max():
         return z
     room = np.minimum(z - lower, upper - z) / scaling.columns
-    z = np.where(room > _VANISHING, z, np.where(z - lower < upper - z, lower, upper))
-    freedom = sp.diags_array(scaling.columns * (room > _VANISHING))
+    z = np.where(room > NEGLIGIBLE, z, np.where(z - lower < upper - z, lower, upper))
+    freedom = sp.diags_array(scaling.columns * (room > NEGLIGIBLE))
     rows = sp.diags_array(scaling.rows[equal]) @ program.rows[equal] @ freedom
     system = sp.block_array(
         [[sp.eye_array(len(z)), rows.T], [rows, -1e-12 * sp.eye_array(len(equal))]], format="csc"

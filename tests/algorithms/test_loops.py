@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import cvxcard
 from cvxcard import card, datasets
 from cvxcard.algorithms import PALM, PSPG, palm, pspg, spg
-from cvxcard.algorithms.costs import _Gradients, cost_of, gradient_program
+from cvxcard.algorithms.costs import _Gradients, cost_of
 from cvxcard.algorithms.regions import region_of
 from cvxcard.bridge.parse import Parser
 from cvxcard.options import Options
@@ -70,7 +70,7 @@ def test_value_and_gradient_agree_with_cvxpy(name):
 def test_constraints_are_matched_to_projections(constraints, kind):
     x = cp.Variable(6)
     model = model_of(cp.sum_squares(x), [*constraints(x), card(x) <= 6])
-    program = gradient_program(model)
+    program = model.without_smooth_terms
     region = region_of(Run(model, Options(), time.perf_counter()), program, epsilon=1e-20)
     assert type(region).__name__ == kind
     v, nearest = 2 * np.random.default_rng(1).standard_normal((2, program.size))
