@@ -93,7 +93,14 @@ def _is_too_coarse(run: Run, size: float) -> bool:
     """Whether a solver's tolerance hides more than the gap. At zero no relative gap closes."""
     if not run.best or _at_stake(run) <= run.model.cost_tolerance:
         return False
-    return size > 2 * _at_stake(run) and _ACCURACY * size > run.cost - run.cutoff
+    return size > 2 * _at_stake(run) and _noise(run, size) > run.cost - run.cutoff
+
+
+def _noise(run: Run, size: float) -> float:
+    """How far off a solver's bound may be. Scaling the cost does not sharpen its cuts on curves."""
+    program = run.model.program
+    curved = program.cones or program.hessian.diagonal.any()
+    return _ACCURACY * max(size, 1 / program.scaling.cost if curved else 0.0)
 
 
 def _ask_solvers(
@@ -135,7 +142,7 @@ def _ask_solvers(
         if bound > run.cost + 100 * _ACCURACY * size:
             return f"The bound that {name} gave is wrong: a checked point is better."
         if coarse := _is_too_coarse(run, size):
-            bound = min(bound, run.cost) - _ACCURACY * size
+            bound = min(bound, run.cost) - _noise(run, size)
         elif bound >= run.cost - _ACCURACY * size:  # equal, as far as the solver can tell
             bound = max(bound, run.cutoff)
         Progress(run).report(bound)
