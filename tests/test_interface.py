@@ -165,6 +165,7 @@ def test_duals_have_their_constraints_shape():
         ({"bounds": [-1, 2]}, [[-1, 2], [0, 0]]),
         ({"symmetric": True}, [[-5, 0], [0, 1]]),
         ({"diag": True}, [[-5, 0], [0, 1]]),
+        ({"sparsity": ([0, 1, 1], [1, 0, 1])}, [[0, 4], [3, 0]]),
         ({"PSD": True}, [[0, 0], [0, 1]]),
         ({"integer": True}, [[-5, 4], [0, 0]]),
     ],

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from cvxpy.constraints import NonNeg, NonPos
 
 from cvxcard.arrays import Floats
 from cvxcard.atoms.base import magnitude
 from cvxcard.bridge.parse import Parsed
-from cvxcard.bridge.variables import attribute_bounds, attribute_constraints
+from cvxcard.bridge.variables import attribute_bounds, attribute_constraints, dense_reads
 
 TOLERANCE = 1e-7  # of the size of a constraint's terms
 
@@ -29,8 +27,7 @@ def place_and_check(parsed: Parsed, z: Floats) -> float | None:
     whole = z[parsed.model.integer]
     if np.any(whole != np.rint(whole)):
         return None
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with dense_reads(layout.variables), np.errstate(all="ignore"):
         for constraint in constraints:
             # CVXPY's own measure for these two fails on scalars.
             by_entry = isinstance(constraint, NonNeg | NonPos)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -63,8 +65,7 @@ class Layout:
         """The variables' present values as a z, with zero for the rest; None if none is set."""
         z, any_set = np.zeros(size), False
         for variable in self.variables:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # CVXPY dislikes dense reads of sparse variables
+            with dense_reads([variable]):
                 value = variable.value
             if value is not None:
                 z[self.span(variable)], any_set = as_array(value).ravel(order="F"), True
@@ -81,6 +82,16 @@ class Layout:
         for variable in self.variables:
             mask[self.span(variable)] = _marked(variable, "boolean") | _marked(variable, "integer")
         return mask
+
+
+@contextmanager
+def dense_reads(variables: list[cp.Variable]) -> Iterator[None]:
+    """Silence CVXPY on reading sparse variables. Only then: filters are not thread-safe."""
+    with ExitStack() as stack:
+        if any(variable.attributes["sparsity"] for variable in variables):
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore", RuntimeWarning)
+        yield
 
 
 def attribute_bounds(variable: cp.Variable) -> tuple[Floats, Floats]:
