@@ -19,9 +19,11 @@ from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.solution import Solution
 from cvxcard.subproblems.support import Point, solve_on_support
 
+_BATCH = 6  # supports judged after each walk, from the walk and from beside the centre
+
 
 class GeneralPath:
-    kept, patience = 6, 8
+    kept, patience, votes = 30, 12, 20  # walks on one model agree more readily
 
     def __init__(self, run: Run, around: Solution) -> None:
         self._run = run
@@ -45,8 +47,9 @@ class GeneralPath:
 
     def judge(self, visits: list[Visit]) -> Judged | None:
         # The model is best near its centre, so the centre's neighbours take turns as well.
-        near = [self._neighbours.pop() for _ in range(min(self.kept, len(self._neighbours)))]
-        supports = {s.tobytes(): s for s in [*(visit.support for visit in visits), *near]}
+        near = [self._neighbours.pop() for _ in range(min(_BATCH, len(self._neighbours)))]
+        unseen = [v.support for v in visits if v.support.tobytes() not in self._scores][:_BATCH]
+        supports = {support.tobytes(): support for support in [*unseen, *near]}
         fresh = [support for key, support in supports.items() if key not in self._scores]
         centre = None
         for support, point in zip(fresh, self._solved(fresh), strict=True):
@@ -55,7 +58,9 @@ class GeneralPath:
             if score < self._best:
                 self._best, centre = score, (support, solution)
         if centre is None:
-            judged = [Judged(self._scores[v.support.tobytes()], v.support) for v in visits]
+            judged = [
+                Judged(self._scores.get(v.support.tobytes(), Score()), v.support) for v in visits
+            ]
             return min(judged, key=lambda item: item.score, default=None)
         program = self._elastic.program if self._best.violation else self._run.model.program
         self._work += self.tableau.work

@@ -28,6 +28,7 @@ class Path(Protocol):
     tableau: Tableau
     kept: int  # how many of a walk's supports it wants to see
     patience: int  # the most steps that a walk goes on without gain
+    votes: int  # how many walks must come back to the best support, at effort 1
 
     @property
     def work(self) -> float: ...

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from cvxcard.arrays import Ints
+import numpy as np
+
+from cvxcard.arrays import Floats, Ints
 from cvxcard.exact.relaxation import relax
 from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run
@@ -20,7 +22,8 @@ from cvxcard.search.working_sets import needs_working_sets, search_working_sets
 
 _PATIENCE_IN_A_SWEEP = 20
 _SHARE_IN_A_SWEEP = 0.4  # of the usual votes, since neighbours check each other
-_REWEIGHTING = 4e5  # units of work
+_AGREEING = 8
+_REWEIGHTING = 4e6  # units of work
 
 
 def refine(run: Run) -> None:
@@ -95,16 +98,26 @@ def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:
     if run.finished or not model.rules.size:
         return None
     if model.rules.prices.any() or run.best is None:
-        # Where the cost is only the count, these starts are the search's best chance.
-        aimless = model.program.is_costless
-        for support in reweighted(run, centre.z):
-            run.offer(support)
-            run.record_best()
-            if run.finished or not aimless or run.solver.work > _REWEIGHTING * run.options.effort:
-                given.append(run.best.support if run.best else support)
-                break
+        given += _by_reweighting(run, centre.z)
     path = TunedPath(run) if is_tuned(model) else GeneralPath(run, centre)
     search = Search(run, path, budget)
     for support in reversed(given):
         search.explore(Start(support))
     return search
+
+
+def _by_reweighting(run: Run, z: Floats) -> list[Ints]:
+    """One start. Without a cost these are the best chance, so they go on until several agree."""
+    effort, agreeing, supports = run.options.effort, 0, []
+    for support in reweighted(run, z):
+        before, point = run.best, run.offer(support)
+        run.record_best()
+        supports = [run.best.support if run.best else support]
+        if before is not None and np.array_equal(point.support, before.support):
+            agreeing += 1
+        elif run.best is not before:
+            agreeing = 0
+        enough = agreeing >= _AGREEING * effort or run.solver.work > _REWEIGHTING * effort
+        if run.finished or enough or not run.model.program.is_costless:
+            break
+    return supports

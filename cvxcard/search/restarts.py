@@ -13,7 +13,6 @@ from cvxcard.search.kicks import kick
 from cvxcard.search.paths import Judged, Path, Score
 from cvxcard.search.walk import Start, Visit, walk
 
-_VOTES = 6  # walks that must come back to the best support, at effort 1
 _TEMPERATURE = 0.05  # of the cost: how much worse a support may be, typically, to be kicked next
 _FIRST_WALK = 1e6  # units of work
 _LEAST_PATIENCE = 5
@@ -56,7 +55,9 @@ class Search:
         share *= run.options.effort * (1.5 if is_intricate(rules) else 1)
         while not run.finished and self._path.work < self._budget and self._current is not None:
             # The later the best turned up, the more there may be still to find.
-            if run.best is not None and self._votes >= share * (_VOTES + self._found_at / 2):
+            if run.best is not None and self._votes >= share * (
+                self._path.votes + self._found_at / 2
+            ):
                 return
             turn = self._walks - self._found_at
             self.explore(kick(rules, self._current.support, self._random, turn))

@@ -15,7 +15,7 @@ from cvxcard.search.walk import Visit
 
 
 class TunedPath:
-    kept, patience = 3, 40
+    kept, patience, votes = 3, 40, 6
 
     def __init__(self, run: Run, slots: Ints | None = None) -> None:
         """With `slots`, supports cover only those counted columns, and the others stay at rest."""
