@@ -317,3 +317,9 @@ def test_exact_says_when_rounding_prevents_a_proof():
     )
     with pytest.warns(UserWarning, match="Centre the data"):
         assert cvxcard.solve(problem, algorithm="exact").status == "feasible"
+
+
+def test_the_most_holdings_that_minimum_sizes_allow():
+    sizes, w = np.random.default_rng(1).uniform(0.03, 0.2, 40), cp.Variable(40, nonneg=True)
+    problem = cp.Problem(cp.Maximize(card(w)), [cp.sum(w) == 1, zero_or_at_least(w, sizes)])
+    assert problem.solve(method="card") == np.sum(np.cumsum(np.sort(sizes)) <= 1)

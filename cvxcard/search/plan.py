@@ -98,7 +98,9 @@ def _begin_relaxed(run: Run, given: list[Ints]) -> Search | None:
     if run.finished or not model.rules.size:
         return None
     if model.rules.prices.any() or run.best is None:
+        before = run.solver.work
         given += _by_reweighting(run, centre.z)
+        budget += run.solver.work - before  # that had an allowance of its own
     path = TunedPath(run) if is_tuned(model) else GeneralPath(run, centre)
     search = Search(run, path, budget)
     for support in reversed(given):
