@@ -18,23 +18,22 @@ from cvxcard.subproblems.support import Point
 def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]:
     """The result for the best point that passes the user's own constraints, and that point."""
     objective, layout = parsed.model.objective, parsed.layout
-    point, value, own_bound = None, objective.sense * math.inf, math.nan
+    point, value = None, objective.sense * math.inf
+    # A point that we hold refutes any bound above it, even if the check then turns it down.
+    bound = objective.value(min(run.bound, run.cost))
     with values_kept(layout.variables):
         for candidate in [] if run.unbounded else run.points:
             if (checked := place_and_check(parsed, candidate.solution.z)) is not None:
                 point, value = candidate, checked
-                own_bound = _trusted_bound(parsed, run, point, value)
+                bound = _trusted_bound(parsed, run, point, value)
                 break
 
     status: Status
-    # A point that we hold refutes any bound above it, even if the check then turned it down.
-    bound = objective.value(min(run.bound, run.cost))
     if run.unbounded:
         status, value, bound = "unbounded", -value, -value
     elif point is None:
         status = "infeasible" if bound == value else "not_found"
     else:
-        bound = own_bound
         status = "optimal" if relative_gap(value, bound) <= run.options.gap else "feasible"
 
     values = [None] * len(layout.variables) if point is None else layout.values(point.solution.z)

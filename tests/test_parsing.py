@@ -93,7 +93,10 @@ def test_quadratic_costs_need_no_cone(cost):
     explicit, factor = hessian.sparse_parts(every)
     assert matrix @ z == pytest.approx(hessian.dot(z))
     assert matrix.diagonal() == pytest.approx(hessian.diagonal)
-    assert np.array([hessian.row(j) for j in every]) == pytest.approx(matrix)
+    rows = np.zeros(matrix.shape)
+    for j in every:
+        hessian.add_row(j, rows[j])
+    assert rows == pytest.approx(matrix)
     assert hessian.sparse_rows(every[1:]).toarray() == pytest.approx(matrix[1:])
     assert (explicit + factor.T @ factor).toarray() == pytest.approx(matrix)
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.arrays import Floats, Ints
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_of_entry
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from cvxcard.bridge.builder import Builder, Triples, csr
 from cvxcard.bridge.survey import holds_rule
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_entries, row_of_entry
 from cvxcard.model.model import Membership
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Entries, Rules, Sizes
@@ -133,13 +133,9 @@ class Counts:
         """Fill in `column` and `scale` for `rows`. Multiples of one row share one column."""
         fresh: list[int] = []
         for row in rows:
-            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-            values = matrix.data[span]
+            used, values = row_entries(matrix, row)
             lead = values[0] if len(values) else 1.0
-            key = (
-                matrix.indices[span].astype(np.int64).tobytes()
-                + (values / lead).round(13).tobytes()
-            )
+            key = used.astype(np.int64).tobytes() + (values / lead).round(13).tobytes()
             if key not in self._lifted:
                 self._lifted[key] = (self._builder.size + len(fresh), lead)
                 fresh.append(row)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxcard.model.csr import row_entries
 from cvxcard.model.model import Model
 from cvxcard.model.rules import LIMIT_TOLERANCE
 
@@ -20,13 +21,13 @@ def too_few_entries(model: Model) -> bool:
     if not len(rules.most) or rules.has_groups:
         return False
     limit = int(np.argmax(np.diff(rules.weights.indptr) * (rules.most < np.inf)))
-    span = slice(rules.weights.indptr[limit], rules.weights.indptr[limit + 1])
-    lightest = rules.weights.data[span].min(initial=np.inf)
+    units, weights = row_entries(rules.weights, limit)
+    lightest = weights.min(initial=np.inf)
     if not 0 < lightest < np.inf or not 0 <= rules.most[limit] < lightest * rules.size:
         return False
     allowed = int((rules.most[limit] + LIMIT_TOLERANCE) / lightest)
     in_limit = np.zeros(len(rules.prices), bool)
-    in_limit[rules.weights.indices[span]] = True
+    in_limit[units] = True
     layer, entry = np.nonzero(rules.on & in_limit[rules.entries.unit])
     free = rules.present.copy()
     free[layer, rules.slot[entry]] = False
@@ -37,10 +38,9 @@ def too_few_entries(model: Model) -> bool:
     activity = program.rows @ np.clip(0.0, *narrow)
     short = np.maximum(program.row_lower - activity, activity - program.row_upper) > 0
     for row in np.flatnonzero(short)[:_MOST_ROWS]:
-        span = slice(program.rows.indptr[row], program.rows.indptr[row + 1])
+        column, weight = row_entries(program.rows, row)
         sign = 1.0 if activity[row] < program.row_lower[row] else -1.0
-        weight, column = sign * program.rows.data[span], program.rows.indices[span]
-        weight, column = weight[weight != 0], column[weight != 0]
+        weight, column = sign * weight[weight != 0], column[weight != 0]
         end = (weight > 0).astype(np.int64)
         base = weight * narrow[end, column]
         if np.isfinite(base).all():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxcard.arrays import Bools, Floats, Ints
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_of_entry
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
 
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.exact.big_m import Box
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 

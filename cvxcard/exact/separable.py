@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.run import Run

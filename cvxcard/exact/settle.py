@@ -11,7 +11,7 @@ from cvxcard.exact.big_m import box_from_constraints
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.enumeration import enumerate_supports
 from cvxcard.exact.rewriting import in_good_units, rewrite
-from cvxcard.model.implied import with_short_indices
+from cvxcard.model.csr import row_entries, with_short_indices
 from cvxcard.model.rules import Rules
 from cvxcard.run import Run
 
@@ -48,8 +48,7 @@ def _is_tiny(rules: Rules, effort: float) -> bool:
     weights, supports = rules.weights, 1.0
     limited = np.zeros(len(rules.prices), bool)
     for limit in np.argsort(rules.most):
-        span = slice(weights.indptr[limit], weights.indptr[limit + 1])
-        units, weight = weights.indices[span], weights.data[span]
+        units, weight = row_entries(weights, limit)
         if rules.most[limit] == np.inf or not len(units) or weight.min() <= 0:
             continue
         fresh = len(units) - int(limited[units].sum())

@@ -153,11 +153,6 @@ class Hessian:
             for c in (term.columns for term in self.terms)
         ]
 
-    def row(self, column: int) -> Floats:
-        row = np.zeros(self.size)
-        self.add_row(column, row)
-        return row
-
     def add_row(self, column: int, total: Floats) -> None:
         total[column] += self.separable[column]
         for term, place, span in zip(self.terms, self._places, self._spans, strict=True):

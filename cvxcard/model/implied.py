@@ -5,23 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
+from cvxcard.arrays import Floats
+from cvxcard.model.csr import row_of_entry
 
 _PASSES = 6
 _ROUNDING = 1e-12
-
-
-def row_of_entry(matrix: Any) -> Ints:
-    """The row of each stored entry of a CSR matrix."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def with_short_indices(matrix: Any) -> Any:
-    """A CSR matrix with the 32-bit indices that SciPy's compiled routines need before 1.15."""
-    parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-    return sp.csr_matrix(parts, shape=matrix.shape)
 
 
 def implied_bounds(

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.arrays import Floats, Ints
+from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.implied import implied_bounds
 from cvxcard.model.scaling import Scaling, choose_scaling
@@ -96,8 +97,9 @@ class Program:
         """One column of `rows`, dense."""
         if self._dense_rows is not None:
             return self._dense_rows[:, index]
-        span, column = slice(*self.columns.indptr[index : index + 2]), np.zeros(len(self.row_lower))
-        column[self.columns.indices[span]] = self.columns.data[span]
+        column = np.zeros(len(self.row_lower))
+        rows, values = row_entries(self.columns, index)
+        column[rows] = values
         return column
 
     def row_block(self, rows: Ints, columns: Ints) -> Floats:

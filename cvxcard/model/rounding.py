@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxcard.arrays import Bools, Floats, Ints
+from cvxcard.model.csr import row_entries
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
 
 
@@ -83,9 +84,8 @@ class _Choice:
             return
         rises, switched = self.changes(), []
         for limit in broken:
-            span = slice(weights.indptr[limit], weights.indptr[limit + 1])
-            units = weights.indices[span]
-            weight = weights.data[span] * (1 if load[limit] > rules.most[limit] else -1)
+            units, weight = row_entries(weights, limit)
+            weight = weight * (1 if load[limit] > rules.most[limit] else -1)
             helps = (self.units[units] == (weight > 0)) & np.isfinite(rises[units]) & (weight != 0)
             units, weight = units[helps], np.abs(weight[helps])
             order = np.argsort(rises[units] / weight, kind="stable")

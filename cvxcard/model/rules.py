@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.model import pieces
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_entries, row_of_entry
 
 LIMIT_TOLERANCE = 1e-9
 
@@ -132,7 +132,7 @@ class Rules:
         batches: list[list[int]] = []
         batch_of = np.full(self.size, -1)
         for limit in np.argsort(np.diff(self.weights.indptr), kind="stable"):
-            columns = reach.indices[reach.indptr[limit] : reach.indptr[limit + 1]]
+            columns, _ = row_entries(reach, limit)
             batch_of[columns] = batch = batch_of[columns].max(initial=-1) + 1
             if batch == len(batches):
                 batches.append([])

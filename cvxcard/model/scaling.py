@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cvxcard.arrays import Floats, Ints
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_of_entry
 
 if TYPE_CHECKING:
     from cvxcard.model.program import Program

@@ -46,8 +46,6 @@ class Auto(Algorithm):
     def _salvage(self, run: Run) -> None:
         if run.best is None and not run.model.sets and not run.model.integer.any():
             z = run.model.program.scaling.columns  # it rounds to some full support
-            run.offer(
-                rounded(
-                    run.model, run.relaxation.z if run.relaxation and len(run.relaxation.z) else z
-                )
-            )
+            if run.relaxation is not None and len(run.relaxation.z):
+                z = run.relaxation.z
+            run.offer(rounded(run.model, z))

@@ -17,10 +17,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxcard.arrays import Floats, Ints
-from cvxcard.model.implied import with_short_indices
+from cvxcard.model.csr import with_short_indices
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.model.scaling import Scaling
+from cvxcard.search.sweeps import DIAGONAL, DUAL, PRIMAL
 
 SOFTNESS = 1e-7
 _RIDGE = 1e-10  # of a column's own curvature; a column without any gets SOFTNESS
@@ -107,7 +108,7 @@ class System:
     def row(self, index: int) -> Floats:
         row = self._cache.get(index)
         if row is None:
-            if len(self._cache) * self.start[0].nbytes > _CACHE_BYTES:
+            if len(self._cache) * self.start[PRIMAL].nbytes > _CACHE_BYTES:
                 del self._cache[next(iter(self._cache))]
             row = self._full_row(int(self.kept[index]))
             if self._factors is not None:
@@ -156,16 +157,18 @@ class System:
         primal, dual, _, low, _, _ = self.start[:, gone]
         moved = self._factors.solve(np.where(gone < width, -dual, primal - low)) @ self._coupling
         self.start = np.ascontiguousarray(self.start[:, self.kept])
-        self.start[1, : self.columns] += moved[: self.columns]
-        self.start[0, self.columns :] -= moved[self.columns :]
+        self.start[DUAL, : self.columns] += moved[: self.columns]
+        self.start[PRIMAL, self.columns :] -= moved[self.columns :]
         chunk = max(1, 2_000_000 // len(gone))
         for first in range(0, len(self.kept), chunk):
             if first:
                 check_time()
             part = self._coupling[:, first : first + chunk].toarray()
-            self.start[2, first : first + chunk] -= np.einsum(
+            self.start[DIAGONAL, first : first + chunk] -= np.einsum(
                 "ij,ij->j", part, self._factors.solve(part)
             )
-        self.start[2, : self.columns] = self.start[2, : self.columns].clip(min=_RIDGE)
-        self.start[2, self.columns :] = self.start[2, self.columns :].clip(max=-SOFTNESS)
+        self.start[DIAGONAL, : self.columns] = self.start[DIAGONAL, : self.columns].clip(min=_RIDGE)
+        self.start[DIAGONAL, self.columns :] = self.start[DIAGONAL, self.columns :].clip(
+            max=-SOFTNESS
+        )
         self.work += 3000 + len(gone) * len(self.kept) / 30

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxcard.arrays import Floats, Ints
 from cvxcard.compiled import inner
-from cvxcard.model.implied import row_of_entry
+from cvxcard.model.csr import row_of_entry
 from cvxcard.model.rules import Rules
 
 

@@ -24,6 +24,7 @@ def _working_size(run: Run) -> int:
 
 def search_working_sets(run: Run, path: TunedPath, search: Search) -> None:
     rules, budget, before = run.model.rules, budget_for(run), np.inf
+    descent = budget / 10  # what each round is charged for its descent among all columns
     counts_at_rest = np.bincount(rules.slot, rules.on[0], rules.size) > 0
     while run.cost < before and budget > 0 and not run.finished:
         before, best = run.cost, run.points[0].support
@@ -36,5 +37,5 @@ def search_working_sets(run: Run, path: TunedPath, search: Search) -> None:
         within = Search(run, narrow, budget / 2)
         within.explore(Start(best[slots]))
         within.restart_until_agreed()
-        budget -= narrow.work + budget_for(run) / 10
+        budget -= narrow.work + descent
         search.explore(Start(run.points[0].support), patience=0)
