@@ -6,10 +6,10 @@ from cvxcard import algorithms, datasets, plot, portfolio, sets
 from cvxcard.atoms.card import card
 from cvxcard.atoms.minimum_size import zero_or_at_least
 from cvxcard.atoms.within import within
-from cvxcard.comparing import compare
 from cvxcard.errors import ModelError
-from cvxcard.explaining import explain
-from cvxcard.exporting import to_mip
+from cvxcard.inspection.comparing import compare
+from cvxcard.inspection.explaining import explain
+from cvxcard.inspection.exporting import to_mip
 from cvxcard.result import Result
 from cvxcard.solving import solve
 from cvxcard.solving import solve_method as _solve_method

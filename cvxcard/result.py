@@ -9,9 +9,9 @@ from typing import Any, Literal, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.atoms.base import nonzero, quote
+from cvxcard.atoms.rule_atom import nonzero, quote
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
 
 Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "not_found", "unbounded"]
 

@@ -11,25 +11,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.algorithms.base import Algorithm
-from cvxcard.arrays import Floats
 from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parser
-from cvxcard.bridge.plain import solve_plainly
 from cvxcard.bridge.write_back import attach, dual_values, write_back
-from cvxcard.exact.relaxation import bound_by_rules, relax
-from cvxcard.log import Log
-from cvxcard.methods import choose_algorithm, require_applicable
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
-from cvxcard.options import Options, read_options, refuse_other_rulesets
 from cvxcard.result import Result
-from cvxcard.run import Neighbour, Run, Stop
-from cvxcard.search.auto import Auto
-from cvxcard.search.plan import refine
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.log import Log
+from cvxcard.running.options import Options, read_options, refuse_other_rulesets
+from cvxcard.running.plain import solve_plainly
+from cvxcard.running.relaxation import bound_by_rules, relax
+from cvxcard.running.run import Neighbour, Run, Stop
+from cvxcard.running.summary import summarise
+from cvxcard.running.verdict import conclude
+from cvxcard.strategies.auto import Auto
+from cvxcard.strategies.methods import choose_algorithm, require_applicable
+from cvxcard.strategies.order import follow
 from cvxcard.subproblems.choice import choose_solver
-from cvxcard.summary import summarise
-from cvxcard.verdict import conclude
+from cvxcard.utilities.arrays import Floats
 
 
 def solve(problem: cp.Problem, **options: Any) -> Result:
@@ -107,7 +107,7 @@ def execute(
             algorithm._run(run)
         if not run.finished and not isinstance(algorithm, Auto):
             if options.refine:
-                refine(run)
+                follow(run, "search")
             relax(run, cheaply=True)
     except (Stop, KeyboardInterrupt) as cause:
         run.stopped, run.interrupted = True, isinstance(cause, KeyboardInterrupt)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import cvxcard
-from cvxcard.options import OWN_OPTIONS
+from cvxcard.running.options import OWN_OPTIONS
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

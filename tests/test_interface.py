@@ -103,7 +103,7 @@ def test_a_lone_norm_is_solved_as_its_square():
     problem = cp.Problem(cp.Minimize(2 * cp.norm(features @ x - response) + 1), [card(x) <= 3])
     expected = 2 * np.sqrt(best_subset(features, response, 3)) + 1
     assert problem.solve(method="card") == pytest.approx(expected)
-    assert "tuned" in cvxcard.explain(problem)
+    assert "swap search" in cvxcard.explain(problem)
 
 
 def test_parameters_are_read_at_each_solve():

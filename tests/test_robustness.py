@@ -13,9 +13,11 @@ import scipy.sparse as sp
 from markets import best_long_only, best_subset, market, portfolio, regression, subset_problem
 
 import cvxcard
-from cvxcard import ModelError, card, compiled, datasets, zero_or_at_least
-from cvxcard.search import tableau, working_sets
+from cvxcard import ModelError, card, datasets, zero_or_at_least
+from cvxcard.search.quadratic import working_sets
+from cvxcard.search.tableau import tableau
 from cvxcard.subproblems import backends, convex
+from cvxcard.utilities import compiled
 
 
 def support(problem, variable, **options):

@@ -7,11 +7,11 @@ import numpy as np
 from cvxcard.algorithms.magnitudes import unit_magnitudes
 from cvxcard.algorithms.operators import Sparsity
 from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.sets.guarded import project_each
 from cvxcard.sets.sparse import Thresholding
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 class Copies:

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.algorithms.operators import Cost, Quadratic
-from cvxcard.arrays import Floats
 from cvxcard.model.hessian import Explicit, Factor, dense
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Floats
 
 _SMALL_SPARSE = 250_000  # entries; a larger sparse matrix stays sparse
 

@@ -14,7 +14,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcard.algorithms import settings
-from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.endgame import (
     finish,
     record_unrounded,
@@ -24,9 +23,10 @@ from cvxcard.algorithms.l1 import L1
 from cvxcard.algorithms.magnitudes import Magnitudes, entry_magnitudes, unit_magnitudes
 from cvxcard.algorithms.scale import relative_change, typical_size
 from cvxcard.algorithms.subproblem import SubproblemWriter
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Floats, Ints
 
 _AT_T = 1e-5  # how near to t, relatively, an entry must be for the middle cases of (14)
 

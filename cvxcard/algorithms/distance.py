@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.hessian import Hessian
-from cvxcard.run import Run
-from cvxcard.subproblems.solution import Solution
+from cvxcard.model.solution import Solution
+from cvxcard.running.run import Run
+from cvxcard.subproblems.inside_sets import solve_with_sets
 from cvxcard.subproblems.support import solve_accurately
-from cvxcard.subproblems.with_sets import solve_with_sets
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 class DistancePenalty:

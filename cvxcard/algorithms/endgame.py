@@ -6,17 +6,17 @@ import numpy as np
 
 from cvxcard.algorithms.distance import DistancePenalty
 from cvxcard.algorithms.scale import typical_size
-from cvxcard.arrays import Floats, Ints
-from cvxcard.exact.relaxation import relax
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import cheapest_support, nearest_support
-from cvxcard.run import Run
+from cvxcard.running.relaxation import relax
+from cvxcard.running.run import Run
 from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import Floats, Ints
 
 _CANDIDATES, _REPAIRS = 5, 30
 
 
-def rounded(model: Model, z: Floats) -> Ints:
+def rounded_support(model: Model, z: Floats) -> Ints:
     """The nearest support. An entry that a solver left a hair from zero counts as zero."""
     rules, z = model.rules, z.copy()
     resting = (rules.distances(z)[0] <= model.negligible) & (rules.low[0] == rules.high[0])
@@ -37,12 +37,14 @@ def distance_from(model: Model, z: Floats, support: Ints) -> Floats:
 def record_unrounded(run: Run, z: Floats, penalty: float = np.nan) -> None:
     """Record an iterate whose infeasibility is its l1 distance from the nearest support."""
     model = run.model
-    run.record(z, full_cost(model, z), distance_from(model, z, rounded(model, z)).sum(), penalty)
+    run.record(
+        z, full_cost(model, z), distance_from(model, z, rounded_support(model, z)).sum(), penalty
+    )
 
 
 def finish(run: Run, z: Floats, support: Ints | None = None) -> Point:
     """The end game: solve on the support of z, in the pieces of the sets that are nearest to z."""
-    return run.offer(rounded(run.model, z) if support is None else support, whole=z)
+    return run.offer(rounded_support(run.model, z) if support is None else support, whole=z)
 
 
 def repair(run: Run, z: Floats) -> None:
@@ -55,7 +57,7 @@ def repair(run: Run, z: Floats) -> None:
     if run.best is not None or run.finished or not rules.size or not np.isfinite(z).all():
         return
     run.log.line("The rounded support has no feasible point: exchanging entries.")
-    support = rounded(model, z)
+    support = rounded_support(model, z)
     if (relaxation := relax(run)).solved:
         missed = distance_from(model, relaxation.z, support) - model.negligible
         for slot in np.argsort(-missed)[: min(_CANDIDATES, np.count_nonzero(missed > 0))]:

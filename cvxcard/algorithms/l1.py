@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cvxcard.algorithms import settings
-from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.endgame import (
     finish,
     record_unrounded,
@@ -17,10 +16,11 @@ from cvxcard.algorithms.endgame import (
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
 from cvxcard.algorithms.obstacles import l1_obstacle
 from cvxcard.algorithms.scale import typical_size
-from cvxcard.arrays import Floats
-from cvxcard.exact.relaxation import relax
 from cvxcard.model.model import Model
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.relaxation import relax
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 def known_signs(model: Model) -> Ints:

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numba.extending import overload
 
-from cvxcard.arrays import Floats
-from cvxcard.compiled import inner, kernel
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 from cvxcard.sets.dykstra import Cycles, project_in_cycles
 from cvxcard.sets.polyhedron import Polyhedron, project_polyhedron
 from cvxcard.sets.sparse import Thresholding, threshold
+from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.compiled import inner, kernel
 
 _SLICE_SECONDS = 0.015
 

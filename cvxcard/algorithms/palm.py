@@ -13,10 +13,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from cvxcard.algorithms import settings
-from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.copies import Copies
 from cvxcard.algorithms.costs import cost_of, curvature_along
 from cvxcard.algorithms.endgame import finish, repair
+from cvxcard.algorithms.first_iterates import in_domain, starting_points
 from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle
 from cvxcard.algorithms.operators import (
     Cost,
@@ -32,11 +32,11 @@ from cvxcard.algorithms.operators import (
 )
 from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import relative_change, typical_curvature, typical_size
-from cvxcard.algorithms.starts import in_domain, starting_points
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import kernel
 from cvxcard.model.model import Model
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import kernel
 
 _FIRST = 1.0  # the first rho, as a share of the cost's curvature
 _PATIENCE = 8  # values of rho without a change of support, after which the end game begins
@@ -120,7 +120,7 @@ class PALM(Algorithm):
             upper=np.where(free, np.inf, program.upper),
         )
         region = region_of(run, without_bounds, epsilon=(1e-7 * typical_size(model)) ** 2)
-        loop = Loop(run, iterate, cost, region, copies.fastest())
+        loop = Loop(run, palm_steps, cost, region, copies.fastest())
         z, norm, tried = None, 0.0, set()
         convex = all(the_set.convex for _, the_set in model.sets)
         for start in islice(starting_points(run, cost, self.random_starts), self.starts):
@@ -182,7 +182,7 @@ class State(NamedTuple):
 
 
 @kernel
-def iterate(
+def palm_steps(
     cost: Cost,
     c: Region,
     d: Sparsity,

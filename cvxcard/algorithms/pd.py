@@ -14,17 +14,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.algorithms import settings
-from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.copies import Copies
 from cvxcard.algorithms.endgame import finish, repair
+from cvxcard.algorithms.first_iterates import relaxed_start
 from cvxcard.algorithms.obstacles import integer_obstacle
 from cvxcard.algorithms.scale import relative_change, typical_curvature
-from cvxcard.algorithms.starts import relaxed_start
 from cvxcard.algorithms.subproblem import SubproblemWriter
-from cvxcard.arrays import Floats
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Floats
 
 _FIRST = 2.0  # the first rho, as a share of the cost's curvature
 _PATIENCE = 4  # values of rho without a change of support, after which the end game begins

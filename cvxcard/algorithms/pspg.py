@@ -14,20 +14,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.algorithms import settings, spg
-from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.costs import cost_of, curvature_along
 from cvxcard.algorithms.endgame import finish, repair
+from cvxcard.algorithms.first_iterates import in_domain
 from cvxcard.algorithms.magnitudes import known_signs
 from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle, surrogate_obstacle
 from cvxcard.algorithms.operators import Cost, Loop
 from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import typical_curvature, typical_size
-from cvxcard.algorithms.starts import in_domain
-from cvxcard.arrays import Floats
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Floats
 
 _FIRST = 1e-3  # the first tau, as a share of the cost's curvature
 _LARGEST = 1e8  # the last, likewise

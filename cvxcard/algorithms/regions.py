@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from cvxcard.algorithms.operators import Region
-from cvxcard.arrays import Floats
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Membership
 from cvxcard.model.program import Program
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 from cvxcard.sets import Ball, SecondOrderCone
 from cvxcard.sets.dykstra import Cycles, Projection, dykstra
 from cvxcard.sets.guarded import projection
 from cvxcard.sets.polyhedron import Polyhedron
+from cvxcard.utilities.arrays import Floats
 
 # Beyond either of these a sparse solver projects faster.
 _MOST_WORK = 3e7  # rows^2 x columns

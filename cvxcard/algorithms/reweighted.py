@@ -13,20 +13,20 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cvxcard.algorithms import settings
-from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.endgame import (
     finish,
     record_unrounded,
     repair,
 )
+from cvxcard.algorithms.first_iterates import relaxed_start
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
 from cvxcard.algorithms.obstacles import l1_obstacle
 from cvxcard.algorithms.scale import relative_change, typical_curvature, typical_size
-from cvxcard.algorithms.starts import relaxed_start
-from cvxcard.arrays import Floats
 from cvxcard.model.model import Model
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.run import Run
 from cvxcard.subproblems.convex import ConvexSolver
+from cvxcard.utilities.arrays import Floats
 
 _STRIDE = 6.0  # the factor on mu until the limit is bracketed
 

@@ -13,17 +13,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcard.algorithms import settings
-from cvxcard.algorithms.base import Algorithm
 from cvxcard.algorithms.distance import DistancePenalty
 from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair
+from cvxcard.algorithms.first_iterates import relaxed_start
 from cvxcard.algorithms.obstacles import integer_obstacle, set_obstacle
 from cvxcard.algorithms.scale import typical_curvature, typical_size
-from cvxcard.algorithms.starts import relaxed_start
 from cvxcard.algorithms.subproblem import SubproblemWriter
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import cheapest_support
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Floats, Ints
 
 _FIRST = 0.02  # the first mu, as a share of the cost's slope over the largest entry
 _LARGEST = 1e7  # times that: a solver no longer sees the cost

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import Model
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 def ruled_columns(model: Model) -> Ints:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.algorithms.operators import Cost, Loop, Region, assign, combine, dot, evaluate, project
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import kernel
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 from cvxcard.sets.polyhedron import Polyhedron
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import kernel
 
 _SUFFICIENT_DECREASE = 1e-4  # gamma
 _STEP_RANGE = 1e4  # the spectral step stays within this factor of its natural size

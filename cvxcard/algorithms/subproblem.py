@@ -10,12 +10,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.algorithms.base import Algorithm
-from cvxcard.arrays import Floats, Ints
 from cvxcard.bridge.convex_part import convex_part
 from cvxcard.errors import ModelError
-from cvxcard.options import Options
-from cvxcard.run import Run
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.options import Options
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 class SubproblemWriter:

@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from cvxcard.arrays import Ints
-from cvxcard.atoms.base import RuleAtom, as_expression, nonzero, quote
+from cvxcard.atoms.rule_atom import RuleAtom, as_expression, nonzero, quote
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Ints
 
 
 def card(

@@ -7,9 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.atoms.base import RuleAtom, as_array, as_expression, nonzero, quote
+from cvxcard.atoms.rule_atom import RuleAtom, as_array, as_expression, nonzero, quote
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
 
 
 def zero_or_at_least(expr: Any, size: Any) -> cp.Constraint:

@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxcard.atoms.base import RuleAtom, as_array, as_expression, quote
+from cvxcard.atoms.rule_atom import RuleAtom, as_array, as_expression, quote
 from cvxcard.errors import ModelError
 from cvxcard.sets import Set
 

@@ -25,10 +25,10 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.atoms.base import as_array, quote
+from cvxcard.atoms.rule_atom import as_array, quote
 from cvxcard.bridge.blocks import Block, Pick, add
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats, Ints
 
 # Atoms that only move entries about: running them on entry numbers shows where each goes.
 _REARRANGING = (
@@ -85,7 +85,7 @@ def read(expr: cp.Expression) -> Affine:
     if any(arg.is_complex() for arg in expr.args):
         return _source(expr)
     if isinstance(expr, AddExpression):
-        return total([_spread(arg, expr.shape) for arg in expr.args])
+        return total([_broadcast(arg, expr.shape) for arg in expr.args])
     if isinstance(expr, NegExpression):
         return read(expr.args[0]).scaled(-1.0)
     if isinstance(expr, _REARRANGING):
@@ -128,7 +128,7 @@ def _numbered(shape: tuple[int, ...], first: int = 0) -> Ints:
     return np.arange(first, first + int(np.prod(shape))).reshape(shape, order="F")
 
 
-def _spread(expr: cp.Expression, shape: tuple[int, ...]) -> Affine:
+def _broadcast(expr: cp.Expression, shape: tuple[int, ...]) -> Affine:
     if expr.size == np.prod(shape):
         return read(expr)
     return read(expr).take(np.broadcast_to(_numbered(expr.shape), shape).ravel(order="F"))
@@ -166,12 +166,12 @@ def _product(expr: cp.Expression) -> Affine:
         divisor = _flat(right, expr.shape)
         if not divisor.all():
             raise ModelError(f"{quote(expr)} divides by zero.")
-        return _spread(left, expr.shape).scaled(1 / divisor)
+        return _broadcast(left, expr.shape).scaled(1 / divisor)
     if not left.is_constant() and not right.is_constant():
         return _source(expr)
     data, other = (left, right) if left.is_constant() else (right, left)
     if isinstance(expr, multiply) or not (left.shape and right.shape):
-        return _spread(other, expr.shape).scaled(_flat(data, expr.shape))
+        return _broadcast(other, expr.shape).scaled(_flat(data, expr.shape))
     if left.ndim > 2 or right.ndim > 2:
         return _by_jacobian(expr)
     matrix = constant_matrix(data)

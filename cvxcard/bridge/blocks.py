@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.csr import row_of_entry
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Cone, Program
+from cvxcard.utilities.arrays import Floats, Ints
 
 Triples = tuple[Ints, Ints, Floats]
 
@@ -37,7 +37,7 @@ class RowMap:
 
     def duals(self, z: Floats, row_duals: Floats, reduced: Floats, scale: Floats) -> Floats:
         duals = np.zeros(self.count)
-        duals[self.kept] = row_duals
+        duals[self.kept] = row_duals[: len(self.kept)]  # the rows for the cost's terms follow
         pressure = reduced[self.column]
         bound = np.where(pressure > 0, self.lower, self.upper)
         binding = np.flatnonzero(np.abs(z[self.column] - bound) <= 1e-6 * scale[self.column])
@@ -72,7 +72,7 @@ class Builder:
 
     def program(self, hessian: Hessian, linear: Floats, constant: float) -> tuple[Program, RowMap]:
         """What has been added so far. A row with one entry becomes a bound."""
-        rows, cone_rows = _joined(self._rows), _joined(self._cone_rows)
+        rows, cone_rows = _one_batch(self._rows), _one_batch(self._cone_rows)
         is_single = np.bincount(rows.row, minlength=self._height) == 1
         alone = is_single[rows.row]
         single, column, value = rows.row[alone], rows.column[alone], rows.value[alone]
@@ -114,7 +114,7 @@ def csr(triples: Triples, height: int, width: int) -> sp.csr_array:
     return sp.csr_array((value[order], column[order], starts), shape=(height, width))
 
 
-def _joined(batches: list[_Batch]) -> _Batch:
+def _one_batch(batches: list[_Batch]) -> _Batch:
     none = _Batch(
         np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0)
     )

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from cvxpy.constraints import NonNeg, NonPos
 
-from cvxcard.arrays import Floats
-from cvxcard.atoms.base import magnitude
+from cvxcard.atoms.rule_atom import magnitude
 from cvxcard.bridge.parse import Parsed
 from cvxcard.bridge.variables import attribute_bounds, attribute_constraints, dense_reads
+from cvxcard.utilities.arrays import Floats
 
 TOLERANCE = 1e-7  # of the size of a constraint's terms
 

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
-from cvxcard.atoms.base import quote
 from cvxcard.atoms.minimum_size import Shortfall
+from cvxcard.atoms.rule_atom import quote
 from cvxcard.atoms.within import Distance
 from cvxcard.bridge.affine import Affine, read, total
 from cvxcard.bridge.builder import Builder

@@ -8,10 +8,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.atoms.base import RuleAtom, quote
 from cvxcard.atoms.card import Card, signed_part
 from cvxcard.atoms.minimum_size import Shortfall
+from cvxcard.atoms.rule_atom import RuleAtom, quote
 from cvxcard.atoms.within import Distance
 from cvxcard.bridge.affine import Affine, read
 from cvxcard.bridge.builder import Builder, Triples, csr
@@ -22,6 +21,7 @@ from cvxcard.model.csr import row_entries, row_of_entry
 from cvxcard.model.model import Membership
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Entries, Rules, Sizes
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 class Counts:

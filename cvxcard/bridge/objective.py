@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.atoms.card import Card
 from cvxcard.bridge.affine import read
 from cvxcard.bridge.counts import misplaced
@@ -16,6 +15,7 @@ from cvxcard.bridge.survey import check_parts, holds_rule
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Objective
+from cvxcard.utilities.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

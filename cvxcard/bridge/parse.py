@@ -10,20 +10,18 @@ from typing import Any, TypeVar
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.atoms.base import RuleAtom, as_array
-from cvxcard.bridge import conic
+from cvxcard.atoms.rule_atom import RuleAtom, as_array
+from cvxcard.bridge import lowering
 from cvxcard.bridge.builder import Builder, RowMap
 from cvxcard.bridge.constraints import Linear, Nonlinear, Sorter, convex_forms, read_constraint
+from cvxcard.bridge.cost_terms import with_cost_terms
 from cvxcard.bridge.counts import Counts
 from cvxcard.bridge.objective import read_cost
-from cvxcard.bridge.smooth import smooth_part
 from cvxcard.bridge.survey import nodes
 from cvxcard.bridge.variables import Layout, attribute_constraints
-from cvxcard.model.hessian import Explicit
 from cvxcard.model.model import Model
-from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
+from cvxcard.utilities.arrays import Floats
 
 Reading = TypeVar("Reading")
 
@@ -38,7 +36,7 @@ class Parsed:
     row_map: RowMap
     linear: list[Linear]
     nonlinear: list[Nonlinear]
-    lowered: conic.Lowered | None
+    lowered: lowering.Lowered | None
 
     def start(self) -> Floats | None:
         """The variables' present values as a z, with the lifted columns filled in."""
@@ -124,15 +122,13 @@ class Parser:
 
         forms = [item.form for item in sorter.nonlinear]
         program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
-        lowered = conic.lower([], forms, layout, builder, program) if forms else None
+        lowered = lowering.lower([], forms, layout, builder, program) if forms else None
         if forms:
             program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
         smooth, exact = None, sorter.exact and (lowered is None or lowered.exact)
         if cost.others:
-            epigraph = conic.lower(cost.others, [], layout, builder, program)
-            smooth = smooth_part(program, cost.others, layout)
-            program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
-            program, exact = _plus(program, epigraph), exact and epigraph.exact
+            program, smooth, terms_exact = with_cost_terms(program, cost.others, layout)
+            exact &= terms_exact
 
         names = [(v.name(), layout.first[v.id], v.shape) for v in layout.variables] + counts.names
         model = Model(
@@ -166,15 +162,3 @@ def _bounds_key(parsed: Parsed) -> bytes:
     """The rules' pieces are cut from the bounds."""
     program = parsed.model.program
     return blake2b(program.lower.tobytes() + program.upper.tobytes()).digest()
-
-
-def _plus(program: Program, cost: conic.Lowered) -> Program:
-    """The program with the lowered terms' cost added."""
-    linear, hessian = program.linear.copy(), program.hessian
-    linear[cost.columns] += cost.linear
-    if cost.quadratic is not None and cost.quadratic.nnz:
-        term = Explicit(cost.columns, cost.quadratic, np.ones(len(cost.columns)), 1.0)
-        hessian = replace(hessian, terms=(*hessian.terms, term))
-    return replace(
-        program, hessian=hessian, linear=linear, constant=program.constant + cost.constant
-    )

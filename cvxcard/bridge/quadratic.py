@@ -10,14 +10,14 @@ import scipy.sparse as sp
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.atoms.base import quote
+from cvxcard.atoms.rule_atom import quote
 from cvxcard.bridge.affine import Affine, constant_matrix, read
 from cvxcard.bridge.blocks import Matrix, Pick
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
 from cvxcard.model import convexity
 from cvxcard.model.hessian import Explicit, Factor, Hessian
+from cvxcard.utilities.arrays import Floats, Ints
 
 POWER = type(cp.square(cp.Variable()))
 

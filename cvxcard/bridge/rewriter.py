@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.atoms.base import magnitude
+from cvxcard.atoms.rule_atom import magnitude
 from cvxcard.bridge.quadratic import POWER, checked_matrix, is_form
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.convexity import deficit, square_root

@@ -9,13 +9,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.atoms.within import within
 from cvxcard.bridge.constraints import convex_forms
 from cvxcard.bridge.parse import Parser
 from cvxcard.model.model import Membership
 from cvxcard.model.program import Program
 from cvxcard.sets.linear import inequalities
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 def with_form(program: Program, member: Membership) -> Program | None:

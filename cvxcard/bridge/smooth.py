@@ -14,12 +14,12 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from cvxcard.arrays import Floats
 from cvxcard.bridge.affine import read
 from cvxcard.bridge.survey import nodes
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.model import Smooth
 from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Floats
 
 # Derivatives from the argument x and the value y. CVXPY's own build a sparse matrix each time.
 _SLOPES: dict[str, Callable[[Any, Floats, Floats], Floats]] = {

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxcard.atoms.base import RuleAtom, as_array, quote
+from cvxcard.atoms.rule_atom import RuleAtom, as_array, quote
 from cvxcard.errors import ModelError
 
 _UNREADABLE = (

@@ -11,10 +11,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Bools, Floats, Ints
-from cvxcard.atoms.base import as_array
+from cvxcard.atoms.rule_atom import as_array
 from cvxcard.bridge.affine import Affine
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
 class Layout:

@@ -12,7 +12,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from cvxcard.bridge.parse import Parsed
-from cvxcard.subproblems.solution import Solution
+from cvxcard.model.solution import Solution
 
 _STATUS = {
     "optimal": cp.OPTIMAL,

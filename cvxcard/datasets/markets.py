@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.datasets.sizes import whole
+from cvxcard.utilities.arrays import Floats
 
 
 class Market(NamedTuple):

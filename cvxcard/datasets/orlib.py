@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.datasets.markets import Market
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
 
 
 class Prices(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.datasets.sizes import whole
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
 
 
 class Regression(NamedTuple):

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Bools, Floats
 from cvxcard.exact.cost_forms import convex_from_below, factored
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.implied import implied_bounds
 from cvxcard.model.model import Model
 from cvxcard.model.program import Cone, Program
-from cvxcard.run import Run
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Bools, Floats
 
 _LARGEST = 1e5  # in scaled units; a MIP solver's tolerances swallow an entry under a larger M
 _MARGIN = 1e-6

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.exact.leaf import bound_on_support
 from cvxcard.exact.progress import Progress
 from cvxcard.exact.region import Region
 from cvxcard.model.rules import LIMIT_TOLERANCE
-from cvxcard.run import Run
-from cvxcard.subproblems.solution import Solution
+from cvxcard.model.solution import Solution
+from cvxcard.running.run import Run
 from cvxcard.subproblems.support import solve_accurately
+from cvxcard.utilities.arrays import Floats, Ints
 
 _NEAR = 1e-6  # in scaled units: this close to a piece, or to a whole number, is on it
 _ACCURACY = 1e-7  # of a convex solve's bound, relative to the cost

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats
 from cvxcard.model.convexity import is_definite, square_root
 from cvxcard.model.hessian import Explicit, Factor, Hessian, dense
 from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Floats
 
 _LARGEST_BLOCK = 1000
 

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.exact.leaf import bound_on_support
 from cvxcard.exact.progress import Progress
 from cvxcard.model.model import Model
 from cvxcard.model.rules import LIMIT_TOLERANCE
-from cvxcard.run import Run
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _MOST_SUPPORTS = 3000
 _WIDEST = 24  # free columns and rows of one support

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 from cvxcard.subproblems.backends import SolverChoice
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.support import solve_accurately
+from cvxcard.utilities.arrays import Floats, Ints
 
 _CAREFUL = SolverChoice(None, {"max_step_fraction": 0.8})
 

@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import Box, derive_box, request_for_bounds
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.cost_forms import convex_from_below, solver_friendly
 from cvxcard.exact.progress import Progress
-from cvxcard.exact.relaxation import relax
 from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite
 from cvxcard.model.program import Program
-from cvxcard.run import Run, Stop
+from cvxcard.running.relaxation import relax
+from cvxcard.running.run import Run, Stop
 from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
 from cvxcard.subproblems.mip_solvers import (
     MIP_SOLVERS,
@@ -28,6 +27,7 @@ from cvxcard.subproblems.mip_solvers import (
     suitable_solvers,
     what_to_install,
 )
+from cvxcard.utilities.arrays import Floats
 
 _SCALED_COST = 100.0  # lifts the best cost well above a solver's absolute tolerances
 _ACCURACY = 1e-6  # of a solver's bound, relative to that

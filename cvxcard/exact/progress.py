@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 
 _NOTABLE = 0.9  # the history gets a step each time the gap shrinks to this share
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

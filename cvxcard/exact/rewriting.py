@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.exact.big_m import Box
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

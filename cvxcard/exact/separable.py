@@ -7,8 +7,8 @@ import numpy as np
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
-from cvxcard.run import Run
-from cvxcard.subproblems.solution import Solution
+from cvxcard.model.solution import Solution
+from cvxcard.running.run import Run, Unsuited
 from cvxcard.subproblems.support import Point
 
 
@@ -24,6 +24,8 @@ def solve_separable(run: Run) -> None:
         solution = Solution("solved", value, value, z, none, none, program.gradient(z))
         run.keep(Point(support, solution, value + rules.price(support)))
         run.raise_bound(run.cost)
+    if not run.finished:
+        raise Unsuited("the nearest support does not settle the limits")
 
 
 def is_separable(model: Model) -> bool:

@@ -13,7 +13,7 @@ from cvxcard.exact.enumeration import enumerate_supports
 from cvxcard.exact.rewriting import in_good_units, rewrite
 from cvxcard.model.csr import row_entries, with_short_indices
 from cvxcard.model.rules import Rules
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 
 _TINY = 1024  # maximal supports
 _MOST_LIMITS = 32

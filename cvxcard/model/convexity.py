@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from cvxcard.arrays import Floats
 from cvxcard.model.hessian import dense
+from cvxcard.utilities.arrays import Floats
 
 _DOUBLE_ROUNDING = 1e-11
 _SINGLE_ROUNDING = 2e-7

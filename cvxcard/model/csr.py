@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 def row_entries(matrix: Any, row: Any) -> tuple[Ints, Floats]:

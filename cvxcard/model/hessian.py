@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints
 
 # A Gram matrix is formed once if that takes fewer multiplications than this.
 _CHEAP_GRAM = 5e7

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.model.csr import row_of_entry
+from cvxcard.utilities.arrays import Floats
 
 _PASSES = 6
 _ROUNDING = 1e-12

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from cvxcard.sets import Set

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.arrays import Bools, Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 ROUNDING = 1e-13
 

@@ -9,11 +9,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.implied import implied_bounds
 from cvxcard.model.scaling import Scaling, choose_scaling
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 class Cone(NamedTuple):

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.model.csr import row_entries
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
 def nearest_support(rules: Rules, z: Floats, weight: Floats | float | None = None) -> Ints:
@@ -25,7 +25,7 @@ def nearest_support(rules: Rules, z: Floats, weight: Floats | float | None = Non
     return cheapest_support(rules, scores, np.where(rules.members > 1, rules.prices, 0.0))
 
 
-def project(rules: Rules, z: Floats, weight: Floats | float | None = None) -> Floats:
+def onto_rules(rules: Rules, z: Floats, weight: Floats | float | None = None) -> Floats:
     """z with its counted columns moved into the pieces of `nearest_support`."""
     free = np.full(len(z), np.inf)
     return np.clip(z, *rules.bounds(nearest_support(rules, z, weight), -free, free))

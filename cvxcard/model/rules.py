@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.model import pieces
 from cvxcard.model.csr import row_entries, row_of_entry
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 LIMIT_TOLERANCE = 1e-9
 

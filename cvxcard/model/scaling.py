@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.csr import row_of_entry
+from cvxcard.utilities.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from cvxcard.model.program import Program

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from cvxcard.errors import ModelError
-from cvxcard.optional import require
+from cvxcard.utilities.optional import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

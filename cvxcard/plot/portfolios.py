@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
 from cvxcard.plot.canvas import axes, expect
 from cvxcard.portfolio import Portfolios
+from cvxcard.utilities.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

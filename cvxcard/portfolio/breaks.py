@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.arrays import Bools, Floats
 from cvxcard.portfolio.universe import Universe
+from cvxcard.utilities.arrays import Bools, Floats
 
 
 def joined_rows(universe: Universe, k: int, targets: Floats, weights: Floats) -> Bools:

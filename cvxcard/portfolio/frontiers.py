@@ -8,7 +8,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.atoms.card import card
 from cvxcard.atoms.minimum_size import zero_or_at_least
 from cvxcard.errors import ModelError
@@ -17,6 +16,7 @@ from cvxcard.portfolio.table import Portfolios
 from cvxcard.portfolio.universe import Universe, is_count, no_portfolio, read_limits, read_universe
 from cvxcard.result import Result
 from cvxcard.sweeping.sweep import sweep
+from cvxcard.utilities.arrays import Floats
 
 Constraints = Callable[[cp.Variable], Iterable[cp.Constraint]]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.datasets.sizes import whole
 from cvxcard.portfolio.table import Portfolios
 from cvxcard.portfolio.universe import Universe, no_portfolio, read_limits, read_universe
 from cvxcard.sets import CappedSimplex
+from cvxcard.utilities.arrays import Floats
 
 _ATTEMPTS = 5000  # draws in a row that break the bounds, before giving up
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.errors import ModelError
-from cvxcard.optional import require
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.optional import require
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

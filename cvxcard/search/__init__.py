@@ -1,1 +1,1 @@
-"""`auto`: starts, moves and acceptance. Internal."""
+"""The heuristics: a folder for each engine, and two for what they share. Internal."""

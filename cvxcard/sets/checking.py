@@ -9,9 +9,9 @@ from typing import NoReturn
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
 from cvxcard.sets.base import Set
+from cvxcard.utilities.arrays import Floats
 
 _TOLERANCE = 1e-6  # relative to the length of the points
 _SOLVER_TOLERANCE = 1e-3  # a solver's point is only as good as the root of its gap

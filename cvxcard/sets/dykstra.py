@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.compiled import kernel
 from cvxcard.errors import ModelError
 from cvxcard.sets import inputs
 from cvxcard.sets.base import Set
 from cvxcard.sets.linear import Inequalities, inequalities
 from cvxcard.sets.polyhedron import Polyhedron
+from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.compiled import kernel
 
 if TYPE_CHECKING:
     import cvxpy as cp

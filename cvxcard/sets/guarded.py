@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.errors import ModelError
 from cvxcard.sets.base import Set
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 def projection(the_set: Set, x: Floats) -> Floats:

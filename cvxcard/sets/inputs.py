@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
 
 
 def numbers(value: ArrayLike, name: str, *, infinite: bool = False) -> Floats:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
 from cvxcard.sets import inputs
 from cvxcard.sets.base import Set
 from cvxcard.sets.polyhedron import Polyhedron
+from cvxcard.utilities.arrays import Floats
 
 if TYPE_CHECKING:
     import cvxpy as cp

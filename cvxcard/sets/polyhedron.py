@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.compiled import inner, kernel
+from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.compiled import inner, kernel
 
 _ACCURACY = 1e-13  # of a row, relative to the size of its terms
 _DAMPING = 1e-11  # keeps Newton's matrix regular when few entries are free

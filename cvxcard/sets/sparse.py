@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxcard.arrays import Bools, Floats
-from cvxcard.compiled import inner, kernel
 from cvxcard.errors import ModelError
 from cvxcard.sets import inputs
 from cvxcard.sets.base import Set
 from cvxcard.sets.linear import Box
+from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.compiled import inner, kernel
 
 
 class SparseBox(Set):

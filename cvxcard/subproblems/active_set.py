@@ -11,10 +11,10 @@ import time
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.program import Program
+from cvxcard.model.solution import Guess, Solution
 from cvxcard.subproblems.convex import convexifying_shift
-from cvxcard.subproblems.solution import Guess, Solution
+from cvxcard.utilities.arrays import Floats, Ints
 
 _REGULARISATION = 1e-11
 _PRIMAL_TOLERANCE = 1e-12
@@ -79,12 +79,14 @@ def solve_active_set(
         if settled:
             convex = not convexifying_shift(program.hessian, np.flatnonzero(lower < upper)).any()
             bound = (
-                value if convex else _bound(program, lower, upper, z, row_duals, gradient, value)
+                value
+                if convex
+                else _tangent_bound(program, lower, upper, z, row_duals, gradient, value)
             )
             z = np.clip(z, lower, upper)
             return Solution("solved", value, bound, z, row_duals, np.zeros(0), reduced)
         if bounding:
-            bound = _bound(program, lower, upper, z, row_duals, gradient, value)
+            bound = _tangent_bound(program, lower, upper, z, row_duals, gradient, value)
             if bound >= best.bound:
                 best = Solution("failed", np.inf, bound, z, row_duals, np.zeros(0), reduced)
         # Freeing every promising column at once overshoots, above all if Q is singular.
@@ -140,7 +142,7 @@ def _solve_equations(
     y[held] -= step[count:]
 
 
-def _bound(
+def _tangent_bound(
     program: Program,
     lower: Floats,
     upper: Floats,

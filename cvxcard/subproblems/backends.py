@@ -15,11 +15,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Floats
 from cvxcard.errors import ModelError
 from cvxcard.model.program import Cone
+from cvxcard.model.solution import Outcome
 from cvxcard.subproblems.as_cvxpy import cone_constraints
-from cvxcard.subproblems.solution import Outcome
+from cvxcard.utilities.arrays import Floats
 
 _TOLERANCE = 1e-9
 _LARGE = 100_000  # matrix entries

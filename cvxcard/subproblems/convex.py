@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.errors import ModelError
 from cvxcard.model.convexity import is_definite
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
+from cvxcard.model.solution import FAILED, INFEASIBLE, UNBOUNDED, Solution
 from cvxcard.subproblems.backends import Answer, SolverChoice, StandardForm, make_backend
-from cvxcard.subproblems.solution import FAILED, INFEASIBLE, UNBOUNDED, Solution
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _SMALL = 48  # columns; up to here Q is handed over as a dense block
 _EMPTY_ROW_TOLERANCE = 1e-9

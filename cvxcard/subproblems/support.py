@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxcard.arrays import Floats, Ints
 from cvxcard.model.model import NEGLIGIBLE, Model
 from cvxcard.model.program import Program
+from cvxcard.model.solution import FAILED, Guess, Solution
 from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.subproblems.solution import FAILED, Guess, Solution
-from cvxcard.subproblems.with_sets import solve_with_sets
+from cvxcard.subproblems.inside_sets import solve_with_sets
+from cvxcard.utilities.arrays import Floats, Ints
 
 FEASIBILITY = 1e-8  # in scaled units
 

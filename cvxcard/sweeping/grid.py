@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.arrays import Ints
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Ints
 
 
 class Grid:

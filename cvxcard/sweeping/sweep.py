@@ -10,21 +10,21 @@ from typing import Any, overload
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.algorithms.base import Algorithm
-from cvxcard.arrays import Ints
 from cvxcard.bridge.parse import Parsed, Parser
 from cvxcard.bridge.survey import require_problem
 from cvxcard.bridge.write_back import values_kept
-from cvxcard.methods import choose_algorithm
 from cvxcard.model.model import Model
-from cvxcard.optional import require
-from cvxcard.options import Options, read_options, refuse_other_rulesets
 from cvxcard.result import Result
-from cvxcard.run import Run
-from cvxcard.search.auto import Auto
-from cvxcard.sweeping.blocks import block_size, exchange, solve_block
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.options import Options, read_options, refuse_other_rulesets
+from cvxcard.running.run import Run
+from cvxcard.running.verdict import conclude
+from cvxcard.strategies.auto import Auto
+from cvxcard.strategies.methods import choose_algorithm
 from cvxcard.sweeping.grid import Grid
-from cvxcard.verdict import conclude
+from cvxcard.sweeping.tiles import block_size, exchange, solve_block
+from cvxcard.utilities.arrays import Ints
+from cvxcard.utilities.optional import require
 
 _QUIET_SECONDS = 2.0
 

@@ -13,8 +13,8 @@ from cvxcard.algorithms import PALM, PSPG, palm, pspg, spg
 from cvxcard.algorithms.costs import _Gradients, cost_of
 from cvxcard.algorithms.regions import region_of
 from cvxcard.bridge.parse import Parser
-from cvxcard.options import Options
-from cvxcard.run import Run
+from cvxcard.running.options import Options
+from cvxcard.running.run import Run
 from cvxcard.subproblems.convex import ConvexSolver
 
 RNG = np.random.default_rng(0)

@@ -3,10 +3,10 @@ import time
 import pytest
 
 from cvxcard.bridge.parse import Parser
-from cvxcard.exact.relaxation import bound_by_rules
-from cvxcard.options import Options
-from cvxcard.run import Run
-from cvxcard.verdict import conclude
+from cvxcard.running.options import Options
+from cvxcard.running.relaxation import bound_by_rules
+from cvxcard.running.run import Run
+from cvxcard.running.verdict import conclude
 
 
 @pytest.fixture

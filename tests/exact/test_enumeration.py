@@ -10,9 +10,9 @@ from reference import assert_agrees, limited, mixed
 import cvxcard
 from cvxcard.bridge.parse import Parser
 from cvxcard.exact.convex_tree import ConvexTree
-from cvxcard.exact.method import prove_quadratic
 from cvxcard.exact.mip import solve_as_mip
 from cvxcard.exact.quadratic.form import fits
+from cvxcard.exact.quadratic.proof import prove_quadratic
 from cvxcard.exact.settle import settle
 from cvxcard.subproblems.mip_solvers import suitable_solvers
 

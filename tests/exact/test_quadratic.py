@@ -9,10 +9,10 @@ from reference import SHARED, needs_shared
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
-from cvxcard.exact.method import prove_quadratic
 from cvxcard.exact.quadratic import pool
 from cvxcard.exact.quadratic.diagonal import DiagonalSearch
 from cvxcard.exact.quadratic.perspective import search_by_perspective
+from cvxcard.exact.quadratic.proof import prove_quadratic
 from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
 from cvxcard.exact.quadratic.tree import Tree
 from cvxcard.exact.settle import settle

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.compiled import inner
 from cvxcard.exact.quadratic.form import Form, Limits, Masks
 from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.compiled import inner
 
 _ROUNDING = 2e-15
 _FLAT = 1e-10  # on an endless cell without curvature, a slope this small counts as zero

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.compiled import inner
 from cvxcard.exact.quadratic.bound import Node
 from cvxcard.exact.quadratic.envelope import Graphs
 from cvxcard.exact.quadratic.form import Cells, Form, Masks
 from cvxcard.exact.quadratic.homotopy import Path
 from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.compiled import inner
 
 _NEAR = 1e-7
 

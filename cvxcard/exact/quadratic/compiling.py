@@ -7,7 +7,7 @@ from typing import Any
 
 import numba
 
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 
 
 def compile_in_time(run: Run, kernel: Any, arguments: tuple[Any, ...]) -> None:

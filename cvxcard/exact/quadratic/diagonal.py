@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxcard.arrays import Bools, Floats
+from cvxcard.utilities.arrays import Bools, Floats
 
 _MARGIN = 1e-10  # of Q's diagonal: stays in Q - D, against the rounding of its factor
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import inner
 from cvxcard.exact.quadratic.form import Form
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner
 
 LEAST_CURVATURE = 1e-18  # stands in for d = 0, so that every bridge ends somewhere
 

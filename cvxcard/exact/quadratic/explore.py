@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats
-from cvxcard.compiled import inner, kernel
 from cvxcard.exact.quadratic.bound import (
     Node,
     fix_by_score,
@@ -25,6 +23,8 @@ from cvxcard.exact.quadratic.homotopy import Path, follow_path, new_path
 from cvxcard.exact.quadratic.last_levels import Table, close_last_levels, new_table
 from cvxcard.exact.quadratic.multipliers import set_shares, step_multipliers
 from cvxcard.exact.quadratic.pool import HEAP, NODES, PAUSES, STACK, Pool, pop, push
+from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.compiled import inner, kernel
 
 # Why the kernel returned.
 PAUSED, BETTER_POINT, LEAF = range(3)
@@ -74,11 +74,11 @@ def explore(form: Form, pool: Pool, space: Workspace, cutoff: float, until: int)
         bound = pool.bounds[place]
         tally[WORK] += 200
         if bound < cutoff:
-            _load(pool, place, node, path.point)
+            _load_node(pool, place, node, path.point)
             tally[PAUSE] = tally[WORK] + _LONGEST
             bound = _bound_node(form, space, bound, cutoff, pool.tally[NODES] == 0)
             if bound < cutoff and tally[WORK] > tally[PAUSE] and pool.tally[PAUSES] < _PAUSES:
-                _store(pool, push(pool, bound, bound < cutoff), node, path.point)
+                _store_node(pool, push(pool, bound, bound < cutoff), node, path.point)
                 pool.tally[PAUSES] += 1
                 break
             pool.tally[NODES], pool.tally[PAUSES] = pool.tally[NODES] + 1, 0
@@ -96,7 +96,7 @@ def explore(form: Form, pool: Pool, space: Workspace, cutoff: float, until: int)
             diving |= pool.tally[NODES] % 2048 < 256  # whole dives find better points
             for child in range(2):
                 place = push(pool, bound, cutoff == np.inf or (diving and child == 1))
-                _store(pool, place, node, path.point)
+                _store_node(pool, place, node, path.point)
                 pool.masks[place, column] = first if child == 1 else node.masks[column] & ~first
             if cost_if_feasible(form, node, path, space.taken) < cutoff:
                 return BETTER_POINT
@@ -106,7 +106,7 @@ def explore(form: Form, pool: Pool, space: Workspace, cutoff: float, until: int)
 
 
 @inner
-def _load(pool: Pool, place: int, node: Node, point: Floats) -> None:
+def _load_node(pool: Pool, place: int, node: Node, point: Floats) -> None:
     for i in range(len(node.masks)):
         node.masks[i] = pool.masks[place, i]
     for i in range(len(point)):
@@ -116,7 +116,7 @@ def _load(pool: Pool, place: int, node: Node, point: Floats) -> None:
 
 
 @inner
-def _store(pool: Pool, place: int, node: Node, point: Floats) -> None:
+def _store_node(pool: Pool, place: int, node: Node, point: Floats) -> None:
     for i in range(len(node.masks)):
         pool.masks[place, i] = node.masks[i]
     for i in range(len(point)):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import inner
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner
 
 PROXIMITY = 1e-5  # the weight of the proximal term, and so the least size of a pivot
 FIXED = -1.0  # in place of a curvature: the coordinate is not free
@@ -89,7 +89,7 @@ def set_curvature(factor: Factor, matrix: Floats, columns: int, i: int, curvatur
 
 
 @inner
-def solve(upper: Floats, pivot: Floats, w: Floats, size: int) -> None:
+def solve_factored(upper: Floats, pivot: Floats, w: Floats, size: int) -> None:
     """Overwrite w, which is indexed by place, with the solution."""
     _forward(upper, w, size)
     for back in range(size):

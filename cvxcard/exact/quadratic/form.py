@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxcard.arrays import Bools, Floats, Ints
 from cvxcard.exact.cost_forms import convex_from_below
 from cvxcard.model.model import Model
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 Masks = NDArray[np.uint8]
 

@@ -15,8 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import inner
 from cvxcard.exact.quadratic.envelope import Graphs
 from cvxcard.exact.quadratic.factor import (
     AGE,
@@ -26,8 +24,10 @@ from cvxcard.exact.quadratic.factor import (
     WORK,
     Factor,
     set_curvature,
-    solve,
+    solve_factored,
 )
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner
 
 _SNAP = 2e-7  # nodes store their start in single precision
 _OLDEST = 200  # updates, after which the factor is made anew
@@ -104,7 +104,7 @@ def follow_path(
         tally[WORK] += (free + 10) * (free + size)
         for k in range(free):
             direction[k] = -residual[member[k]] if member[k] < columns else residual[member[k]]
-        solve(factor.upper, factor.pivot, direction, free)
+        solve_factored(factor.upper, factor.pivot, direction, free)
         for i in range(size):
             speed[i] = residual[i] if i < columns else -residual[i]
         fastest = 0.0

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import inner
 from cvxcard.exact.quadratic.bound import weight_range
 from cvxcard.exact.quadratic.form import Form, Masks
 from cvxcard.exact.quadratic.homotopy import refresh_gradient
 from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner
 
 _LEAST_PIVOT = 1e-6
 _ROUNDING = 1e-9

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import inner, kernel
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner, kernel
 
 # The Gram matrix starts with a unit diagonal, and the slopes with a size of at most one.
 LEAST_PIVOT = 1e-10

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.compiled import inner
 from cvxcard.exact.quadratic.bound import Node
 from cvxcard.exact.quadratic.envelope import Graphs
-from cvxcard.exact.quadratic.factor import SIZE, Factor, solve
+from cvxcard.exact.quadratic.factor import SIZE, Factor, solve_factored
 from cvxcard.exact.quadratic.form import Form
 from cvxcard.exact.quadratic.homotopy import Path
+from cvxcard.utilities.compiled import inner
 
 
 @inner
@@ -65,7 +65,7 @@ def step_multipliers(
             continue
         for place in range(free):
             response[place] = pull[factor.member[place]]
-        solve(factor.upper, factor.pivot, response, free)
+        solve_factored(factor.upper, factor.pivot, response, free)
         for place in range(free):
             curvature += response[place] * pull[factor.member[place]]
 

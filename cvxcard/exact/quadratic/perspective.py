@@ -10,7 +10,7 @@ import numpy as np
 from cvxcard.exact.quadratic.diagonal import DiagonalSearch
 from cvxcard.exact.quadratic.form import Dense, densify
 from cvxcard.exact.quadratic.tree import Tree
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 
 _LOOSENESS = (0.3, 0.15, 0.07, 0.03, 0.03)  # of each turn's diagonal
 _STEPS = 3  # of Newton's method, in a turn

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxcard.arrays import Floats, Ints
-from cvxcard.compiled import inner
 from cvxcard.exact.quadratic.form import Form, Masks
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner
 
 MEMORY = 2.5e8  # bytes. When they are used up the tree goes depth first, which needs few nodes.
 HEAP, STACK, SPARE, USED, ROOM, NODES, PAUSES = range(7)

@@ -18,7 +18,7 @@ from cvxcard.exact.quadratic.leaps import (
     new_levels,
 )
 from cvxcard.model.model import Model
-from cvxcard.run import Run
+from cvxcard.running.run import Run
 
 _LARGEST = 400  # columns
 _MOST_ENTRIES = 2e7  # in the Gram matrices of all levels

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxcard.arrays import Bools, Floats
 from cvxcard.exact.leaf import bound_on_support
 from cvxcard.exact.quadratic.compiling import compile_in_time
 from cvxcard.exact.quadratic.explore import CLOSED, IN_HAND, LEAF, PAUSED, explore, new_workspace
 from cvxcard.exact.quadratic.factor import WORK
 from cvxcard.exact.quadratic.form import Dense
 from cvxcard.exact.quadratic.pool import NODES, new_pool
-from cvxcard.run import Run
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Bools, Floats
 
 _SLICE = 5e7  # multiplications, or about ten milliseconds
 

@@ -1,0 +1,111 @@
+"""Where the methods start."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxcard.algorithms import spg
+from cvxcard.algorithms.operators import Cost, Region
+from cvxcard.algorithms.regions import region_of
+from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
+from cvxcard.model.model import Model
+from cvxcard.model.rounding import onto_rules
+from cvxcard.running.relaxation import relax
+from cvxcard.running.run import Run
+from cvxcard.sets.polyhedron import Polyhedron
+from cvxcard.utilities.arrays import Floats
+
+
+def relaxed_start(run: Run) -> Floats | None:
+    """The user's values, or the optimum without the counts. None if the constraints cannot hold."""
+    relaxation = relax(run)
+    run.check_time(grace=True)
+    if relaxation.status == "infeasible":
+        return None
+    if run.start is not None:
+        return run.start
+    if not relaxation.solved:  # the rules may bound what the relaxation does not
+        relaxation = run.solver.solve(linear=np.zeros(run.model.program.size))
+    return relaxation.z if relaxation.solved else None
+
+
+def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]:
+    """The user's values and the relaxed optimum, then random points and perturbations of it."""
+    size = run.model.without_smooth_terms.size
+    if run.start is not None:
+        yield run.start[:size].copy()
+    relaxed = None if only_random else _relaxed(run, cost)
+    if relaxed is not None:
+        yield relaxed
+    columns = np.unique(ruled_columns(run.model))
+    rest = np.zeros(size)
+    rest[run.model.rules.entries.column] = run.model.rules.entries.anchor
+    while True:
+        yield _random(run)
+        for _ in range(2):
+            if relaxed is None:
+                break
+            x = relaxed.copy()
+            x[columns] += (x - rest)[columns] * run.rng.uniform(-1, 1, len(columns))
+            yield x
+
+
+def _relaxed(run: Run, cost: Cost) -> Floats | None:
+    """The optimum without the counts, roughly. SPG finds it without a solver where it can."""
+    model, program = run.model, run.model.without_smooth_terms
+    region, size = region_of(run, program, epsilon=0.0), program.size
+    if not isinstance(region, Polyhedron):
+        return relax(run).z[:size].copy() if relax(run).solved else None
+    if (x := in_domain(run, cost, region, np.zeros(size))) is None:
+        return None
+    spg.minimise(run, cost, region, x, 1 / typical_curvature(model), 1e-6 * typical_size(model))
+    return x
+
+
+def _random(run: Run) -> Floats:
+    """The PALM paper's start: K random assets that each meet the return target, equally weighted.
+
+    Without a budget it is random entries.
+    """
+    model, program = run.model, run.model.without_smooth_terms
+    columns, z = np.unique(ruled_columns(model)), np.zeros(program.size)
+    alone = _whole_budget(model)
+    if alone is None:
+        z[columns] = run.rng.standard_normal(len(columns)) * program.scaling.columns[columns]
+        return onto_rules(model.rules, z) if model.rules.size else z
+    activity = program.rows[:, columns].multiply(alone[columns]).toarray()
+    slack = 1e-9 * np.abs(activity)
+    low, high = program.row_lower[:, None], program.row_upper[:, None]
+    able = np.all((low <= activity + slack) & (activity - slack <= high), axis=0)
+    chosen = columns[able] if able.any() else columns
+    z[chosen] = alone[chosen] * run.rng.uniform(0.5, 1.0, len(chosen))
+    held = (onto_rules(model.rules, z) if model.rules.size else z) * z != 0
+    return np.where(held, alone, 0.0) / max(held.sum(), 1)
+
+
+def _whole_budget(model: Model) -> Floats | None:
+    """The value at which each column alone would fill the budget; None if there is no budget."""
+    program, columns = model.without_smooth_terms, ruled_columns(model)
+    equal = np.flatnonzero(program.row_lower == program.row_upper)
+    if len(equal) != 1 or len(program.row_lower) * program.size > 1e7:
+        return None
+    share = program.rows[equal].toarray()[0] * np.sign(program.row_upper[equal])
+    if np.any(share[columns] <= 0):
+        return None
+    return abs(program.row_upper[equal[0]]) / np.where(share > 0, share, np.inf)
+
+
+def in_domain(run: Run, cost: Cost, region: Region, start: Floats) -> Floats | None:
+    """The projection of `start`, moved toward the relaxation until the cost is finite there."""
+    x, gradient = np.empty((2, len(start)))
+    for attempt in range(4):
+        if attempt:
+            if not (relaxation := relax(run)).solved:
+                return None
+            start = start + attempt / 3 * (relaxation.z[: len(start)] - start)
+        with np.errstate(all="ignore"):
+            if region.project(start, x) and np.isfinite(cost.evaluate(x, gradient)):
+                return x
+    return None

@@ -1,0 +1,133 @@
+"""Hands what is not linear or quadratic to CVXPY's reductions, and reads back rows and cones."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.atoms.rule_atom import quote
+from cvxcard.bridge.builder import Builder
+from cvxcard.bridge.rewriter import Rewriter
+from cvxcard.bridge.variables import Layout
+from cvxcard.errors import ModelError
+from cvxcard.model.program import Cone, Program
+from cvxcard.utilities.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    """The cost that the reductions left on the columns they added, and the way back to duals."""
+
+    columns: Ints
+    quadratic: Any
+    linear: Floats
+    constant: float
+    exact: bool  # False if a slightly indefinite matrix was replaced
+    rows: slice
+    cone_rows: slice
+    origins: Ints  # of `rows`, among CVXPY's
+    first_cone: int
+    chain: Any
+    inverse_data: Any
+
+    def duals(self, row_duals: Floats, cone_duals: Floats) -> dict[int, Any]:
+        """The dual values of the constraints, by id."""
+        duals = np.append(np.zeros(self.first_cone), cone_duals[self.cone_rows])
+        duals[self.origins] = -row_duals[self.rows]
+        answer = SimpleNamespace(
+            x=np.zeros(len(self.columns)),
+            z=duals,
+            status="Solved",
+            obj_val=0.0,
+            solve_time=0.0,
+            iterations=0,
+        )
+        return dict(self.chain.invert(answer, self.inverse_data).dual_vars)
+
+
+def lower(
+    terms: list[tuple[cp.Expression, Floats]],
+    constraints: list[cp.Constraint],
+    layout: Layout,
+    builder: Builder,
+    so_far: Program,
+) -> Lowered:
+    """Add the constraints to the builder, and what the cost sum(weights @ atom) needs."""
+    rewriter = Rewriter(layout, so_far)
+    cost = cp.Constant(0.0)
+    for atom, weights in terms:
+        term = weights @ cp.vec(rewriter.copy(atom), order="F")
+        if not term.is_convex():
+            raise ModelError(
+                f"The objective is not convex (DCP) in {quote(atom)}. Apart from card, a model "
+                "must follow CVXPY's rules: minimise convex terms and maximise concave ones."
+            )
+        cost = cost + term
+    copies = [rewriter.copy(constraint) for constraint in constraints]
+    for constraint, copy in zip(constraints, copies, strict=True):
+        if not copy.is_dcp():
+            raise ModelError(
+                f"The constraint {quote(constraint)} is not convex (DCP). Apart from card, a "
+                "model must follow CVXPY's rules: convex <= concave, or affine == affine."
+            )
+    # The rows of these markers show which column each entry was given.
+    used = [variable for variable in layout.variables if variable.id in rewriter.stand_ins]
+    markers = [rewriter.stand_ins[variable.id] == 0 for variable in used]
+    spans = [layout.span(variable) for variable in used]
+    known = np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            problem = cp.Problem(cp.Minimize(cost), markers + copies)
+            data, chain, inverse_data = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    except (cp.SolverError, ValueError) as error:
+        parts = ", ".join(quote(item) for item in [*(atom for atom, _ in terms), *constraints])
+        raise ModelError(f"CVXPY cannot turn {parts} into continuous cones: {error}") from error
+
+    matrix, sides, dims = sp.csr_array(data["A"]), data["b"], data["dims"]
+    matrix.eliminate_zeros()
+    marks = _rows_of(markers, inverse_data[-1]["eq_constr"])
+    columns = np.full(matrix.shape[1], -1)
+    columns[matrix[marks].indices] = known
+    columns[columns < 0] = builder.add_columns(len(columns) - len(known))
+    first_cone = dims.zero + dims.nonneg
+    kept = np.setdiff1d(np.arange(first_cone), marks)
+    linear, conic = matrix[kept].tocoo(), matrix[first_cone:].tocoo()
+    upper = sides[kept]
+    least = np.where(kept < dims.zero, upper, -np.inf)
+    return Lowered(
+        columns,
+        sp.csr_array(data["P"]) if "P" in data else None,
+        data["c"],
+        float(inverse_data[-1]["offset"]),
+        rewriter.exact,
+        builder.add_rows((linear.row, columns[linear.col], linear.data), least, upper),
+        builder.add_cones(
+            (conic.row, columns[conic.col], -conic.data), sides[first_cone:], _cones(dims)
+        ),
+        kept,
+        first_cone,
+        chain,
+        inverse_data,
+    )
+
+
+def _rows_of(wanted: list[cp.Constraint], equalities: list[cp.Constraint]) -> Ints:
+    ends = np.cumsum([0] + [constraint.size for constraint in equalities])
+    spans = {c.id: np.arange(ends[k], ends[k + 1]) for k, c in enumerate(equalities)}
+    return np.concatenate([np.arange(0), *(spans[constraint.id] for constraint in wanted)])
+
+
+def _cones(dims: Any) -> list[Cone]:
+    cones = [Cone("second_order", int(size)) for size in dims.soc]
+    cones += [Cone("semidefinite", int(side * (side + 1) // 2)) for side in dims.psd]
+    cones += [Cone("exponential", 3)] * dims.exp
+    cones += [Cone("power", 3, (float(alpha), 1 - float(alpha))) for alpha in dims.p3d]
+    cones += [Cone("power", len(a) + 1, tuple(map(float, a))) for a in getattr(dims, "pnd", [])]
+    return cones

@@ -1,0 +1,183 @@
+"""The state of one solve, shared by all algorithms: best point, bound, history and clock."""
+
+from __future__ import annotations
+
+import math
+import time
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxcard.model.model import Model
+from cvxcard.model.program import Program
+from cvxcard.model.solution import Guess, Solution
+from cvxcard.result import Step
+from cvxcard.running.log import Log
+from cvxcard.running.options import Options
+from cvxcard.subproblems.backends import SolverChoice
+from cvxcard.subproblems.convex import ConvexSolver
+from cvxcard.subproblems.support import Point, solve_on_support
+from cvxcard.utilities.arrays import Floats, Ints
+
+_GRACE = 0.1  # seconds past the time limit in which a first point may still be finished
+_FINISHING = 3e-9  # seconds for each matrix entry, kept back for the last solve and the check
+_KEPT = 4
+
+
+class Stop(Exception):
+    """Ends a run early: its time is up, or the callback asked for it."""
+
+
+class Unsuited(Exception):
+    """A strategy hands the run on to the next one that applies. The message says why."""
+
+
+class Neighbour(NamedTuple):
+    """What a sweep has found nearby, for a model of the same shape."""
+
+    z: Floats
+    relaxation: Solution | None
+    own_relaxation: Solution | None  # from a model that differs only in its limits or prices
+
+
+class Run:
+    """Costs and bounds are those of the model: minimised, with prices, without its offset."""
+
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        started: float,
+        start: Floats | None = None,
+        choice: SolverChoice | None = None,
+    ) -> None:
+        self.model, self.options, self.started, self.start = model, options, started, start
+        limit = options.time_limit or math.inf
+        self.deadline = started + limit - min(limit / 2, _FINISHING * model.program.entries)
+        self.choice = choice or SolverChoice()
+        self.rng = np.random.default_rng(options.seed)
+        self.log = Log(options.verbose)
+        self.history: list[Step] = []
+        self.points: list[Point] = []  # best first; the others stand by if it fails the check
+        self.bound = -math.inf  # inf proves that there is no solution
+        self.unbounded = False
+        self.relaxation: Solution | None = None
+        self.iterate: Floats | None = None  # the last z recorded
+        self.neighbour: Neighbour | None = None
+        self.stopped = self.interrupted = False  # early, and by Ctrl-C
+        self.seconds = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the findings travel back from a worker."""
+        return {k: v for k, v in vars(self).items() if k not in ("model", "options", "solver")}
+
+    @cached_property
+    def solver(self) -> ConvexSolver:
+        return self.solver_for(self.model.program)
+
+    def release(self) -> None:
+        """Free the solver's memory. It is built again if need be."""
+        vars(self).pop("solver", None)
+
+    def solver_for(self, program: Program) -> ConvexSolver:
+        return ConvexSolver(program, self.choice, self.deadline + _GRACE / 2)
+
+    @property
+    def best(self) -> Point | None:
+        return self.points[0] if self.points else None
+
+    @property
+    def cost(self) -> float:
+        return self.points[0].cost if self.points else math.inf
+
+    @property
+    def cutoff(self) -> float:
+        """A bound at or above this closes the gap."""
+        if not self.points:
+            return math.inf
+        objective = self.model.objective
+        value = objective.value(self.cost)
+        # A little inside the gap, so that the user's own evaluation of the point agrees.
+        allowed = objective.cost(value - objective.sense * 0.95 * self.options.gap * abs(value))
+        return min(allowed, self.cost - 1e-10 * abs(self.cost) - self.model.cost_tolerance)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the outcome is proven."""
+        return self.unbounded or self.bound >= self.cutoff
+
+    def seconds_left(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    def check_time(self, grace: bool = False) -> None:
+        """Raise `Stop` if time is up. With `grace`, a run that has no point gets a little more."""
+        if self.seconds_left() + (_GRACE / 2 if grace and not self.points else 0.0) <= 0:
+            raise Stop
+
+    def grant_last_solve(self) -> None:
+        """Let the solver finish one point after the time limit or Ctrl-C."""
+        self.solver.deadline = max(self.deadline, time.perf_counter()) + _GRACE
+
+    def raise_bound(self, bound: float) -> None:
+        if self.model.provable and bound > self.bound:
+            self.bound = bound
+
+    def offer(
+        self, support: Ints, guess: Guess | None = None, whole: Floats | None = None
+    ) -> Point:
+        """Solve on a support, and keep the point if it obeys the rules and is among the best."""
+        point = solve_on_support(self.model, self.solver, support, guess, whole)
+        self.keep(point)
+        return point
+
+    def keep(self, point: Point) -> None:
+        if not self.model.rules.allows(point.support):
+            return
+        self.unbounded |= point.solution.status == "unbounded"
+        if point.solution.solved and all(point.cost != other.cost for other in self.points):
+            self.points = sorted([*self.points, point], key=lambda p: p.cost)[:_KEPT]
+
+    def record(
+        self,
+        z: Floats,
+        cost: float,
+        infeasibility: float = 0.0,
+        penalty: float = math.nan,
+        support: Ints | None = None,
+    ) -> None:
+        """Add an iterate to the history. Raises `Stop` if time is up or the callback says so."""
+        rules, objective = self.model.rules, self.model.objective
+        self.iterate = z
+        if support is None:
+            support = rules.support_of(z, self.model.negligible)
+        nonzero = np.flatnonzero(rules.away_from_rest(support))
+        step = Step(
+            len(self.history),
+            time.perf_counter() - self.started,
+            objective.value(cost),
+            float(infeasibility),
+            len(nonzero),
+            float(penalty),
+            objective.value(min(self.bound, self.cost)),
+            tuple(nonzero.tolist()),
+        )
+        self.history.append(step)
+        self.log.step(step)
+        if self.options.callback is not None and _is_true(self.options.callback(step)):
+            raise Stop
+        self.check_time()
+
+    def record_best(self) -> None:
+        """Add the best point and the bound to the history, if either has moved."""
+        best, objective = self.best, self.model.objective
+        if best is None:
+            return
+        now = (objective.value(best.cost), objective.value(min(self.bound, best.cost)))
+        if not self.history or now != (self.history[-1].cost, self.history[-1].bound):
+            self.record(best.solution.z, best.cost, support=best.support)
+
+
+def _is_true(answer: object) -> bool:
+    """Only True stops a run: a callback such as `file.write` returns numbers without meaning to."""
+    return isinstance(answer, bool | np.bool_) and bool(answer)

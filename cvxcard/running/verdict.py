@@ -1,0 +1,63 @@
+"""What a finished run may claim: the checked point, its bound and its status."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from cvxcard.bridge.check import is_zero, place_and_check
+from cvxcard.bridge.parse import Parsed
+from cvxcard.bridge.survey import counted_parameters
+from cvxcard.bridge.write_back import values_kept
+from cvxcard.result import Result, Status
+from cvxcard.running.log import relative_gap
+from cvxcard.running.run import Run
+from cvxcard.subproblems.support import Point
+
+
+def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]:
+    """The result for the best point that passes the user's own constraints, and that point."""
+    objective, layout = parsed.model.objective, parsed.layout
+    point, value = None, objective.sense * math.inf
+    # A point that we hold refutes any bound above it, even if the check then turns it down.
+    bound = objective.value(min(run.bound, run.cost))
+    with values_kept(layout.variables):
+        for candidate in [] if run.unbounded else run.points:
+            if (checked := place_and_check(parsed, candidate.solution.z)) is not None:
+                point, value = candidate, checked
+                bound = _trusted_bound(parsed, run, point, value)
+                break
+
+    status: Status
+    if run.unbounded:
+        status, value, bound = "unbounded", -value, -value
+    elif point is None:
+        status = "infeasible" if bound == value else "not_found"
+    else:
+        status = "optimal" if relative_gap(value, bound) <= run.options.gap else "feasible"
+
+    values = [None] * len(layout.variables) if point is None else layout.values(point.solution.z)
+    stored = [(v.id, v.name(), v.shape, x) for v, x in zip(layout.variables, values, strict=True)]
+    seconds = time.perf_counter() - run.started
+    gap = relative_gap(value, bound)
+    history, parameters = tuple(run.history), counted_parameters(parsed.problem)
+    result = Result(status, value, bound, gap, name, seconds, history, tuple(stored), parameters)
+    return result, point
+
+
+def _trusted_bound(parsed: Parsed, run: Run, point: Point, value: float) -> float:
+    """The run's bound in the user's terms, given the user's own value of the point."""
+    model, objective = run.model, run.model.objective
+    cost = objective.cost(value)
+    floor = model.floor + model.rules.lowest_price
+    # Expanded squares cancel against their constant; what our arrays overstate is in doubt too.
+    doubt = 4e-15 * abs(model.program.constant) + max(point.cost - cost, 0.0)
+    doubt += model.cost_tolerance if model.program.cones else 0.0
+    lowest = min(max(min(run.bound, run.cost) - doubt, floor), cost)
+    if cost - lowest <= 1e-9 * min(abs(cost), abs(objective.cost(0.0) - cost)):
+        return value
+    # No relative gap closes at a value of zero, so there the accuracy of a solve decides.
+    at_zero = max(abs(objective.cost(0.0) - end) for end in (cost, lowest))
+    exact_squares = model.floor == 0 and model.program.constant and model.smooth is None
+    tolerance = model.cost_tolerance * (1e-6 if exact_squares else 4)
+    return value if at_zero <= tolerance and is_zero(parsed, value) else objective.value(lowest)

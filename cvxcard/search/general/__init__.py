@@ -1,0 +1,1 @@
+"""The engine for any convex model: a convex solver judges each support."""

@@ -1,0 +1,174 @@
+"""The matrix that the tableau sweeps, for a quadratic cost with linear constraints.
+
+In scaled units it is [[Q + ridge, -A'], [-A, -softness]]. Each row of A is thus a stiff spring
+and no hard wall, so every support has a cost, and one that is infeasible is merely dear. Free
+columns that no rule speaks of never leave the swept form, so they are eliminated at the start,
+with the equalities that determine them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxcard.model.csr import with_short_indices
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
+from cvxcard.model.scaling import Scaling
+from cvxcard.search.tableau.pivoting import DIAGONAL, DUAL, PRIMAL
+from cvxcard.utilities.arrays import Floats, Ints
+
+SOFTNESS = 1e-7
+_RIDGE = 1e-10  # of a column's own curvature; a column without any gets SOFTNESS
+_CACHE_BYTES = 1.5e8
+
+
+def eliminated(program: Program, rules: Rules) -> Ints:
+    """The indices that stay swept: columns as they are, row i as size + i."""
+    free = np.isinf(program.lower) & np.isinf(program.upper)
+    free[rules.columns] = False
+    columns, equal = np.flatnonzero(free), np.flatnonzero(program.row_lower == program.row_upper)
+    if not len(columns):
+        return columns
+    determined = program.hessian.diagonal[columns] > 0
+    if len(equal):
+        from scipy.sparse.csgraph import maximum_bipartite_matching
+
+        pattern = with_short_indices(program.rows[equal][:, columns])
+        partner = maximum_bipartite_matching(pattern, "column")
+        equal, determined[partner[partner >= 0]] = equal[partner >= 0], True
+    return np.append(columns[determined], program.size + equal)
+
+
+def system_for(program: Program, rules: Rules, check_time: Callable[[], None]) -> System:
+    """The system, in units that suit what is left after the elimination.
+
+    An intercept may take up nearly all of a response, and leave little for the other columns.
+    """
+    system = System(program, rules, check_time)
+    primal, dual, diagonal, low, high, _ = system.start
+    pull = np.abs(dual) / np.sqrt(np.abs(diagonal).clip(min=1e-2))
+    left = max(pull.max(initial=0), np.maximum(low - primal, primal - high).max(initial=0))
+    if not 1e-12 < left < 1e-2:
+        return system
+    zoom, units = 2.0 ** -round(np.log2(left)), program.scaling
+    zoomed = Scaling(units.columns / zoom, units.rows * zoom, units.cones, units.cost * zoom**2)
+    return System(replace(program, units=zoomed), rules, check_time)
+
+
+class System:
+    """Indices run over the counted columns, then the other columns, then the rows."""
+
+    def __init__(self, program: Program, rules: Rules, check_time: Callable[[], None]) -> None:
+        self.program = program
+        scaling, width = program.scaling, program.size
+        self._sizes = scaling.columns
+        self._row_factors = np.append(scaling.columns * scaling.cost, -scaling.rows)
+        self.gone = eliminated(program, rules)
+        others = np.ones(width + len(program.row_lower), bool)
+        others[:width] = program.lower != program.upper
+        others[rules.columns] = others[self.gone] = False
+        self.kept = np.append(rules.columns, np.flatnonzero(others))
+        self.columns = int(np.sum(self.kept < width))
+        self._in_order = np.array_equal(self.kept, np.arange(len(others)))
+        self._cache: dict[int, Floats] = {}
+        self.work = 0.0
+
+        curvature = program.hessian.diagonal * scaling.columns**2 * scaling.cost
+        self._ridge = np.where(curvature > 1e-6, _RIDGE * curvature, SOFTNESS)
+        self._ridge[self.gone[self.gone < width]] *= 1e-4
+        self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -SOFTNESS))
+        self._diagonal[self.gone[self.gone >= width]] = -1e-13
+        lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
+        z = np.clip(0.0, lower, upper)
+        units = np.append(1 / scaling.columns, scaling.rows)
+        slope = program.gradient(z) if z.any() else program.linear
+        slope = slope * scaling.columns * scaling.cost + self._ridge * z / scaling.columns
+        self.start = np.array(  # the rows that `sweeps` names, with every counted column at rest
+            [
+                np.append(z, program.activity(z)) * units,
+                np.append(slope, np.zeros(len(scaling.rows))),
+                self._diagonal,
+                np.append(lower, program.row_lower) * units,
+                np.append(upper, program.row_upper) * units,
+                np.zeros(len(units)),
+            ]
+        )
+        self._factors: Any = None
+        if len(self.gone):
+            self._eliminate(check_time)
+        else:
+            self.start = np.ascontiguousarray(self.start[:, self.kept])
+
+    def row(self, index: int) -> Floats:
+        row = self._cache.get(index)
+        if row is None:
+            if len(self._cache) * self.start[PRIMAL].nbytes > _CACHE_BYTES:
+                del self._cache[next(iter(self._cache))]
+            row = self._full_row(int(self.kept[index]))
+            if self._factors is not None:
+                row = row[self.kept] - self._factors.solve(row[self.gone]) @ self._coupling
+                self.work += 40 + self._coupling.nnz / 300
+            elif not self._in_order:
+                row = row[self.kept]
+            self._cache[index] = row
+        return row
+
+    def _full_row(self, index: int) -> Floats:
+        program, scaling = self.program, self.program.scaling
+        width, row = program.size, np.zeros(len(self._diagonal))
+        if index < width:
+            program.hessian.add_row(index, row)
+            row[width:] = program.column(index)
+            row *= self._row_factors
+            row *= self._sizes[index]
+            self.work += 8 + program.hessian.row_work / 6000
+        else:
+            line = program.row_block(np.array([index - width]), np.arange(width))[0]
+            row[:width] = line * self._sizes * -scaling.rows[index - width]
+        row[index] = self._diagonal[index]
+        return row
+
+    def _eliminate(self, check_time: Callable[[], None]) -> None:
+        program, scaling, gone = self.program, self.program.scaling, self.gone
+        width = program.size
+        columns, rows = gone[gone < width], gone[gone >= width] - width
+        sizes = sp.diags_array(self._sizes)
+        scaled = sp.csr_array(sp.diags_array(scaling.rows) @ program.rows @ sizes)
+        curvature = (
+            sp.diags_array(self._sizes[columns] * scaling.cost)
+            @ program.hessian.sparse_rows(columns)
+            @ sizes
+        )
+        lines = sp.block_array(
+            [[curvature, -scaled[:, columns].T], [-scaled[rows], None]], format="csc"
+        )
+        own = lines[:, gone]
+        self._factors = splu(
+            sp.csc_matrix(own + sp.diags_array(self._diagonal[gone] - own.diagonal()))
+        )
+        self._coupling = sp.csc_array(lines[:, self.kept])
+
+        primal, dual, _, low, _, _ = self.start[:, gone]
+        moved = self._factors.solve(np.where(gone < width, -dual, primal - low)) @ self._coupling
+        self.start = np.ascontiguousarray(self.start[:, self.kept])
+        self.start[DUAL, : self.columns] += moved[: self.columns]
+        self.start[PRIMAL, self.columns :] -= moved[self.columns :]
+        chunk = max(1, 2_000_000 // len(gone))
+        for first in range(0, len(self.kept), chunk):
+            if first:
+                check_time()
+            part = self._coupling[:, first : first + chunk].toarray()
+            self.start[DIAGONAL, first : first + chunk] -= np.einsum(
+                "ij,ij->j", part, self._factors.solve(part)
+            )
+        self.start[DIAGONAL, : self.columns] = self.start[DIAGONAL, : self.columns].clip(min=_RIDGE)
+        self.start[DIAGONAL, self.columns :] = self.start[DIAGONAL, self.columns :].clip(
+            max=-SOFTNESS
+        )
+        self.work += 3000 + len(gone) * len(self.kept) / 30

@@ -1,0 +1,81 @@
+"""The limits, laid out so that a kernel can tell at once whether a move keeps them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.model.csr import row_of_entry
+from cvxcard.model.rules import Rules
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner
+
+
+class Tally(NamedTuple):
+    """A link ties an entry to a limit that its unit is in.
+
+    The prices of groups are one more limit, the last, which has no ends.
+    """
+
+    starts: Ints  # of each column's links
+    links: Ints  # for each: its counter, its limit, and whether it is on in each layer
+    weights: Floats
+    counters: Ints  # for each unit in each limit: how many of its entries are on
+    limits: Floats  # for each: its load, least and most
+
+
+def tally_of(rules: Rules, worth: float) -> Tally:
+    """The tally of the rest support, with prices multiplied by `worth`."""
+    weights = rules.weights
+    grouped = np.flatnonzero((rules.members > 1) & (rules.prices != 0))
+    unit = np.append(weights.indices, grouped)
+    limit = np.append(row_of_entry(weights), np.full(len(grouped), len(rules.most)))
+    weight = np.append(weights.data, worth * rules.prices[grouped])
+    by_unit = np.argsort(unit, kind="stable")
+    first = np.searchsorted(unit[by_unit], np.arange(len(rules.prices) + 1))
+    entry = np.argsort(rules.slot, kind="stable")
+    lengths = np.diff(first)[rules.entries.unit[entry]]
+    offsets = first[rules.entries.unit[entry]] + lengths - np.cumsum(lengths)
+    counter = by_unit[np.arange(lengths.sum()) + np.repeat(offsets, lengths)]
+    entry = np.repeat(entry, lengths)
+    counters = np.bincount(counter, rules.on[0, entry], len(unit)).astype(np.int64)
+    load = np.bincount(limit, weight * (counters > 0), len(rules.most) + 1)
+    return Tally(
+        np.searchsorted(rules.slot[entry], np.arange(rules.size + 1)),
+        np.ascontiguousarray(
+            np.column_stack([counter, limit[counter], rules.on[:, entry].T]), np.int64
+        ),
+        weight[counter],
+        counters,
+        np.column_stack([load, np.append(rules.least, -np.inf), np.append(rules.most, np.inf)]),
+    )
+
+
+def kinds_of(rules: Rules, tally: Tally) -> Floats:
+    """Layers x columns: a number that is the same for pieces that load the limits alike."""
+    column = np.repeat(np.arange(rules.size), np.diff(tally.starts))
+    counter, limit, at_rest = tally.links.T[:3]
+    shared = np.bincount(counter, minlength=1)[counter] > 1
+    mark = tally.weights * np.sin(1.0 + limit) + shared * np.sin(0.5 + counter)
+    return np.array(
+        [np.bincount(column, mark * (on - at_rest), rules.size) for on in tally.links.T[2:]]
+    )
+
+
+@inner
+def switch(tally: Tally, column: int, old: int, new: int) -> float:
+    """Move a column between layers. Returns the change in the excess over all limits."""
+    starts, links, weights, counters, limits = tally
+    change = 0.0
+    for link in range(starts[column], starts[column + 1]):
+        step = links[link, 2 + new] - links[link, 2 + old]
+        counter, limit = links[link, 0], links[link, 1]
+        counters[counter] += step
+        if step != 0 and counters[counter] == max(step, 0):
+            before = limits[limit, 0]
+            after = limits[limit, 0] = before + step * weights[link]
+            least, most = limits[limit, 1], limits[limit, 2]
+            change += max(max(least - after, after - most), 0.0)
+            change -= max(max(least - before, before - most), 0.0)
+    return change

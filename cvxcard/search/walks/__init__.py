@@ -1,0 +1,1 @@
+"""What the engines share: tabu walks on a tableau, kicks, restarts and their budget."""

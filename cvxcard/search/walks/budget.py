@@ -1,0 +1,23 @@
+"""How much work the search may do. Work is counted, not timed, so one seed gives one answer."""
+
+from __future__ import annotations
+
+from cvxcard.model.rules import Rules
+from cvxcard.running.run import Run
+
+# In units of work, about a microsecond each.
+_SMALLEST_CONVEX_SOLVE = 4e3  # CVXPY's own overhead
+_CONVEX_SOLVES = 4
+
+
+def budget_for(run: Run, allowance: float) -> float:
+    """A few times the work of the convex solve, plus an engine's own allowance."""
+    entries = run.model.program.entries
+    convex_solve = _SMALLEST_CONVEX_SOLVE + min(entries, 1000 * entries**0.45)
+    return run.options.effort * (_CONVEX_SOLVES * convex_solve + allowance)
+
+
+def is_intricate(rules: Rules) -> bool:
+    """Whether there is more to the rules than one limit, or prices, on single entries."""
+    sized = bool(rules.sizes.size.any())
+    return sized or len(rules.most) > 1 or rules.has_groups or len(rules.low) > 2

@@ -1,0 +1,71 @@
+"""New starts near a good support, far enough that a walk does not simply go back."""
+
+from __future__ import annotations
+
+from random import Random
+
+import numpy as np
+
+from cvxcard.model.rules import Rules
+from cvxcard.search.walks.walk import Start
+from cvxcard.utilities.arrays import Ints
+
+_STRENGTH = 0.7  # the largest share of a support that one kick changes
+_GROWING_TURN = 4
+_KEEPING_SHARE = 0.7
+
+
+def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
+    """`turn` counts the kicks since the best support was found."""
+    if rules.has_groups and random.random() < 0.8:
+        return _exchange_groups(rules, support, random)
+    awake, resting = np.flatnonzero(support), np.flatnonzero(support == 0)
+    # With prices or minimum sizes the best size of a support is unknown, and a larger one may be
+    # worse, or infeasible, until several swaps have made room.
+    sized = bool(rules.prices.any() or rules.sizes.size.any())
+    grows = sized and turn % _GROWING_TURN == 0
+    count = 0 if grows else random.randint(2, max(2, round(_STRENGTH * len(awake))))
+    dropped = _some(awake, count, random)
+    smaller = support.copy()
+    smaller[dropped] = 0
+    # A greedy walk would rebuild the same support each time, so chance picks its first entries.
+    keeps_size = grows or (sized and random.random() < _KEEPING_SHARE)
+    seeded = smaller.copy()
+    seeds = len(dropped) + grows if keeps_size else random.randint(0, 2)
+    _wake(rules, seeded, _some(resting, seeds, random), random)
+    return (
+        Start(seeded, dropped, not keeps_size) if rules.allows(seeded) else Start(smaller, dropped)
+    )
+
+
+def _exchange_groups(rules: Rules, support: Ints, random: Random) -> Start:
+    """Close whole groups, and open others: no swap of two entries does that."""
+    on, grouped = rules.units(rules.entries_on(support)), rules.members > 1
+    open_groups = np.flatnonzero(on & grouped)
+    count = random.randint(1, max(1, round(_STRENGTH * len(open_groups))))
+    closed = _members(rules, _some(open_groups, count - (random.random() < 0.1), random))
+    smaller = support.copy()
+    smaller[closed] = 0
+    exchanged = smaller.copy()
+    opened = _members(rules, _some(np.flatnonzero(~on & grouped), random.randint(0, count), random))
+    _wake(rules, exchanged, opened, random)
+    if not rules.allows(exchanged):  # another limit has no room for a whole group
+        exchanged = smaller.copy()
+        _wake(rules, exchanged, _some(opened, 1, random), random)
+    return Start(exchanged if rules.allows(exchanged) else smaller, closed)
+
+
+def _members(rules: Rules, units: Ints) -> Ints:
+    chosen = np.zeros(len(rules.prices), bool)
+    chosen[units] = True
+    return rules.slot[chosen[rules.entries.unit]]
+
+
+def _wake(rules: Rules, support: Ints, columns: Ints, random: Random) -> None:
+    for column in columns:
+        layers = int(rules.present[:, column].sum())
+        support[column] = random.randrange(1, layers) if layers > 1 else 0
+
+
+def _some(items: Ints, count: int, random: Random) -> Ints:
+    return items[random.sample(range(len(items)), min(count, len(items)))]

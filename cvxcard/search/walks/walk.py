@@ -1,0 +1,88 @@
+"""A tabu walk: always make the best move, even uphill, and do not undo it for a while."""
+
+from __future__ import annotations
+
+import math
+from bisect import insort
+from collections.abc import Callable
+from random import Random
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.search.tableau.tableau import Tableau
+from cvxcard.utilities.arrays import Ints
+
+_STAY_OUT = 10  # steps, roughly, for which a column that left may not return
+_STAY_IN = 0.3  # of the support's size: the steps, roughly, for which a new column may not leave
+_TIE = 1e-10
+
+
+class Start(NamedTuple):
+    support: Ints
+    barred: Ints = np.zeros(0, np.int64)  # columns that must not change for the first steps
+    may_shrink: bool = True
+
+
+class Visit(NamedTuple):
+    cost: float
+    support: Ints
+
+
+def walk(
+    tableau: Tableau,
+    start: Start,
+    random: Random,
+    patience: int,
+    visits: list[Visit],
+    kept: int,
+    must_stop: Callable[[], bool],
+) -> None:
+    """Walk until `patience` steps bring nothing better. `visits` keeps the best few supports."""
+    _walk(tableau, start, random, patience, visits, kept, must_stop)
+    if visits and (patience or len(start.barred)) and not must_stop():
+        # A bar may have hidden a way down from the best support.
+        _walk(tableau, Start(visits[0].support), random, 0, visits, kept, must_stop)
+
+
+def _walk(
+    tableau: Tableau,
+    start: Start,
+    random: Random,
+    patience: int,
+    visits: list[Visit],
+    kept: int,
+    must_stop: Callable[[], bool],
+) -> None:
+    if not tableau.jump(start.support):
+        return
+    barred_until, chance = tableau.barred_until, random.random
+    barred_until[:] = 0
+    for column in start.barred:
+        barred_until[column] = len(start.barred) + _STAY_OUT * (0.25 + chance())
+
+    now, idle, lowest = 0, 0, math.inf
+    while True:
+        cost, excess, move, change = tableau.look(now, start.may_shrink)
+        now += 1
+        lawful = excess <= LIMIT_TOLERANCE  # if not, each move comes closer to the limits
+        if lawful:
+            idle, lowest = (0, cost) if cost < lowest - _TIE else (idle + 1, lowest)
+            good = len(visits) < kept or cost < visits[-1].cost
+            if good and all(abs(cost - visit.cost) > _TIE for visit in visits):
+                insort(visits, Visit(cost, tableau.support.copy()), key=lambda visit: visit.cost)
+                del visits[kept:]
+        if move < 0 and idle < patience and barred_until.max() >= now:
+            barred_until[:] = 0
+            continue
+        uphill = lawful and (change > -_TIE or idle > 0)
+        if move < 0 or (uphill and idle >= patience) or must_stop():
+            return
+        if (changed := tableau.make(move)) is None:
+            return
+        left, entered = changed
+        if uphill and left >= 0:
+            barred_until[left] = now + _STAY_OUT * (0.25 + chance())
+        if uphill and entered >= 0:
+            barred_until[entered] = now + (3 + _STAY_IN * tableau.awake) * chance()

@@ -1,0 +1,1 @@
+"""`auto` and `exact`: which engine or proof serves which model. Internal."""

@@ -1,0 +1,115 @@
+"""Which engine or proof serves which model. The solve, its log and `explain` all read this.
+
+A model goes to the first row that applies. That one may raise `Unsuited`, and so hand the run,
+with what it has found, to the next row that applies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple, TypeAlias
+
+from cvxcard.exact.mip import solve_as_mip
+from cvxcard.exact.quadratic.form import fits
+from cvxcard.exact.quadratic.proof import prove_quadratic
+from cvxcard.exact.quadratic.subsets import is_best_subset
+from cvxcard.exact.separable import is_separable, solve_separable
+from cvxcard.model.model import Model
+from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
+from cvxcard.search.projection.set_search import search_with_sets
+from cvxcard.search.quadratic.swap_search import is_quadratic, search_quadratic
+from cvxcard.search.tableau.suitability import fits_tableau, is_curved
+from cvxcard.subproblems.mip_solvers import suitable_solvers
+
+Role: TypeAlias = Literal["search", "proof"]
+
+
+class Strategy(NamedTuple):
+    role: Role  # `auto` runs a search; `exact` runs a search and then a proof
+    applies: Callable[[Model], bool]
+    run: Callable[[Run], None]
+    description: str
+
+
+STRATEGIES = (
+    Strategy(
+        "search",
+        lambda model: bool(model.integer.any()),
+        solve_as_mip,
+        "the mixed-integer rewriting, since the model holds integer variables",
+    ),
+    Strategy(
+        "search",
+        lambda model: bool(model.sets),
+        search_with_sets,
+        "projection methods from several starts, since a set is known by its projection",
+    ),
+    Strategy(
+        "search",
+        is_separable,
+        solve_separable,
+        "hard thresholding, which is exact since nothing couples the entries",
+    ),
+    Strategy(
+        "search",
+        is_quadratic,
+        search_quadratic,
+        "a swap search from a greedy start, which solves each support by updating the last",
+    ),
+    Strategy(
+        "search",
+        lambda model: fits_tableau(model) and not is_curved(model),
+        search_linear,
+        "a swap search from the relaxation, which solves each support by updating the last",
+    ),
+    Strategy(
+        "search",
+        lambda model: not fits_tableau(model),
+        search_general,
+        "a swap search on a quadratic approximation, judged by the convex solver",
+    ),
+    Strategy("search", lambda model: True, round_relaxation, "rounding of the relaxation"),
+    Strategy(
+        "proof",
+        lambda model: fits(model) and is_best_subset(model),
+        prove_quadratic,
+        "leaps and bounds on the Gram matrix, from the search's answer",
+    ),
+    Strategy(
+        "proof",
+        fits,
+        prove_quadratic,
+        "branch and bound from the search's answer, where each node is a perspective "
+        "relaxation, solved by a compiled active-set method",
+    ),
+    Strategy(
+        "proof",
+        lambda model: bool(suitable_solvers(model.program, None)),
+        solve_as_mip,
+        "the mixed-integer rewriting, solved by the best MIP solver that is installed",
+    ),
+    Strategy(
+        "proof",
+        lambda model: True,
+        solve_as_mip,
+        "branch and bound with a convex solve at each node, as no MIP solver suits",
+    ),
+)
+
+
+def serving(model: Model, role: Role) -> Iterator[Strategy]:
+    """The rows that apply to the model, in order. There is always one."""
+    return (row for row in STRATEGIES if row.role == role and row.applies(model))
+
+
+def follow(run: Run, role: Role) -> None:
+    """Run the first row that applies and does not hand on."""
+    for strategy in serving(run.model, role):
+        run.log.line(f"{role.capitalize()}: {strategy.description}.")
+        try:
+            strategy.run(run)
+        except Unsuited as reason:
+            run.log.line(f"Handing on, as {reason}.")
+        else:
+            return

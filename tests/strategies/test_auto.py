@@ -1,0 +1,40 @@
+"""`auto` against enumeration of the supports."""
+
+import cvxpy as cp
+import pytest
+import reference
+
+import cvxcard
+from cvxcard.strategies import auto
+
+
+@pytest.mark.parametrize("seed", range(210))
+def test_one_limit(seed):
+    case = reference.limited(seed)
+    reference.assert_agrees(cvxcard.solve(case.problem()), case.optimum(), case.maximize)
+
+
+@pytest.mark.parametrize("seed", range(210))
+def test_mixed_rules(seed):
+    case = reference.mixed(seed)
+    reference.assert_agrees(cvxcard.solve(case.problem()), case.optimum(), case.maximize)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1021))
+def test_the_search_alone_finds_the_optimum(seed, monkeypatch):
+    monkeypatch.setattr(auto, "settle", lambda run: None)
+    case = reference.limited(seed, n=9)
+    optimum, result = case.optimum(), cvxcard.solve(case.problem())
+    if abs(optimum) == float("inf"):
+        assert result.status in ("infeasible", "not_found")
+    else:
+        reference.assert_agrees(result, optimum, case.maximize)
+
+
+@pytest.mark.parametrize("solver", [cp.CLARABEL, cp.OSQP, cp.SCS])
+@pytest.mark.parametrize("seed", range(6))
+def test_other_solvers(solver, seed):
+    kinds = ("quadratic", "absolute") if solver == cp.OSQP else ("quadratic", "cone", "logistic")
+    case = reference.limited(seed, kinds[seed % len(kinds)], n=5)
+    result = cvxcard.solve(case.problem(), solver=solver)
+    reference.assert_agrees(result, case.optimum(), case.maximize)

@@ -1,0 +1,58 @@
+"""Imports point one way, and names are not used twice."""
+
+import ast
+import graphlib
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import cvxcard
+
+PACKAGE = Path(cvxcard.__file__).parent
+FILES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+# Each may import only from those before it.
+LAYERS = (
+    *("errors", "utilities", "sets", "atoms", "result", "model", "bridge", "subproblems"),
+    *("running", "algorithms", "exact", "search", "strategies", "solving", "inspection"),
+    *("sweeping", "datasets", "portfolio", "plot"),
+)
+
+
+def imports():
+    for file, tree in FILES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "cvxcard":
+                module = tuple(node.module.split(".")[1:])
+                for alias in node.names:
+                    yield file, module if module in FILES else (*module, alias.name)
+
+
+def test_layers_import_only_from_below():
+    assert [(a, b) for a, b in imports() if LAYERS.index(b[0]) > LAYERS.index(a[0])] == []
+
+
+def test_no_cycle_between_folders():
+    needs = defaultdict(set)
+    for file, target in imports():
+        if file[:-1] != target[:-1] and min(len(file), len(target)) > 1:
+            needs[file[:-1]].add(target[:-1])
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) >= len(needs) > 0
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(file[-1] for file in FILES if file[-1] != "__init__")
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_two_importable_functions_share_a_name():
+    names = Counter(
+        node.name
+        for file, tree in FILES.items()
+        for node in tree.body
+        # A picture has the name of the function whose result it draws.
+        if isinstance(node, ast.FunctionDef) and node.name[0] != "_" and file[0] != "plot"
+    )
+    assert [name for name, count in names.items() if count > 1] == []
