@@ -52,11 +52,15 @@ class ConvexTree:
         self._closed = math.inf  # the lowest bound of a closed node
         self._room = _MEMORY / (1500 + 40 * program.size + 8 * len(program.row_lower))
 
+    @property
+    def is_exhausted(self) -> bool:
+        return not self._diving and not self._waiting
+
     def search(self, work: float = math.inf, until_point: bool = False) -> None:
         """Go on until the outcome is proven, or the solver has done `work` more."""
         run = self._run
         allowance = run.solver.work + work
-        while (self._diving or self._waiting) and not run.finished:
+        while not self.is_exhausted and not run.finished:
             if run.solver.work > allowance or (until_point and run.best):
                 return
             node = self._diving.pop() if self._diving else heapq.heappop(self._waiting)

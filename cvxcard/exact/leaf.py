@@ -7,7 +7,7 @@ import math
 from cvxcard.running.run import Run
 from cvxcard.subproblems.backends import SolverChoice
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.subproblems.support import solve_accurately
+from cvxcard.subproblems.support import polished, solve_on_support
 from cvxcard.utilities.arrays import Floats, Ints
 
 _CAREFUL = SolverChoice(None, {"max_step_fraction": 0.8})
@@ -22,12 +22,13 @@ def bound_on_support(run: Run, support: Ints, whole: Floats | None = None) -> fl
     lower, upper = rules.bounds(support, program.lower, program.upper)
     if whole is not None:
         lower[model.integer] = upper[model.integer] = whole[model.integer]
-    solution = solve_accurately(run.solver, lower, upper)
+    price, solution = rules.price(support), run.solver.solve(lower, upper)
+    if solution.solved and solution.bound + price < run.cutoff:
+        solution = polished(run.solver, solution, lower, upper)
     if solution.bound == -math.inf and solution.status != "unbounded":
         # One support without a bound spoils the proof. Clarabel stalls less with shorter steps.
         careful = ConvexSolver(program, _CAREFUL, run.solver.deadline).solve(lower, upper)
         solution = careful if careful.bound > -math.inf else solution
-    price = rules.price(support)
     if solution.value + price < run.cost:
-        run.offer(support, solution.guess if solution.solved else None, whole)
+        run.keep(solve_on_support(model, run.solver, support, whole=whole, known=solution))
     return solution.bound + price

@@ -12,39 +12,66 @@ from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.enumeration import enumerate_supports
 from cvxcard.exact.rewriting import in_good_units, rewrite
 from cvxcard.model.csr import row_entries, with_short_indices
+from cvxcard.model.model import Model
 from cvxcard.model.rules import Rules
-from cvxcard.running.run import Run
+from cvxcard.running.run import Run, Unsuited
 
-_TINY = 1024  # maximal supports
-_MOST_LIMITS = 32
+_TINY = 1024  # maximal supports; up to here a tree is about as quick as a search
+_COUNTLESS = 100  # bits; counts stop there, so that they fit a float
+_MOST_LIMITS = 32  # with more, the supports are not counted limit by limit
+_ALWAYS_FINISHED = 64  # supports; trying each takes fewer solves than any search
 # In the solver's units of work, about a microsecond each.
-_TINY_WORK = 6e4
-_RESCUE_WORK = 5e5
+_BEFORE_A_SEARCH = 1e6  # what the general search would spend
+_AFTER_A_SEARCH = 6e4  # a few times a quadratic search
+_RESCUE_WORK = 5e5  # with no point in hand, more is worth spending
 _RESCUE_NODES = 500
 
 
+def is_tiny(model: Model, effort: float = 1.0) -> bool:
+    return not model.sets and _count_choices(model) <= _TINY * effort
+
+
+def settle_tiny(run: Run) -> None:
+    """Finish a tiny model exactly, in place of a search, unless its solves prove too slow."""
+    few = _count_choices(run.model) <= _ALWAYS_FINISHED
+    tree = ConvexTree(run)
+    tree.search(math.inf if few else _BEFORE_A_SEARCH * run.options.effort)
+    if not run.finished and not (run.best and tree.is_exhausted):
+        raise Unsuited("the tree has not finished")
+
+
 def settle(run: Run) -> None:
-    """Finish a tiny model exactly, or one on which the search found no point."""
+    """After a search, finish a tiny model exactly, or one on which it found no point."""
     if run.finished or run.model.sets:
         return
     effort = run.options.effort
-    tree = None
-    if not enumerate_supports(run, _TINY_WORK * effort) and _is_tiny(run.model.rules, effort):
+    # Without a bound, one of the supports may hold a ray, which a search can miss.
+    tree, work = None, effort * (_AFTER_A_SEARCH if run.bound > -math.inf else _BEFORE_A_SEARCH)
+    if not enumerate_supports(run, work) and is_tiny(run.model, effort):
         tree = ConvexTree(run)
-        tree.search(_TINY_WORK * effort)
+        tree.search(work)
     if not run.best and not run.finished:
         _ask_highs(run)
     if not run.best and not run.finished:
         (tree or ConvexTree(run)).search(_RESCUE_WORK * effort, until_point=True)
         if tree is not None:
-            tree.search(_TINY_WORK * effort)
+            tree.search(work)
 
 
-def _is_tiny(rules: Rules, effort: float) -> bool:
+def _count_choices(model: Model) -> float:
+    """Roughly the leaves of a full tree: the supports, times the values of the integers."""
+    values = 1.0
+    if model.integer.any():
+        lower, upper = (side[model.integer] for side in model.program.implied_bounds)
+        values = 2.0 ** min(np.log2(np.maximum(upper - lower, 0) + 1).sum(), _COUNTLESS)
+    return values * _count_supports(model.rules)
+
+
+def _count_supports(rules: Rules) -> float:
     """A rough count of the maximal supports: each limit's choices, times those under none."""
-    most = _TINY * effort
-    if rules.size <= math.log2(most) or len(rules.most) > _MOST_LIMITS:
-        return rules.size <= math.log2(most)
+    every = 2.0 ** min(rules.size, _COUNTLESS)
+    if len(rules.most) > _MOST_LIMITS:
+        return every
     weights, supports = rules.weights, 1.0
     limited = np.zeros(len(rules.prices), bool)
     for limit in np.argsort(rules.most):
@@ -56,15 +83,13 @@ def _is_tiny(rules: Rules, effort: float) -> bool:
         # With prices or minimum sizes, a smaller support can be the better one.
         if rules.prices.any() or len(rules.sizes.size):
             taken = min(taken, fresh // 2)
-        if (
-            min(taken, fresh - taken) > 20
-            or (supports := supports * math.comb(fresh, taken)) > most
-        ):
-            return False
+        if min(taken, fresh - taken) > 20 or supports > 2.0**_COUNTLESS:
+            return every
+        supports *= math.comb(fresh, taken)
         limited[units] = True
     covered = np.zeros(rules.size, bool)
     covered[rules.slot[limited[rules.entries.unit]]] = True
-    return math.log2(supports) + int(np.count_nonzero(~covered)) <= math.log2(most)
+    return min(every, supports * 2.0 ** min(int(np.count_nonzero(~covered)), _COUNTLESS))
 
 
 def _ask_highs(run: Run) -> None:

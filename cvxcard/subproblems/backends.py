@@ -6,7 +6,6 @@ import threading
 import time
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -20,11 +19,12 @@ from cvxcard.model.program import Cone
 from cvxcard.model.solution import Outcome
 from cvxcard.subproblems.as_cvxpy import cone_constraints
 from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.aside import finish_by
 
-_TOLERANCE = 1e-9
-_LARGE = 100_000  # matrix entries
+_TOLERANCE = 1e-9  # in scaled units, well inside the check of a point
+_LARGE = 5000  # matrix entries, from which fill-in can make one iteration outlast a time limit
 _SET_UP_SECONDS = 3e-7  # for each entry
-_LATE = 0.05  # seconds
+_LATE = 0.05  # seconds past its time limit, after which a solver is abandoned
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,12 @@ class StandardForm(NamedTuple):
     inequalities: int
     cones: tuple[Cone, ...]
 
+    @property
+    def entries(self) -> int:
+        """Those of the solver's linear system, in which a semidefinite cone is a dense block."""
+        blocks = sum(cone.size**2 // 2 for cone in self.cones if cone.kind == "semidefinite")
+        return self.matrix.nnz + self.upper_triangle.nnz + blocks
+
 
 class Answer(NamedTuple):
     """Px + q + A'y = 0. `unbounded` means only that a ray exists."""
@@ -60,9 +66,8 @@ class Backend(Protocol):
 def make_backend(form: StandardForm, choice: SolverChoice) -> Backend:
     if choice.name in (None, cp.CLARABEL):
         return _Clarabel(form, choice.options)
-    if choice.name == cp.OSQP:
-        return _Osqp(form, choice.options)
-    return _ThroughCvxpy(form, choice)
+    backend = _Osqp(form, choice.options) if choice.name == cp.OSQP else _ThroughCvxpy(form, choice)
+    return _Abandonable(backend, form.entries) if form.entries > _LARGE else backend
 
 
 def known_options(name: str | None) -> list[str] | None:
@@ -88,7 +93,7 @@ def check_values(name: str | None, options: Mapping[str, Any]) -> None:
 
 class _Clarabel:
     def __init__(self, form: StandardForm, options: Mapping[str, Any]) -> None:
-        self._form = form
+        self._form, self._entries = form, form.entries
         self._solver: Any = None
         settings = self._settings = clarabel.DefaultSettings()
         settings.verbose = False
@@ -99,8 +104,7 @@ class _Clarabel:
             setattr(settings, key, value)
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
-        form = self._form
-        entries, deadline = form.matrix.nnz + form.upper_triangle.nnz, time.perf_counter() + seconds
+        form, entries, deadline = self._form, self._entries, time.perf_counter() + seconds
         if self._solver is None and seconds < entries * _SET_UP_SECONDS:
             return Answer("failed")  # the set-up cannot be interrupted
         self._settings.time_limit = seconds
@@ -133,19 +137,14 @@ class _Clarabel:
 
     def _solve_aside(self, deadline: float) -> Any:
         """Solve in a thread, so that a long iteration holds up neither the limit nor Ctrl-C."""
-        solver, abandoned, pool = self._solver, threading.Event(), ThreadPoolExecutor(1)
+        solver, abandoned = self._solver, threading.Event()
         if hasattr(solver, "set_termination_callback"):
             solver.set_termination_callback(lambda _: abandoned.is_set())
-        self._solver, outcome = None, pool.submit(solver.solve)
-        try:
-            wait([outcome], None if deadline == np.inf else deadline + _LATE - time.perf_counter())
-        finally:
-            abandoned.set()
-            pool.shutdown(wait=False)
-        if not outcome.done():
-            return None
-        self._solver = solver
-        return outcome.result()
+        self._solver = None
+        answer = finish_by(deadline + _LATE, solver.solve, abandoned.set)
+        if answer is not None:
+            self._solver = solver
+        return answer
 
 
 def _clarabel_cone(cone: Cone) -> Any:
@@ -158,6 +157,26 @@ def _clarabel_cone(cone: Cone) -> Any:
     if cone.size == 3:
         return clarabel.PowerConeT(cone.exponents[0])
     return clarabel.GenPowerConeT(list(cone.exponents), 1)
+
+
+class _Abandonable:
+    """Keeps the time limit for a solver that does not, or not during its set-up."""
+
+    def __init__(self, backend: Backend, entries: int) -> None:
+        self._backend: Backend | None = backend
+        self._set_up = entries * _SET_UP_SECONDS
+
+    def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
+        backend, deadline = self._backend, time.perf_counter() + seconds + _LATE
+        if backend is None or seconds < self._set_up:
+            return Answer("failed")
+        if seconds == np.inf:
+            return backend.solve(q, b, seconds)
+        self._backend = None
+        answer = finish_by(deadline, lambda: backend.solve(q, b, seconds))
+        if answer is not None:
+            self._backend = backend
+        return answer or Answer("failed")
 
 
 class _Osqp:

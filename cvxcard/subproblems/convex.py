@@ -30,6 +30,8 @@ _MOST_ENTRIES = 2e8
 
 
 class ConvexSolver:
+    is_exact = False  # whether its solutions are right to rounding, and need no polish
+
     def __init__(
         self, program: Program, choice: SolverChoice | None = None, deadline: float = math.inf
     ) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,8 +17,13 @@ from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.inside_sets import solve_with_sets
 from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.aside import finish_by
 
 FEASIBILITY = 1e-8  # in scaled units
+_LARGEST_SYSTEM = 2000  # free columns and binding rows; beyond it a sparse solver is quicker
+_DENSE_SECONDS = 2e-10  # times the order cubed: a few rounds of the active-set method
+_QUICK_LU = 5000  # matrix entries; a larger factorisation may fill in and outlast a time limit
+_LATE = 0.05  # seconds past the time limit that finishing a point may take
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +41,15 @@ def solve_on_support(
     support: Ints,
     guess: Guess | None = None,
     whole: Floats | None = None,
+    known: Solution | None = None,
 ) -> Point:
     """`guess` may spare the solver. `whole` is a z whose integer columns are held, rounded.
 
-    It also picks the part of any set that is not convex.
+    It also picks the part of any set that is not convex. `known` is the solution on this support,
+    if the caller has it already.
     """
     rules = model.rules
-    point = _solve(model, solver, support, guess, whole)
+    point = _solve(model, solver, support, guess, whole, known)
     if not point.solution.solved:
         return point
     # An entry that may count, but came out as zero, must be exactly zero and go unpaid.
@@ -58,7 +67,12 @@ def solve_on_support(
 
 
 def _solve(
-    model: Model, solver: ConvexSolver, support: Ints, guess: Guess | None, whole: Floats | None
+    model: Model,
+    solver: ConvexSolver,
+    support: Ints,
+    guess: Guess | None,
+    whole: Floats | None,
+    known: Solution | None = None,
 ) -> Point:
     program = model.program
     lower, upper = model.rules.bounds(support, program.lower, program.upper)
@@ -66,13 +80,16 @@ def _solve(
         held = np.rint(whole[model.integer])
         lower[model.integer] = np.maximum(lower[model.integer], held)
         upper[model.integer] = np.minimum(upper[model.integer], held)
-    if model.sets:
+    if known is not None:
+        solution = replace(known, z=np.clip(known.z, lower, upper)) if known.solved else known
+    elif model.sets:
         near = guess.z if whole is None and guess is not None else whole
         solution = solve_with_sets(model, solver, lower, upper, near, solve_accurately)
     else:
         solution = solve_accurately(solver, lower, upper, guess)
     if solution.solved and model.lifted.stop > model.lifted.start:
-        solution = replace(solution, z=_on_equalities(program, solution.z, lower, upper))
+        z = _on_equalities(program, solution.z, lower, upper, solver.deadline)
+        solution = replace(solution, z=z)
     if solution.solved:
         reach = max(1.0, np.abs(solution.z / program.scaling.columns).max())
         if not program.violation(solution.z) <= FEASIBILITY * reach:
@@ -90,19 +107,31 @@ def solve_accurately(
 ) -> Solution:
     """Solve within these bounds; to rounding if the constraints are linear and few."""
     program = solver.program
-    if guess is not None and not program.cones and solver.choice.name is None:
-        solution = solve_active_set(program, lower, upper, guess, largest=2000)
+    if guess is not None and not (program.cones or solver.choice.name or solver.is_exact):
+        solution = solve_active_set(program, lower, upper, guess, largest=_largest_system(solver))
         if solution.solved:
             return solution
-    solution = solver.solve(lower, upper)
-    if solution.solved and not program.cones:
-        exact = solve_active_set(program, lower, upper, solution.guess)
+    return polished(solver, solver.solve(lower, upper), lower, upper)
+
+
+def polished(solver: ConvexSolver, solution: Solution, lower: Floats, upper: Floats) -> Solution:
+    """The solver's solution, made exact to rounding if the constraints are linear and few."""
+    if solution.solved and not solver.program.cones and not solver.is_exact:
+        exact = solve_active_set(solver.program, lower, upper, solution.guess)
         if exact.solved:
             return exact
     return solution
 
 
-def _on_equalities(program: Program, z: Floats, lower: Floats, upper: Floats) -> Floats:
+def _largest_system(solver: ConvexSolver) -> int:
+    """The order up to which dense solves beat the solver, and end within the time that is left."""
+    seconds = max(solver.deadline - time.perf_counter(), 0.0) + _LATE
+    return int(min(_LARGEST_SYSTEM, (seconds / _DENSE_SECONDS) ** (1 / 3)))
+
+
+def _on_equalities(
+    program: Program, z: Floats, lower: Floats, upper: Floats, deadline: float
+) -> Floats:
     """The nearest point at which the equalities hold to rounding, so that zeros are zeros."""
     scaling, equal = program.scaling, np.flatnonzero(program.row_lower == program.row_upper)
 
@@ -112,13 +141,18 @@ def _on_equalities(program: Program, z: Floats, lower: Floats, upper: Floats) ->
     if np.abs(residual(z)).max(initial=0) <= 1e-15 * np.abs(z / scaling.columns).max():
         return z
     room = np.minimum(z - lower, upper - z) / scaling.columns
-    z = np.where(room > NEGLIGIBLE, z, np.where(z - lower < upper - z, lower, upper))
-    freedom = sp.diags_array(scaling.columns * (room > NEGLIGIBLE))
-    rows = sp.diags_array(scaling.rows[equal]) @ program.rows[equal] @ freedom
+    free = np.flatnonzero(room > NEGLIGIBLE)
+    moved = np.where(room > NEGLIGIBLE, z, np.where(z - lower < upper - z, lower, upper))
+    sizes = scaling.columns[free]
+    rows = sp.diags_array(scaling.rows[equal]) @ program.rows[equal][:, free] * sizes
     system = sp.block_array(
-        [[sp.eye_array(len(z)), rows.T], [rows, -1e-12 * sp.eye_array(len(equal))]], format="csc"
+        [[sp.eye_array(len(free)), rows.T], [rows, -1e-12 * sp.eye_array(len(equal))]], format="csc"
     )
-    factors = splu(sp.csc_matrix(system))
+    factorise = partial(splu, sp.csc_matrix(system))
+    factors = factorise() if system.nnz < _QUICK_LU else finish_by(deadline + _LATE, factorise)
+    if factors is None:
+        return z
     for _ in range(3):
-        z = z + freedom @ factors.solve(np.append(np.zeros(len(z)), residual(z)))[: len(z)]
-    return np.clip(z, lower, upper)
+        step = factors.solve(np.append(np.zeros(len(free)), residual(moved)))
+        moved[free] += sizes * step[: len(free)]
+    return np.clip(moved, lower, upper)

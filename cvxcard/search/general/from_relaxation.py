@@ -11,6 +11,7 @@ from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
 from cvxcard.search.general.cheaper import only_prices_count, seek_cheaper
 from cvxcard.search.general.convex_starts import reweighted, stand_in
+from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.general.solver_path import SolverPath
 from cvxcard.search.quadratic.tableau_path import TableauPath
 from cvxcard.search.walks.budget import budget_for
@@ -39,11 +40,13 @@ def search_general(run: Run) -> None:
 
 
 def round_relaxation(run: Run) -> None:
+    offer_first_point(run)
     if len((relaxation := relax(run)).z):
         run.offer(support_near(run.model, relaxation.z))
 
 
 def _search(run: Run, path_around: Callable[[Run, Solution], Path], allowance: float) -> None:
+    offer_first_point(run)
     model, given, budget = run.model, known_supports(run), budget_for(run, allowance)
     # Under a time limit, an unfinished relaxation is a better start than none.
     with run.solver.hurried(0.5):
