@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import cvxpy as cp
 import numpy as np
 
 from cvxcard.bridge import lowering
 from cvxcard.bridge.builder import Builder
-from cvxcard.bridge.smooth import smooth_part
+from cvxcard.bridge.loss_forms import as_loss
+from cvxcard.bridge.smooth import cost_function, described
 from cvxcard.bridge.variables import Layout
+from cvxcard.model.epigraphs import with_loss
 from cvxcard.model.hessian import Explicit
 from cvxcard.model.model import Smooth
 from cvxcard.model.program import Program
@@ -21,6 +24,20 @@ def with_cost_terms(
     base: Program, terms: list[tuple[cp.Expression, Floats]], layout: Layout
 ) -> tuple[Program, Smooth, bool]:
     """The program with columns, rows and cones for the terms at its end; the terms; if exact."""
+    found = [as_loss(atom, weights, layout) for atom, weights in terms]
+    losses = tuple(loss for loss in found if loss is not None)
+    others = [term for term, loss in zip(terms, found, strict=True) if loss is None]
+    without_losses, exact = _with_lowered(base, others, layout) if others else (base, True)
+    atoms = [atom for atom, _ in terms]
+    smooth = Smooth(
+        base, cost_function(losses, others, layout), *described(atoms), losses, without_losses
+    )
+    return reduce(with_loss, losses, without_losses), smooth, exact
+
+
+def _with_lowered(
+    base: Program, terms: list[tuple[cp.Expression, Floats]], layout: Layout
+) -> tuple[Program, bool]:
     builder = Builder(base.lower, base.upper)
     cost = lowering.lower(terms, [], layout, builder, base)
     added = builder.program(base.hessian, base.linear, base.constant + cost.constant)[0]
@@ -40,4 +57,4 @@ def with_cost_terms(
         lower=added.lower,
         upper=added.upper,
     )
-    return program, smooth_part(base, terms, layout), cost.exact
+    return program, cost.exact

@@ -114,7 +114,7 @@ class Quadratic:
             self._separable[span] += np.bincount(pick.index, twice * pick.coefficients, pick.width)
             self.linear[span] += np.bincount(pick.index, twice * residual.offset, pick.width)
             return
-        columns, matrix, factor = self._side_by_side(residual)
+        columns, matrix, factor = side_by_side(residual, self._layout)
         self.linear[columns] += 2 * factor * (residual.offset @ matrix)
         matrix = sp.csc_array(matrix) if sp.issparse(matrix) else matrix
         if factor:
@@ -130,7 +130,7 @@ class Quadratic:
             self.linear[columns] += 2 * scale * pull
             self._deficit[columns] += 2 * abs(weight) * deficit * scale**2
         elif deficit.any() or (sp.issparse(matrix) and matrix.shape[0] > 1000):
-            columns, image, factor = self._side_by_side(inside)
+            columns, image, factor = side_by_side(inside, self._layout)
             scale, pull = np.full(len(columns), factor), weight * (matrix @ inside.offset)
             self.linear[columns] += 2 * factor * (pull @ image)
             sizes = abs(image)
@@ -144,18 +144,19 @@ class Quadratic:
         self.constant += float(inside.offset @ pull)
         self._terms.append(Explicit(columns, matrix, scale, 2 * weight))
 
-    def _side_by_side(self, affine: Affine) -> tuple[Ints, Any, float]:
-        """The columns of z that `affine` uses, and its matrix on them up to a factor."""
-        parts = affine.variables()
-        spans = [self._layout.span(variable) for variable, _ in parts]
-        columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        if len(parts) == 1 and isinstance(block := parts[0][1], Matrix):
-            return columns, block.data, block.factor
-        arrays = [block.array() for _, block in parts]
-        dense_width = sum(array.shape[1] for array in arrays if not sp.issparse(array))
-        if 2 * dense_width >= len(columns):
-            return columns, np.hstack([a.toarray() if sp.issparse(a) else a for a in arrays]), 1.0
-        return columns, sp.hstack([sp.csc_array(array) for array in arrays], format="csc"), 1.0
+
+def side_by_side(affine: Affine, layout: Layout) -> tuple[Ints, Any, float]:
+    """The columns of z that `affine` uses, ascending, and its matrix on them up to a factor."""
+    parts = sorted(affine.variables(), key=lambda part: layout.span(part[0]).start)
+    spans = [layout.span(variable) for variable, _ in parts]
+    columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    if len(parts) == 1 and isinstance(block := parts[0][1], Matrix):
+        return columns, block.data, block.factor
+    arrays = [block.array() for _, block in parts]
+    dense_width = sum(array.shape[1] for array in arrays if not sp.issparse(array))
+    if 2 * dense_width >= len(columns):
+        return columns, np.hstack([a.toarray() if sp.issparse(a) else a for a in arrays]), 1.0
+    return columns, sp.hstack([sp.csc_array(array) for array in arrays], format="csc"), 1.0
 
 
 def _real_affine(expr: cp.Expression) -> bool:

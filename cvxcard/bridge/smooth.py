@@ -12,24 +12,39 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxcard.bridge.affine import read
+from cvxcard.bridge.loss_forms import clipped_at_zero
+from cvxcard.bridge.quadratic import POWER
 from cvxcard.bridge.survey import nodes
 from cvxcard.bridge.variables import Layout
-from cvxcard.model.model import Smooth
-from cvxcard.model.program import Program
+from cvxcard.model.losses import Loss
 from cvxcard.utilities.arrays import Floats
 
+
+def _family(atom: cp.Expression) -> type:
+    """The atom's own class, above any variant of it. CVXPY's names change between releases."""
+    return [kind for kind in type(atom).__mro__ if "numeric" in vars(kind) and kind is not Atom][-1]
+
+
+_X, _MATRIX = cp.Variable(2), cp.Variable((2, 2), symmetric=True)
+# The atoms whose gradient exists wherever a method is likely to look.
+_DIFFERENTIABLE = tuple(
+    _family(atom)
+    for atom in (
+        *(make(_X) for make in (cp.entr, cp.exp, cp.geo_mean, cp.huber, cp.log, cp.logistic)),
+        *(make(_X) for make in (cp.log_sum_exp, cp.pnorm, cp.square, cp.sum_squares, cp.xexp)),
+        *(make(_X, _X) for make in (cp.kl_div, cp.rel_entr)),
+        *(cp.log_det(_MATRIX), cp.matrix_frac(_X, _MATRIX), cp.quad_form(_X, np.eye(2))),
+    )
+)
 # Derivatives from the argument x and the value y. CVXPY's own build a sparse matrix each time.
-_SLOPES: dict[str, Callable[[Any, Floats, Floats], Floats]] = {
-    "logistic": lambda atom, x, y: np.exp(x - y),
-    "exp": lambda atom, x, y: y,
-    "log": lambda atom, x, y: 1 / x,
-    "log1p": lambda atom, x, y: 1 / (1 + x),
-    "entr": lambda atom, x, y: -1 - np.log(x),
-    "power": lambda atom, x, y: _power_slope(float(atom.p.value), x),
-    "huber": lambda atom, x, y: 2 * np.clip(x, -atom.M.value, atom.M.value),
+_SLOPES: dict[type, Callable[[Any, Floats, Floats], Floats]] = {
+    cp.logistic: lambda atom, x, y: np.exp(x - y),
+    cp.exp: lambda atom, x, y: y,
+    cp.log: lambda atom, x, y: np.exp(-y),
+    cp.entr: lambda atom, x, y: -1 - np.log(x),
+    POWER: lambda atom, x, y: _power_slope(float(atom.p.value), x),
 }
 
 
@@ -38,30 +53,40 @@ def _power_slope(p: float, x: Floats) -> Floats:
     return np.where((x >= 0) | (p > 1 and np.log2(p) % 1 == 0), p * x ** (p - 1), np.nan)
 
 
-def smooth_part(
-    program: Program, terms: list[tuple[cp.Expression, Floats]], layout: Layout
-) -> Smooth:
-    trees = [(_Atom(atom, layout), weights) for atom, weights in terms]
+def cost_function(
+    losses: tuple[Loss, ...], others: list[tuple[cp.Expression, Floats]], layout: Layout
+) -> Callable[[Floats], tuple[float, Floats]]:
+    trees = [(_Atom(atom, layout), weights) for atom, weights in others]
 
     def function(z: Floats) -> tuple[float, Floats]:
         """Outside the cost's domain, the value or the gradient is not finite."""
-        total, gradient = 0.0, np.zeros(len(z))
+        gradient = np.zeros(len(z))
         with np.errstate(all="ignore"):
+            total = sum((loss.add_gradient(z, gradient) for loss in losses), 0.0)
             for tree, weights in trees:
                 value, add_gradient = tree.forward(z)
                 total += float(weights @ value)
                 add_gradient(weights, gradient)
         return total, gradient
 
-    inner = [node for atom, _ in terms for node in nodes(atom) if isinstance(node, Atom)]
-    everywhere = not any(node._domain() for node in inner if node.variables())
-    kinds = {
-        type(node).__name__
-        for atom, _ in terms
-        for node in nodes(atom)
-        if node.args and node.variables() and not node.is_atom_affine()
-    }
-    return Smooth(program, function, tuple(sorted(kinds)), everywhere)
+    return function
+
+
+def described(terms: list[cp.Expression]) -> tuple[tuple[str, ...], bool, str | None]:
+    """The fields `atoms`, `everywhere` and `rough` of `Smooth`."""
+    inner = [n for term in terms for n in nodes(term) if isinstance(n, Atom) and n.variables()]
+    nonlinear = [node for node in inner if not node.is_atom_affine()]
+    # The square of max(x, 0) is differentiable, although the maximum is not.
+    clipped = (clipped_at_zero(node.args[0]) for node in nonlinear if _is_square(node))
+    squared = {id(part[0]) for part in clipped if part is not None}
+    rough = [n for n in nonlinear if not isinstance(n, _DIFFERENTIABLE) and id(n) not in squared]
+    names = tuple(sorted({type(node).__name__ for node in nonlinear}))
+    everywhere = not any(node._domain() for node in inner)
+    return names, everywhere, type(rough[0]).__name__ if rough else None
+
+
+def _is_square(atom: Any) -> bool:
+    return isinstance(atom, cp.quad_over_lin) or (isinstance(atom, POWER) and atom.p.value == 2)
 
 
 # Given weights on a node's entries, adds the gradient of their weighted sum to the second array.
@@ -92,8 +117,7 @@ class _Argument:
 class _Atom:
     def __init__(self, atom: cp.Expression, layout: Layout) -> None:
         self.atom, self.arguments = atom, [_Argument(arg, layout) for arg in atom.args]
-        kind = type(atom).__name__.lower().removesuffix("approx")
-        self.slope = _SLOPES.get(kind) if isinstance(atom, Elementwise) else None
+        self.slope = next((f for kind, f in _SLOPES.items() if isinstance(atom, kind)), None)
 
     def forward(self, z: Floats) -> tuple[Floats, _Backward]:
         values, backs = zip(*(argument.forward(z) for argument in self.arguments), strict=True)

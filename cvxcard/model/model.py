@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+from cvxcard.model.losses import Loss
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
+from cvxcard.model.structure import Structure, find_structure
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -37,6 +39,9 @@ class Smooth(NamedTuple):
     function: Callable[[Floats], tuple[float, Floats]]  # value and gradient
     atoms: tuple[str, ...]  # the names of the nonlinear atoms in those terms
     everywhere: bool  # whether those terms are finite at every z
+    rough: str | None  # the name of one of those atoms that is not differentiable
+    losses: tuple[Loss, ...]  # those of the terms that are sums of losses
+    without_losses: Program  # `program` and the other terms; also the start of the model's program
 
 
 class Objective(NamedTuple):
@@ -91,6 +96,16 @@ class Model:
     def negligible(self) -> Floats:
         """For each counted column, the distance from its piece that a solver may leave."""
         return NEGLIGIBLE * self.program.scaling.columns[self.rules.columns]
+
+    @cached_property
+    def structure(self) -> Structure | None:
+        """The convex part as losses, kinks and caps; None if it holds other cones."""
+        smooth = self.smooth
+        program, losses = (smooth.without_losses, smooth.losses) if smooth else (self.program, ())
+        held = self.integer[: program.size].copy()
+        for columns in (self.rules.columns, *(member.columns for member in self.sets)):
+            held[columns] = True
+        return find_structure(program, losses, held)
 
     @property
     def without_smooth_terms(self) -> Program:

@@ -1,0 +1,238 @@
+"""A model's convex part as what it is, however it was spelt: losses, kinks and caps.
+
+CVXPY, and users too, write max(a, b) as a column t with the rows t >= a and t >= b. Here each such
+column is folded back. Columns keep their numbers, and those that were folded are fixed at zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.model.csr import row_of_entry
+from cvxcard.model.hessian import Factor, Hessian
+from cvxcard.model.losses import Curve, Kink, Loss, SquaredHinge
+from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_MOST_CAPS = 8  # many small cones are no caps, but a norm of groups or the like
+_DENSE = 0.3  # the share of nonzeros from which a matrix is stored dense
+
+
+class Hinges(NamedTuple):
+    """The vector max(`matrix` @ z[`columns`] + `offset`, 0), and where it is added."""
+
+    columns: Ints
+    matrix: Any  # dense or CSR
+    offset: Floats
+    weights: Any  # CSR, not negative: row 0 for the cost, row 1 + i for the program's row i
+
+
+class Kinks(NamedTuple):
+    """The vector max(z[`column`] - `at`, 0): hinges of one entry each."""
+
+    column: Ints
+    at: Floats
+    weights: Any  # as for hinges
+
+
+class Cap(NamedTuple):
+    """z' `hessian` z / 2 + `linear` @ z + `constant` <= 0: (norm^2 / radius^2 - 1) / 2."""
+
+    hessian: Hessian  # a diagonal, and at most one dense factor
+    linear: Floats
+    constant: float
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Minimise the program's cost plus the losses, hinges and kinks, within the caps.
+
+    A row that holds hinges or kinks is a *budget*: it has an upper side only.
+    """
+
+    program: Program  # without cones
+    losses: tuple[Loss, ...]  # all differentiable
+    hinges: tuple[Hinges, ...]
+    kinks: Kinks
+    caps: tuple[Cap, ...]
+
+    @property
+    def is_quadratic(self) -> bool:
+        return not (self.losses or self.hinges or len(self.kinks.at) or self.caps)
+
+
+def find_structure(program: Program, losses: tuple[Loss, ...], held: Bools) -> Structure | None:
+    """None if a cone is no cap. The `held` columns, such as counted ones, are never folded."""
+    if len(program.cones) > _MOST_CAPS or any(c.kind != "second_order" for c in program.cones):
+        return None
+    held = held.copy()
+    for term in (*program.hessian.terms, *losses):
+        held[term.columns] = True
+    if (capped := _caps(program, held)) is None:
+        return None
+    program, caps = capped
+    for cap in caps:
+        held |= cap.hessian.diagonal > 0
+    program, hinges, squared = _fold(program, held)
+
+    smooth = [loss for loss in losses if not isinstance(loss.curve, Kink)] + squared
+    linear, constant = program.linear.copy(), program.constant
+    for loss in losses:
+        if isinstance(loss.curve, Kink):
+            left, cost = loss.curve.left, loss.weights
+            linear[loss.columns] += left * (cost @ loss.matrix)
+            constant += left * float(cost @ loss.offset)
+            weights = sp.csr_array((1 - left) * cost[None])
+            weights.resize((1 + len(program.row_lower), len(cost)))
+            hinges.append(Hinges(loss.columns, loss.matrix, loss.offset, weights))
+    return _with_kinks(replace(program, linear=linear, constant=constant), smooth, hinges, caps)
+
+
+def _caps(program: Program, held: Bools) -> tuple[Program, list[Cap]] | None:
+    """Each cone's head must be a constant, or a column that nothing but a bound holds down."""
+    caps, first = [], 0
+    lower, upper = program.lower.copy(), program.upper.copy()
+    uses = np.bincount(
+        np.append(program.rows.indices, program.cone_rows.indices), minlength=program.size
+    )
+    idle = ~held & (uses == 1) & (program.linear == 0) & (program.hessian.separable == 0)
+    for cone in program.cones:
+        head, radius = program.cone_rows[[first]], program.cone_offset[first]
+        if not idle[head.indices].all():
+            return None
+        radius += head.data @ np.where(head.data > 0, upper[head.indices], lower[head.indices])
+        if not 0 < radius < np.inf or np.any(lower > upper):
+            return None
+        lower[head.indices] = upper[head.indices] = 0.0
+        body = slice(first + 1, first := first + cone.size)
+        caps.append(_cap(program.cone_rows[body] / radius, program.cone_offset[body] / radius))
+    bare = {"cone_rows": program.cone_rows[:0], "cone_offset": np.zeros(0), "cones": ()}
+    return (replace(program, lower=lower, upper=upper, **bare) if caps else program), caps
+
+
+def _cap(matrix: Any, offset: Floats) -> Cap:
+    lengths = np.diff(matrix.indptr)
+    alone, linked = matrix[np.flatnonzero(lengths == 1)], matrix[np.flatnonzero(lengths > 1)]
+    diagonal = np.bincount(alone.indices, alone.data**2, matrix.shape[1]).astype(float)
+    columns, factor = _compact(linked)
+    terms = (Factor(columns, sp.csc_array(factor) if sp.issparse(factor) else factor, 1.0),)
+    hessian = Hessian(diagonal, terms if len(columns) else ())
+    return Cap(hessian, offset @ matrix, float(offset @ offset - 1) / 2)
+
+
+def _fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Loss]]:
+    """Replace each t that two floors hold up, and all else presses down, by the higher floor."""
+    size, curvature = program.size, program.hessian.separable
+    able = ~held & (program.upper == np.inf) & (program.linear >= 0)
+    if not able.any():
+        return program, [], []
+    # Write each row that has one side as row @ z <= most. A floor then has t with a minus.
+    flipped = program.row_upper == np.inf
+    sign = np.where(flipped, -1.0, 1.0)
+    least = np.where(flipped, -np.inf, program.row_lower)
+    most = np.where(flipped, -program.row_lower, program.row_upper)
+    rows = sp.csr_array(sp.diags_array(sign) @ program.rows)
+    row, column, value = row_of_entry(rows), rows.indices, rows.data
+    able[column[least[row] > -np.inf]] = False
+    floors, presses = (np.bincount(column[side], minlength=size) for side in (value < 0, value > 0))
+    bounded = program.lower > -np.inf
+    able &= (floors == 2) | ((floors == 1) & bounded)
+    able &= (curvature == 0) | ((floors == 1) & (presses == 0) & (program.lower == 0))
+    # A floor that holds two such columns is the floor of neither.
+    mine = able[column] & (value < 0)
+    able[column[mine & (np.bincount(row, able[column], len(most))[row] > 1)]] = False
+    if not (mine := np.flatnonzero(able[column] & (value < 0))).size:
+        return program, [], []
+
+    mine = mine[np.argsort(column[mine], kind="stable")]
+    t, first = np.unique(column[mine], return_index=True)
+    rest = rows @ sp.diags_array((~able).astype(float))
+    two = floors[t] == 2
+
+    def floor(entries: Ints, used: Bools) -> tuple[Any, Floats]:
+        factors = used / -value[entries]
+        matrix = sp.csr_array(sp.diags_array(factors) @ rest[row[entries]])
+        return matrix, np.where(used, -most[row[entries]] * factors, program.lower[t])
+
+    top, top_offset = floor(mine[first], np.ones(len(t), bool))
+    base, base_offset = floor(mine[first + two], two)
+    # A bound beside two rows must be idle, as t >= 0 is beside t >= r and t >= -r.
+    mirrored = abs(top + base) @ np.ones(size) == 0
+    idle = mirrored & (top_offset + base_offset >= 2 * program.lower[t])
+    if np.any(blocked := two & bounded[t] & ~idle):
+        return _fold(program, held | np.isin(np.arange(size), t[blocked]))
+
+    kept = np.setdiff1d(np.arange(len(most)), row[mine])
+    weights = sp.csr_array(sp.vstack([sp.csr_array(program.linear[None, t]), rows[kept][:, t]]))
+    moved, shift = weights @ base, weights @ base_offset
+    lower, upper = (np.where(able, 0.0, side) for side in (program.lower, program.upper))
+    hessian = program.hessian
+    program = Program(
+        Hessian(np.where(able, 0.0, curvature), hessian.terms, hessian.deficit),
+        np.where(able, 0.0, program.linear) + moved[[0]].toarray()[0],
+        program.constant + shift[0],
+        lower,
+        upper,
+        sp.csr_array(rest[kept] + moved[1:]),
+        least[kept],
+        most[kept] - shift[1:],
+        program.cone_rows,
+        program.cone_offset,
+    )
+    matrix, offset = sp.csr_array(top - base), top_offset - base_offset
+    squared, used = np.flatnonzero(curvature[t]), np.unique(weights.indices)
+    hinges = [Hinges(*_compact(matrix[used]), offset[used], weights[:, used])] if len(used) else []
+    if not len(squared):
+        return program, hinges, []
+    curve: Curve = SquaredHinge()
+    loss = Loss(curve, *_compact(matrix[squared]), offset[squared], curvature[t[squared]] / 2)
+    return program, hinges, [loss]
+
+
+def _compact(matrix: Any) -> tuple[Ints, Any]:
+    """The columns in use, and the matrix on them."""
+    columns = np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
+    matrix = matrix[:, columns]
+    return columns, matrix.toarray() if matrix.nnz > _DENSE * np.prod(matrix.shape) else matrix
+
+
+def _with_kinks(
+    program: Program, losses: list[Loss], every: list[Hinges], caps: list[Cap]
+) -> Structure:
+    """Hinges of one entry stay with that entry, as max(z - at, 0) and a linear remainder."""
+    hinges, height = [], 1 + len(program.row_lower)
+    kinks = [Kinks(np.zeros(0, np.int64), np.zeros(0), sp.csr_array((height, 0)))]
+    for columns, matrix, offset, weights in every:
+        alone = (matrix != 0).sum(axis=1) == 1
+        if not alone.all():
+            many = np.flatnonzero(~alone) if alone.any() else slice(None)
+            hinges.append(Hinges(columns, matrix[many], offset[many], weights[:, many]))
+        if not alone.any():
+            continue
+        single = sp.csr_array(matrix[np.flatnonzero(alone)])
+        single.eliminate_zeros()
+        column, at = columns[single.indices], -offset[alone] / single.data + 0.0
+        weights = sp.csr_array(
+            weights[:, np.flatnonzero(alone)] @ sp.diags_array(np.abs(single.data))
+        )
+        kinks.append(Kinks(column, at, weights))
+        # max(at - z, 0) = max(z - at, 0) - z + at
+        falling = (single.data < 0).astype(float)
+        entries = (-falling, (np.arange(len(at)), column))
+        moved = weights @ sp.csr_array(entries, shape=(len(at), program.size))
+        shift = weights @ (falling * at)
+        program = replace(
+            program,
+            linear=program.linear + moved[[0]].toarray()[0],
+            constant=program.constant + shift[0],
+            rows=sp.csr_array(program.rows + moved[1:]),
+            row_upper=program.row_upper - shift[1:],
+        )
+    column = np.concatenate([part.column for part in kinks])
+    at = np.concatenate([part.at for part in kinks])
+    joined = Kinks(column, at, sp.csr_array(sp.hstack([part.weights for part in kinks])))
+    return Structure(program, tuple(losses), tuple(hinges), joined, tuple(caps))
