@@ -15,6 +15,7 @@ from cvxcard.search.walks.walk import Start
 
 _PATIENCE_IN_A_SWEEP = 20  # uphill steps from a neighbour's support, which may be all that is done
 _FOR_INTRICATE_RULES = 4e4  # more units of work, as such rules give more local optima
+_FOR_CARRIED = 3  # more units, times the square of the indices that every pivot must update
 
 
 def is_quadratic(model: Model) -> bool:
@@ -26,7 +27,9 @@ def search_quadratic(run: Run) -> None:
     model, given, in_sweep = run.model, known_supports(run), run.neighbour is not None
     if in_sweep and _relaxation_obeys(run):
         return
-    allowance = 3 * carried(model) ** 2 + _FOR_INTRICATE_RULES * is_intricate(model.rules)
+    allowance = _FOR_CARRIED * carried(model) ** 2 + _FOR_INTRICATE_RULES * is_intricate(
+        model.rules
+    )
     path, budget = TableauPath(run), budget_for(run, allowance)
     search = Search(run, path, budget)
     for support in given or [model.rules.rest()]:

@@ -10,12 +10,14 @@ import numpy as np
 from cvxcard.running.run import Run
 from cvxcard.search.tableau.tableau import Tableau
 from cvxcard.search.walks.paths import Judged, Score
-from cvxcard.search.walks.walk import Visit
+from cvxcard.search.walks.walk import TIE, Visit
 from cvxcard.utilities.arrays import Ints
 
 
 class TableauPath:
-    kept, patience, votes = 3, 40, 6
+    kept = 3  # costs here are exact, so the runners-up matter only if the best is infeasible
+    patience = 40  # steps; after these a kick is more likely to help than further ones
+    votes = 6  # enough that the small benchmark cases all end at their proven optima
 
     def __init__(self, run: Run, slots: Ints | None = None) -> None:
         """With `slots`, supports cover only those counted columns, and the others stay at rest."""
@@ -26,7 +28,7 @@ class TableauPath:
             rules = rules.restricted(slots)
             lower[rules.columns], upper[rules.columns] = -np.inf, np.inf
             program = replace(program, lower=lower, upper=upper, units=program.scaling)
-        self.tableau = Tableau(program, rules, run.check_time)
+        self.tableau = Tableau(program, rules, run.check_time, run.deadline)
         self._best = math.inf
         self._refuted: set[bytes] = set()
 
@@ -45,7 +47,7 @@ class TableauPath:
         for cost, support in visits:
             if support.tobytes() in self._refuted:
                 continue
-            if cost >= self._best - 1e-10:
+            if cost >= self._best - TIE:
                 return Judged(Score(0.0, cost), support)
             # Afresh, in case rounding errors have flattered it.
             solved = self.tableau.jump(support)

@@ -5,11 +5,16 @@ from __future__ import annotations
 from cvxcard.model.model import Model
 from cvxcard.search.tableau.system import eliminated
 
+_CURVED_SHARE = 0.25  # below it, a greedy start sees too little of the cost
+# Each carried index is a row of the table. Beyond these counts a quadratic approximation is the
+# faster way. Without curvature that approximation is rough, so the tableau pays for longer.
+_MOST_CARRIED_IF_CURVED, _MOST_CARRIED_IF_FLAT = 350, 1100
+
 
 def is_curved(model: Model) -> bool:
     """Whether a fair share of the user's variables have curvature in the cost."""
     curved = model.program.hessian.diagonal[: model.lifted.start] > 0
-    return bool(model.rules.size and curved.mean() >= 0.25)
+    return bool(model.rules.size and curved.mean() >= _CURVED_SHARE)
 
 
 def carried(model: Model) -> int:
@@ -19,5 +24,5 @@ def carried(model: Model) -> int:
 
 
 def fits_tableau(model: Model) -> bool:
-    # Without curvature a quadratic approximation is rough, so the tableau pays for longer.
-    return not model.program.cones and carried(model) <= (350 if is_curved(model) else 1100)
+    most = _MOST_CARRIED_IF_CURVED if is_curved(model) else _MOST_CARRIED_IF_FLAT
+    return not model.program.cones and carried(model) <= most

@@ -1,13 +1,15 @@
-"""The matrix that the tableau sweeps, for a quadratic cost with linear constraints.
+"""The matrix that the tableau pivots on, for a quadratic cost with linear constraints.
 
 In scaled units it is [[Q + ridge, -A'], [-A, -softness]]. Each row of A is thus a stiff spring
 and no hard wall, so every support has a cost, and one that is infeasible is merely dear. Free
-columns that no rule speaks of never leave the swept form, so they are eliminated at the start,
+columns that no rule speaks of are always loose, so they are eliminated at the start,
 with the equalities that determine them.
 """
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -20,16 +22,27 @@ from cvxcard.model.csr import with_short_indices
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.model.scaling import Scaling
-from cvxcard.search.tableau.pivoting import DIAGONAL, DUAL, PRIMAL
+from cvxcard.running.run import Unsuited
+from cvxcard.search.tableau import effort
+from cvxcard.search.tableau.storage import DIAGONAL, DUAL, PRIMAL
 from cvxcard.utilities.arrays import Floats, Ints
 
-SOFTNESS = 1e-7
-_RIDGE = 1e-10  # of a column's own curvature; a column without any gets SOFTNESS
-_CACHE_BYTES = 1.5e8
+SOFTNESS = 1e-7  # near the root of the rounding error: a stiffer row would cost as many digits
+_RIDGE = 1e-10  # of a column's own curvature, so that a singular Q still has pivots
+_NO_CURVATURE = 1e-6  # a column with less gets SOFTNESS as its ridge
+# What is eliminated is solved once, with row exchanges, and so needs far less help.
+_RIDGE_IF_GONE, _SOFTNESS_IF_GONE = 1e-4, 1e-13  # the first is a factor
+# Units are changed if the steps that are left are this small, unless they are only rounding.
+_SMALL_STEP, _NO_STEP = 1e-2, 1e-12
+_FLATTEST = 1e-2  # a flatter column would suggest a huge step, which its bounds would stop
+_CACHE_BYTES = 1.5e8  # of rows, which walks ask for again and again
+_CHUNK_ENTRIES = 2_000_000  # solved between two looks at the clock: 16 MB, and under 0.1 s
+_FASTEST_UNIT = 3e-7  # seconds for a unit of work, on a fast machine
+_UNNOTICED = 0.02  # seconds, which may be spent on a first point after the deadline
 
 
 def eliminated(program: Program, rules: Rules) -> Ints:
-    """The indices that stay swept: columns as they are, row i as size + i."""
+    """The indices that are pivoted on once and for all: columns as they are, row i as size + i."""
     free = np.isinf(program.lower) & np.isinf(program.upper)
     free[rules.columns] = False
     columns, equal = np.flatnonzero(free), np.flatnonzero(program.row_lower == program.row_upper)
@@ -45,26 +58,30 @@ def eliminated(program: Program, rules: Rules) -> Ints:
     return np.append(columns[determined], program.size + equal)
 
 
-def system_for(program: Program, rules: Rules, check_time: Callable[[], None]) -> System:
+def system_for(
+    program: Program, rules: Rules, check_time: Callable[[], None], deadline: float = math.inf
+) -> System:
     """The system, in units that suit what is left after the elimination.
 
     An intercept may take up nearly all of a response, and leave little for the other columns.
     """
-    system = System(program, rules, check_time)
+    system = System(program, rules, check_time, deadline)
     primal, dual, diagonal, low, high, _ = system.start
-    pull = np.abs(dual) / np.sqrt(np.abs(diagonal).clip(min=1e-2))
+    pull = np.abs(dual) / np.sqrt(np.abs(diagonal).clip(min=_FLATTEST))
     left = max(pull.max(initial=0), np.maximum(low - primal, primal - high).max(initial=0))
-    if not 1e-12 < left < 1e-2:
+    if not _NO_STEP < left < _SMALL_STEP:
         return system
     zoom, units = 2.0 ** -round(np.log2(left)), program.scaling
     zoomed = Scaling(units.columns / zoom, units.rows * zoom, units.cones, units.cost * zoom**2)
-    return System(replace(program, units=zoomed), rules, check_time)
+    return System(replace(program, units=zoomed), rules, check_time, deadline)
 
 
 class System:
     """Indices run over the counted columns, then the other columns, then the rows."""
 
-    def __init__(self, program: Program, rules: Rules, check_time: Callable[[], None]) -> None:
+    def __init__(
+        self, program: Program, rules: Rules, check_time: Callable[[], None], deadline: float
+    ) -> None:
         self.program = program
         scaling, width = program.scaling, program.size
         self._sizes = scaling.columns
@@ -77,19 +94,22 @@ class System:
         self.columns = int(np.sum(self.kept < width))
         self._in_order = np.array_equal(self.kept, np.arange(len(others)))
         self._cache: dict[int, Floats] = {}
-        self.work = 0.0
+        self.work = effort.elimination_work(len(self.gone), len(self.kept)) if len(self.gone) else 0
+        # The factorisation cannot be interrupted, so it is not begun in vain.
+        if self.work * _FASTEST_UNIT > max(deadline - time.perf_counter(), _UNNOTICED):
+            raise Unsuited("the free columns cannot be eliminated in the time that is left")
 
         curvature = program.hessian.diagonal * scaling.columns**2 * scaling.cost
-        self._ridge = np.where(curvature > 1e-6, _RIDGE * curvature, SOFTNESS)
-        self._ridge[self.gone[self.gone < width]] *= 1e-4
+        self._ridge = np.where(curvature > _NO_CURVATURE, _RIDGE * curvature, SOFTNESS)
+        self._ridge[self.gone[self.gone < width]] *= _RIDGE_IF_GONE
         self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -SOFTNESS))
-        self._diagonal[self.gone[self.gone >= width]] = -1e-13
+        self._diagonal[self.gone[self.gone >= width]] = -_SOFTNESS_IF_GONE
         lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
         z = np.clip(0.0, lower, upper)
         units = np.append(1 / scaling.columns, scaling.rows)
         slope = program.gradient(z) if z.any() else program.linear
         slope = slope * scaling.columns * scaling.cost + self._ridge * z / scaling.columns
-        self.start = np.array(  # the rows that `sweeps` names, with every counted column at rest
+        self.start = np.array(  # the fields of a state, with every counted column at rest
             [
                 np.append(z, program.activity(z)) * units,
                 np.append(slope, np.zeros(len(scaling.rows))),
@@ -113,7 +133,7 @@ class System:
             row = self._full_row(int(self.kept[index]))
             if self._factors is not None:
                 row = row[self.kept] - self._factors.solve(row[self.gone]) @ self._coupling
-                self.work += 40 + self._coupling.nnz / 300
+                self.work += effort.reduced_row_work(self._coupling.nnz)
             elif not self._in_order:
                 row = row[self.kept]
             self._cache[index] = row
@@ -127,7 +147,7 @@ class System:
             row[width:] = program.column(index)
             row *= self._row_factors
             row *= self._sizes[index]
-            self.work += 8 + program.hessian.row_work / 6000
+            self.work += effort.hessian_row_work(program.hessian.row_work)
         else:
             line = program.row_block(np.array([index - width]), np.arange(width))[0]
             row[:width] = line * self._sizes * -scaling.rows[index - width]
@@ -149,9 +169,11 @@ class System:
             [[curvature, -scaled[:, columns].T], [-scaled[rows], None]], format="csc"
         )
         own = lines[:, gone]
-        self._factors = splu(
-            sp.csc_matrix(own + sp.diags_array(self._diagonal[gone] - own.diagonal()))
-        )
+        own = sp.csc_matrix(own + sp.diags_array(self._diagonal[gone] - own.diagonal()))
+        chunk = max(1, _CHUNK_ENTRIES // len(gone))
+        if chunk < len(self.kept):
+            check_time()
+        self._factors = splu(own, panel_size=1)  # wider panels only cost time on so sparse a matrix
         self._coupling = sp.csc_array(lines[:, self.kept])
 
         primal, dual, _, low, _, _ = self.start[:, gone]
@@ -159,7 +181,6 @@ class System:
         self.start = np.ascontiguousarray(self.start[:, self.kept])
         self.start[DUAL, : self.columns] += moved[: self.columns]
         self.start[PRIMAL, self.columns :] -= moved[self.columns :]
-        chunk = max(1, 2_000_000 // len(gone))
         for first in range(0, len(self.kept), chunk):
             if first:
                 check_time()
@@ -171,4 +192,3 @@ class System:
         self.start[DIAGONAL, self.columns :] = self.start[DIAGONAL, self.columns :].clip(
             max=-SOFTNESS
         )
-        self.work += 3000 + len(gone) * len(self.kept) / 30

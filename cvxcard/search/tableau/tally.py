@@ -11,6 +11,11 @@ from cvxcard.model.rules import Rules
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner
 
+# The fields of `Tally.links`. From ON there is one for each layer: whether the entry is on in it.
+COUNTER, LIMIT, ON = range(3)
+# The fields of `Tally.limits`.
+LOAD, LEAST, MOST = range(3)
+
 
 class Tally(NamedTuple):
     """A link ties an entry to a limit that its unit is in.
@@ -19,10 +24,10 @@ class Tally(NamedTuple):
     """
 
     starts: Ints  # of each column's links
-    links: Ints  # for each: its counter, its limit, and whether it is on in each layer
-    weights: Floats
+    links: Ints  # links x fields
+    weights: Floats  # of each link's unit in its limit
     counters: Ints  # for each unit in each limit: how many of its entries are on
-    limits: Floats  # for each: its load, least and most
+    limits: Floats  # limits x fields
 
 
 def tally_of(rules: Rules, worth: float) -> Tally:
@@ -55,11 +60,12 @@ def tally_of(rules: Rules, worth: float) -> Tally:
 def kinds_of(rules: Rules, tally: Tally) -> Floats:
     """Layers x columns: a number that is the same for pieces that load the limits alike."""
     column = np.repeat(np.arange(rules.size), np.diff(tally.starts))
-    counter, limit, at_rest = tally.links.T[:3]
+    counter, limit, at_rest = tally.links.T[[COUNTER, LIMIT, ON]]
     shared = np.bincount(counter, minlength=1)[counter] > 1
+    # Sines of different whole and half numbers serve as hashes, which can be summed.
     mark = tally.weights * np.sin(1.0 + limit) + shared * np.sin(0.5 + counter)
     return np.array(
-        [np.bincount(column, mark * (on - at_rest), rules.size) for on in tally.links.T[2:]]
+        [np.bincount(column, mark * (on - at_rest), rules.size) for on in tally.links.T[ON:]]
     )
 
 
@@ -69,13 +75,13 @@ def switch(tally: Tally, column: int, old: int, new: int) -> float:
     starts, links, weights, counters, limits = tally
     change = 0.0
     for link in range(starts[column], starts[column + 1]):
-        step = links[link, 2 + new] - links[link, 2 + old]
-        counter, limit = links[link, 0], links[link, 1]
+        step = links[link, ON + new] - links[link, ON + old]
+        counter, limit = links[link, COUNTER], links[link, LIMIT]
         counters[counter] += step
         if step != 0 and counters[counter] == max(step, 0):
-            before = limits[limit, 0]
-            after = limits[limit, 0] = before + step * weights[link]
-            least, most = limits[limit, 1], limits[limit, 2]
+            before = limits[limit, LOAD]
+            after = limits[limit, LOAD] = before + step * weights[link]
+            least, most = limits[limit, LEAST], limits[limit, MOST]
             change += max(max(least - after, after - most), 0.0)
             change -= max(max(least - before, before - most), 0.0)
     return change

@@ -1,13 +1,15 @@
-"""Solves the program after a move, without touching the table of `sweeps`.
+"""Solves the program after a move, without touching the table.
 
-This is the dual active-set method of Goldfarb and Idnani, on the live indices alone. Its sweeps
-are only noted, as the pivot rows `swept` at the places `order`, and are applied to a row when it
-is needed. So a trial costs little, and one that cannot win is dropped early.
+This is the dual active-set method of Goldfarb and Idnani, on the live indices alone. Its pivots
+are only noted in the `Trial`, and are applied to a row when it is needed. So a trial costs little,
+and one that cannot win is dropped early.
 """
 
 from __future__ import annotations
 
-from cvxcard.search.tableau.pivoting import DIAGONAL, DUAL, HIGH, LOW, PRIMAL, shrunk
+from cvxcard.search.tableau import storage
+from cvxcard.search.tableau.pivoting import shrunk
+from cvxcard.search.tableau.storage import DIAGONAL, DUAL, HIGH, LOW, NOBODY, PRIMAL
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner, kernel
 
@@ -16,54 +18,54 @@ _NOTHING = 0
 _DRIVE = 1  # a loose value into its range, until it is tight
 _FREE = 2  # a tight value that pulls inward
 _PLACE = 3  # a tight value into its range
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # of primals and duals, in scaled units; the final solve is exact
+_SIGN_CHANGE = 1e-20  # a product of two duals below this is rounding
+_DIVERGED = 1e30  # a change in cost that no scaled program gives
 _FAILED = 1e300
 
 
 @kernel
 def try_moves(
-    table: Floats,
-    live: Ints,
+    table: storage.Table,
     count: int,
-    state: Floats,
-    moves: Ints,
-    terms: Floats,
+    moves: storage.Moves,
     first: int,
     last: int,
-    local: Floats,
-    swept: Floats,
-    order: Ints,
+    trial: storage.Trial,
 ) -> tuple[int, float, int, int]:
-    """Try the moves from `first` to `last`. `local` is left with the last one's live state.
+    """Try the moves from `first` to `last`, on `count` live indices. `trial` keeps the last one.
 
-    Move m gives the indices `moves[m, 0]` and `moves[m, 2]` (or -1) the ranges `terms[m, :4]`,
-    at a price `terms[m, 4]`. Returns the best move, its change in cost without the price, and
-    the numbers of sweeps of the last move and of all.
+    Returns the best move, its change in cost without the price, and the numbers of pivots of the
+    last move and of all.
     """
-    best, best_total, best_change, sweeps, all_sweeps = -1, _FAILED, 0.0, 0, 0
+    rows, live, state = table
+    switches, terms = moves
+    local, pivot_rows, pivot_places = trial
+    best, best_total, best_change, pivots, all_pivots = NOBODY, _FAILED, 0.0, 0, 0
     primal, dual, diagonal = local[PRIMAL], local[DUAL], local[DIAGONAL]
     for m in range(first, last):
-        size = _load(live, count, state, moves[m], terms[m], local)
+        size = _load(live, count, state, switches[m], terms[m], local)
+        price = terms[m, storage.PRICE_CHANGE]
         # `count - count` is no literal, for which Numba would compile `_fill_row` twice.
-        change, sweeps, j, task, target = 0.0, count - count, count - count - 1, _NOTHING, 0.0
+        change, pivots, j, task, target = 0.0, count - count, count - count - 1, _NOTHING, 0.0
         while True:
             if j < 0:
                 j, task, target = _most_urgent(local, size)
             if task == _NOTHING:
                 break
-            beaten = task == _DRIVE and change + terms[m, 4] >= best_total
-            if beaten or sweeps >= len(order) - 1 or not abs(change) < 1e30:
+            beaten = task == _DRIVE and change + price >= best_total
+            if beaten or pivots >= len(pivot_places) - 1 or not abs(change) < _DIVERGED:
                 change = _FAILED
                 break
 
-            row, pivot = swept[sweeps], j
-            _fill_row(table, live, count, size, j, diagonal[j], swept, order, sweeps)
+            row, pivot = pivot_rows[pivots], j
+            _fill_row(rows, live, count, size, j, trial, pivots)
             if task == _DRIVE:
                 step = (primal[j] - target) / row[j]
                 for s in range(size):  # stop where a tight value's dual would change sign
                     shift = row[s] * step
                     movable = primal[s] < local[HIGH, s] if shift < 0 else primal[s] > local[LOW, s]
-                    if diagonal[s] > 0 and movable and shift * (dual[s] + shift) > 1e-20:
+                    if diagonal[s] > 0 and movable and shift * (dual[s] + shift) > _SIGN_CHANGE:
                         step, pivot = step * max(-dual[s] / shift, 0.0), s
                 change -= (dual[j] + step / 2) * row[j] * step
                 dual[j] += step
@@ -78,7 +80,7 @@ def try_moves(
                     primal[s] -= row[s] * step
 
             if pivot != j:  # j goes on once the blocking index is loose
-                _fill_row(table, live, count, size, pivot, diagonal[pivot], swept, order, sweeps)
+                _fill_row(rows, live, count, size, pivot, trial, pivots)
                 dual[pivot] = 0.0
             elif task == _FREE:
                 dual[j], j = 0.0, -1
@@ -87,25 +89,27 @@ def try_moves(
             if task != _PLACE:
                 for s in range(size):
                     diagonal[s] = shrunk(diagonal[s], row[s] * row[s] / row[pivot])
-                diagonal[pivot], order[sweeps] = -1 / row[pivot], pivot
-                sweeps += 1
-        all_sweeps += sweeps
-        if change + terms[m, 4] < best_total:
-            best, best_total, best_change = m, change + terms[m, 4], change
-    return best, best_change, sweeps, all_sweeps
+                diagonal[pivot], pivot_places[pivots] = -1 / row[pivot], pivot
+                pivots += 1
+        all_pivots += pivots
+        if change + price < best_total:
+            best, best_total, best_change = m, change + price, change
+    return best, best_change, pivots, all_pivots
 
 
 @inner
-def _load(live: Ints, count: int, state: Floats, move: Ints, ranges: Floats, local: Floats) -> int:
+def _load(live: Ints, count: int, state: Floats, move: Ints, terms: Floats, local: Floats) -> int:
     """Copy the state of the live indices, and of one that the move wakes. Returns how many."""
-    woken = move[2] >= 0 and (count == 0 or live[count - 1] != move[2])
-    live[count] = move[2]
+    second = move[storage.SECOND]
+    woken = second != NOBODY and (count == 0 or live[count - 1] != second)
+    live[count] = second
     for s in range(count + woken):
-        for field in range(5):
+        for field in range(storage.KEPT_FIELDS):
             local[field, s] = state[field, live[s]]
-        for k in range(0, 4, 2):
-            if live[s] == move[k]:
-                local[LOW, s], local[HIGH, s] = ranges[k], ranges[k + 1]
+        if live[s] == move[storage.FIRST]:
+            local[LOW, s], local[HIGH, s] = terms[storage.FIRST_LOW], terms[storage.FIRST_HIGH]
+        if live[s] == second:
+            local[LOW, s], local[HIGH, s] = terms[storage.SECOND_LOW], terms[storage.SECOND_HIGH]
     return count + woken
 
 
@@ -132,26 +136,19 @@ def _most_urgent(local: Floats, size: int) -> tuple[int, int, float]:
 
 @inner
 def _fill_row(
-    table: Floats,
-    live: Ints,
-    count: int,
-    size: int,
-    j: int,
-    diagonal: float,
-    swept: Floats,
-    order: Ints,
-    sweeps: int,
+    rows: Floats, live: Ints, count: int, size: int, j: int, trial: storage.Trial, pivots: int
 ) -> None:
-    """Put row j of W, after the noted sweeps, in the place of the next one."""
-    row = swept[sweeps]
+    """Put the row of W at place j, after the noted pivots, where the next one would be noted."""
+    local, pivot_rows, pivot_places = trial
+    row = pivot_rows[pivots]
     for s in range(size):
-        row[s] = table[j, live[s]] if j < count else table[s, live[j]]
-    for k in range(sweeps):
-        other, place = swept[k], order[k]
+        row[s] = rows[j, live[s]] if j < count else rows[s, live[j]]
+    for k in range(pivots):
+        other, place = pivot_rows[k], pivot_places[k]
         keep, factor, corner = 1.0, other[j] / other[place], other[j] / abs(other[place])
         if place == j:
             keep, factor, corner = 0.0, -1 / abs(other[place]), -1 / other[place]
         for s in range(size):
             row[s] = keep * row[s] - factor * other[s]
         row[place] = corner
-    row[j] = diagonal
+    row[j] = local[DIAGONAL, j]

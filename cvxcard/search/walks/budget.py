@@ -7,13 +7,16 @@ from cvxcard.running.run import Run
 
 # In units of work, about a microsecond each.
 _SMALLEST_CONVEX_SOLVE = 4e3  # CVXPY's own overhead
-_CONVEX_SOLVES = 4
+# A convex solve takes a unit for each matrix entry, and on large programs this power law: a
+# straight line would give them more time than the search can use.
+_LARGE_SOLVE, _LARGE_EXPONENT = 1000, 0.45
+_CONVEX_SOLVES = 4  # the most that the search should take, so that it feels like one solve
 
 
 def budget_for(run: Run, allowance: float) -> float:
     """A few times the work of the convex solve, plus an engine's own allowance."""
     entries = run.model.program.entries
-    convex_solve = _SMALLEST_CONVEX_SOLVE + min(entries, 1000 * entries**0.45)
+    convex_solve = _SMALLEST_CONVEX_SOLVE + min(entries, _LARGE_SOLVE * entries**_LARGE_EXPONENT)
     return run.options.effort * (_CONVEX_SOLVES * convex_solve + allowance)
 
 

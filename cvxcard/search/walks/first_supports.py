@@ -9,6 +9,8 @@ from cvxcard.model.rounding import nearest_support
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats, Ints
 
+_STEEP = 1e12  # a scaled curvature that outweighs any price
+
 
 def known_supports(run: Run) -> list[Ints]:
     """Those of the best point, the warm start and a sweep's neighbour, as far as they exist."""
@@ -27,5 +29,5 @@ def support_near(model: Model, z: Floats) -> Ints:
     curvature = program.hessian.diagonal[rules.columns]
     # Without curvature nothing says what a distance costs, so no entry is dropped for its price.
     return nearest_support(
-        rules, tidy, curvature if curvature.all() else 1e12 / program.scaling.cost / sizes**2
+        rules, tidy, curvature if curvature.all() else _STEEP / program.scaling.cost / sizes**2
     )

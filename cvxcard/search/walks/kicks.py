@@ -11,27 +11,31 @@ from cvxcard.search.walks.walk import Start
 from cvxcard.utilities.arrays import Ints
 
 _STRENGTH = 0.7  # the largest share of a support that one kick changes
-_GROWING_TURN = 4
-_KEEPING_SHARE = 0.7
+_LEAST_DROPPED = 2  # the walk has tried every single swap already
+_MOST_SEEDS = 2  # a greedy walk would rebuild the same support, so chance picks its first entries
+# With prices or minimum sizes the best size of a support is unknown, and a larger one may be worse,
+# or infeasible, until several swaps have made room. So every few turns a kick adds an entry, and
+# most other kicks replace all that they drop.
+_GROWING_TURN, _KEEPING_SHARE = 4, 0.7
+_GROUP_SHARE = 0.8  # of the kicks, where there are groups; the others serve the other rules
+_CLOSING_FEWER = 0.1  # the chance to open one group more than is closed, as prices may favour that
 
 
 def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
     """`turn` counts the kicks since the best support was found."""
-    if rules.has_groups and random.random() < 0.8:
+    if rules.has_groups and random.random() < _GROUP_SHARE:
         return _exchange_groups(rules, support, random)
     awake, resting = np.flatnonzero(support), np.flatnonzero(support == 0)
-    # With prices or minimum sizes the best size of a support is unknown, and a larger one may be
-    # worse, or infeasible, until several swaps have made room.
     sized = bool(rules.prices.any() or rules.sizes.size.any())
     grows = sized and turn % _GROWING_TURN == 0
-    count = 0 if grows else random.randint(2, max(2, round(_STRENGTH * len(awake))))
+    most = max(_LEAST_DROPPED, round(_STRENGTH * len(awake)))
+    count = 0 if grows else random.randint(_LEAST_DROPPED, most)
     dropped = _some(awake, count, random)
     smaller = support.copy()
     smaller[dropped] = 0
-    # A greedy walk would rebuild the same support each time, so chance picks its first entries.
     keeps_size = grows or (sized and random.random() < _KEEPING_SHARE)
     seeded = smaller.copy()
-    seeds = len(dropped) + grows if keeps_size else random.randint(0, 2)
+    seeds = len(dropped) + grows if keeps_size else random.randint(0, _MOST_SEEDS)
     _wake(rules, seeded, _some(resting, seeds, random), random)
     return (
         Start(seeded, dropped, not keeps_size) if rules.allows(seeded) else Start(smaller, dropped)
@@ -43,7 +47,7 @@ def _exchange_groups(rules: Rules, support: Ints, random: Random) -> Start:
     on, grouped = rules.units(rules.entries_on(support)), rules.members > 1
     open_groups = np.flatnonzero(on & grouped)
     count = random.randint(1, max(1, round(_STRENGTH * len(open_groups))))
-    closed = _members(rules, _some(open_groups, count - (random.random() < 0.1), random))
+    closed = _members(rules, _some(open_groups, count - (random.random() < _CLOSING_FEWER), random))
     smaller = support.copy()
     smaller[closed] = 0
     exchanged = smaller.copy()

@@ -14,8 +14,12 @@ from cvxcard.search.walks.walk import Start, Visit, walk
 from cvxcard.utilities.arrays import Ints
 
 _TEMPERATURE = 0.05  # of the cost: how much worse a support may be, typically, to be kicked next
-_FIRST_WALK = 1e6  # units of work
-_LEAST_PATIENCE = 5
+_FIRST_WALK = 1e6  # units of work beyond the budget, since without that walk there is no point
+_LEAST_PATIENCE, _PATIENCE_FOR_AN_ENTRY = 5, 4  # steps: a small support has few ways out
+_PATIENCE_WITH_GROUPS = 2  # uphill steps would only shuffle entries within the open groups
+_SHARE_IF_INTRICATE = 1.5  # of the usual votes, since such rules give more local optima
+_VOTES_FOR_A_LATE_WALK = 0.5  # the later the best turned up, the more there may be still to find
+_BETTER = 1e-9  # of the cost; a smaller gain is rounding
 _SHARE_IN_A_SWEEP = 0.4  # of the usual votes, since neighbours check each other
 
 
@@ -54,12 +58,10 @@ class Search:
         """Kick until enough walks have come back to the best support."""
         run, rules = self._run, self._path.tableau.rules
         share = _SHARE_IN_A_SWEEP if in_sweep else 1.0
-        share *= run.options.effort * (1.5 if is_intricate(rules) else 1)
+        share *= run.options.effort * (_SHARE_IF_INTRICATE if is_intricate(rules) else 1)
         while not run.finished and self._path.work < self._budget and self._current is not None:
-            # The later the best turned up, the more there may be still to find.
-            if run.best is not None and self._votes >= share * (
-                self._path.votes + self._found_at / 2
-            ):
+            needed = share * (self._path.votes + _VOTES_FOR_A_LATE_WALK * self._found_at)
+            if run.best is not None and self._votes >= needed:
                 return
             turn = self._walks - self._found_at
             self.explore(kick(rules, self._current.support, self._random, turn))
@@ -73,7 +75,7 @@ class Search:
         violation, cost = found.score
         if self.is_best(found.support):
             self._votes += 1
-        elif self._best is None or Score(violation, cost + 1e-9 * size) < self._best.score:
+        elif self._best is None or Score(violation, cost + _BETTER * size) < self._best.score:
             self._best, self._votes, self._found_at = found, 0, self._walks
         # A slightly worse support is kicked next now and then, to get out of a valley.
         leniency = _TEMPERATURE * size * self._random.expovariate(1)
@@ -82,9 +84,9 @@ class Search:
 
     def _patience(self, start: Start) -> int:
         if self._run.model.rules.has_groups:
-            return 2  # uphill steps would only shuffle entries within the open groups
+            return _PATIENCE_WITH_GROUPS
         entries = int(np.count_nonzero(start.support)) + len(start.barred)
-        return min(self._path.patience, _LEAST_PATIENCE + 4 * entries)
+        return min(self._path.patience, _LEAST_PATIENCE + _PATIENCE_FOR_AN_ENTRY * entries)
 
     def _must_stop(self) -> bool:
         # The first walk builds the first support, and so may go well over the budget.

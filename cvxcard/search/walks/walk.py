@@ -14,9 +14,10 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.search.tableau.tableau import Tableau
 from cvxcard.utilities.arrays import Ints
 
-_STAY_OUT = 10  # steps, roughly, for which a column that left may not return
-_STAY_IN = 0.3  # of the support's size: the steps, roughly, for which a new column may not leave
-_TIE = 1e-10
+# The lengths of the bars, in steps. They are drawn at random, so that a walk does not cycle.
+_STAY_OUT, _SHORTEST_STAY = 10, 0.25  # of a column that left: from a quarter of this to 1.25 times
+_STAY_IN, _STAY_IN_FOR_AN_ENTRY = 3, 0.3  # of a new one: short, or all the support would be barred
+TIE = 1e-10  # scaled costs that differ by less are the same
 
 
 class Start(NamedTuple):
@@ -60,7 +61,7 @@ def _walk(
     barred_until, chance = tableau.barred_until, random.random
     barred_until[:] = 0
     for column in start.barred:
-        barred_until[column] = len(start.barred) + _STAY_OUT * (0.25 + chance())
+        barred_until[column] = len(start.barred) + _STAY_OUT * (_SHORTEST_STAY + chance())
 
     now, idle, lowest = 0, 0, math.inf
     while True:
@@ -68,21 +69,23 @@ def _walk(
         now += 1
         lawful = excess <= LIMIT_TOLERANCE  # if not, each move comes closer to the limits
         if lawful:
-            idle, lowest = (0, cost) if cost < lowest - _TIE else (idle + 1, lowest)
+            idle, lowest = (0, cost) if cost < lowest - TIE else (idle + 1, lowest)
             good = len(visits) < kept or cost < visits[-1].cost
-            if good and all(abs(cost - visit.cost) > _TIE for visit in visits):
+            if good and all(abs(cost - visit.cost) > TIE for visit in visits):
                 insort(visits, Visit(cost, tableau.support.copy()), key=lambda visit: visit.cost)
                 del visits[kept:]
         if move < 0 and idle < patience and barred_until.max() >= now:
             barred_until[:] = 0
             continue
-        uphill = lawful and (change > -_TIE or idle > 0)
+        uphill = lawful and (change > -TIE or idle > 0)
         if move < 0 or (uphill and idle >= patience) or must_stop():
             return
         if (changed := tableau.make(move)) is None:
             return
         left, entered = changed
         if uphill and left >= 0:
-            barred_until[left] = now + _STAY_OUT * (0.25 + chance())
+            barred_until[left] = now + _STAY_OUT * (_SHORTEST_STAY + chance())
         if uphill and entered >= 0:
-            barred_until[entered] = now + (3 + _STAY_IN * tableau.awake) * chance()
+            barred_until[entered] = (
+                now + (_STAY_IN + _STAY_IN_FOR_AN_ENTRY * tableau.awake) * chance()
+            )

@@ -1,0 +1,65 @@
+"""The pieces to which a move may take each column, laid out for the ranking."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
+from cvxcard.search.tableau.tally import Tally, kinds_of
+from cvxcard.utilities.arrays import Floats, Ints
+
+# The planes of `Menu.pieces`, in scaled units.
+FLOOR, CEILING = 0, 1  # the piece's ends
+DOWN, UP = 2, 3  # its ends less the column's rest value
+PRICE = 4  # above that of the rest piece
+KIND = 5  # see `kinds_of`
+DEMAND = 6  # what it takes of `Menu.room`, above what the rest piece takes
+WAKING_PRICE = 7  # scratch: PRICE, or NEVER where the column may not be woken now
+
+NEVER = 1e300  # the price of a piece that is absent
+_ROWS_TRIED = 8  # the longest ones, among which a budget is sure to be
+
+
+class Menu(NamedTuple):
+    pieces: Floats  # planes x layers x columns
+    room: float  # in the row that minimum sizes fill soonest
+    barred_until: Ints  # for each column, the step from which it may change again
+
+
+def menu_of(program: Program, rules: Rules, tally: Tally, start: Floats) -> Menu:
+    """The menu for columns that rest at `start`."""
+    sizes, worth = program.scaling.columns[rules.columns], program.scaling.cost
+    low, high = (np.where(rules.present, end / sizes, start) for end in (rules.low, rules.high))
+    prices = np.where(rules.present, worth * (rules.piece_prices - rules.piece_prices[0]), NEVER)
+    demand, room = _crowding(program, rules)
+    planes = [low, high, low - start, high - start, prices, kinds_of(rules, tally), demand, prices]
+    return Menu(np.array(planes), room, np.zeros(rules.size, np.int64))
+
+
+def _crowding(program: Program, rules: Rules) -> tuple[Floats, float]:
+    """What each piece takes, at the least, of the row that minimum sizes fill soonest.
+
+    The estimates ignore the bounds of the other columns, and so cannot see a budget running out.
+    """
+    best = np.zeros(rules.low.shape), np.inf
+    if not rules.sizes.size.any():
+        return best
+    at_rest = rules.bounds(rules.rest(), program.lower, program.upper)
+    for index in np.argsort(-np.diff(program.rows.indptr), kind="stable")[:_ROWS_TRIED]:
+        row = program.row_block(np.array([index]), np.arange(program.size))[0]
+        for sign, limit in ((1, program.row_upper[index]), (-1, program.row_lower[index])):
+            line = sign * row * program.scaling.rows[index]
+            room = sign * limit * program.scaling.rows[index] - _least(line, *at_rest).sum()
+            taken = np.where(rules.present, _least(line[rules.columns], rules.low, rules.high), 0.0)
+            if 0 < room < np.inf and np.isfinite(taken).all():
+                demand = (taken - taken[0]) * rules.present
+                if demand.sum() / room > best[0].sum() / best[1]:
+                    best = demand, float(room)
+    return best
+
+
+def _least(factors: Floats, low: Floats, high: Floats) -> Floats:
+    return factors * np.where(factors > 0, low, np.where(factors < 0, high, 0.0))
