@@ -13,6 +13,8 @@ from cvxcard.sets.guarded import project_each
 from cvxcard.sets.sparse import Thresholding
 from cvxcard.utilities.arrays import Floats, Ints
 
+_WORTH = 4.0  # an entry pays its price at a weight of 2 * price / entry^2; this leaves a margin
+
 
 class Copies:
     """y stands for z[columns]. Its first part obeys the rules, and each further part one set."""
@@ -33,7 +35,7 @@ class Copies:
         if not rules.prices.any():
             return weight
         largest = unit_magnitudes(model, x).max() or typical_size(model)
-        return max(weight, 4 * float(np.median(np.abs(rules.prices))) / largest**2)
+        return max(weight, _WORTH * float(np.median(np.abs(rules.prices))) / largest**2)
 
     def prox(self, v: Floats, step: float, y: Floats) -> None:
         """Write to `y` the point with the least |y - v|^2 / 2 + step * (the prices paid)."""
@@ -82,5 +84,6 @@ def _thresholding(model: Model) -> Thresholding | None:
         rules.prices[unit],
         np.isin(unit, weights.indices),
         int(np.clip(rules.most.min(initial=np.inf), 0, rules.size)),
-        np.empty((2, rules.size)),
+        np.empty(rules.size),
+        np.empty(rules.size),
     )

@@ -8,12 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.algorithms.operators import Cost, Quadratic
+from cvxcard.algorithms.scale import typical_size
 from cvxcard.model.hessian import Explicit, Factor, dense
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
 
 _SMALL_SPARSE = 250_000  # entries; a larger sparse matrix stays sparse
+_PADDING = 500  # columns of zeros that a dense copy of a term may hold beyond its own number
+_DIFFERENCE = 1e-4  # of a large entry: short enough to be local, long enough to keep 12 digits
+_POWER_STEPS = 30  # a step length needs the largest eigenvalue only to a few per cent
 
 
 def cost_of(model: Model) -> Cost:
@@ -45,7 +50,7 @@ def _quadratic(program: Program) -> Quadratic | None:
         if sp.issparse(term.matrix) and height * width > _SMALL_SPARSE:
             return None
         square = isinstance(term, Explicit) or 2 * height > width
-        if (term.columns.max() + 1 if square else size) > 2 * width + 500:
+        if (term.columns.max() + 1 if square else size) > 2 * width + _PADDING:
             return None
         (squares if square else factors).append(term)
     reach = max((term.columns.max() + 1 for term in squares), default=0)
@@ -69,9 +74,18 @@ def _quadratic(program: Program) -> Quadratic | None:
 def curvature_along(cost: Cost, x: Floats, direction: Floats, size: float) -> tuple[float, Floats]:
     """d'Hd / d'd and Hd, for the cost's Hessian H at x, by a difference of gradients."""
     here, there = np.empty((2, len(x)))
-    step = 1e-4 * size / (np.linalg.norm(direction) or 1.0)
+    step = _DIFFERENCE * size / (np.linalg.norm(direction) or 1.0)
     with np.errstate(all="ignore"):
         cost.evaluate(x, here)
         cost.evaluate(x + step * direction, there)
         product = np.nan_to_num((there - here) / step, posinf=0.0, neginf=0.0)
     return float(direction @ product / (direction @ direction or 1.0)), product
+
+
+def largest_curvature(run: Run, cost: Cost, x: Floats) -> float:
+    """The norm of the cost's Hessian at x, by the power method."""
+    direction, value = run.rng.standard_normal(len(x)), 0.0
+    for _ in range(_POWER_STEPS):
+        value, direction = curvature_along(cost, x, direction, typical_size(run.model))
+        direction /= np.linalg.norm(direction) or 1.0
+    return value

@@ -29,6 +29,8 @@ from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats, Ints
 
 _AT_T = 1e-5  # how near to t, relatively, an entry must be for the middle cases of (14)
+_BETTER = 1e-9  # a smaller relative gain is the solver's rounding, not an improvement
+_LEAST_T = 1e-6  # of a large entry: a solver cannot tell smaller entries from zero
 
 
 class _Tangent(NamedTuple):
@@ -126,14 +128,14 @@ class DC(Algorithm):
                 return
             x = self._descend(run, sizes, start, t)
             finish(run, x)
-            if self.first_improvement and run.cost < initial - 1e-9 * abs(run.cost):
+            if self.first_improvement and run.cost < initial - _BETTER * abs(run.cost):
                 break
             # If the limits hold every zero of the start at this t, they do at each smaller one.
             held = unit_magnitudes(model, start)
             if relative_change(start, x) <= self.tolerance and t < held[held > 0].min(initial=t):
                 break
             t /= self.shrink
-            if t < 1e-6 * typical_size(model):  # a solver cannot tell such entries from zero
+            if t < _LEAST_T * typical_size(model):
                 break
         repair(run, start)
 

@@ -17,6 +17,11 @@ from cvxcard.running.run import Run
 from cvxcard.sets.polyhedron import Polyhedron
 from cvxcard.utilities.arrays import Floats
 
+_PERTURBED = 2  # starts near the relaxation for each random one: they end lower more often
+_ROUGHLY = 1e-6  # of a large entry: the relaxation is only a start
+_MOST_ENTRIES = 1e7  # of the rows, for the dense test of which assets meet them alone
+_RETREATS = 3  # steps from a start outside the cost's domain to the relaxation
+
 
 def relaxed_start(run: Run) -> Floats | None:
     """The user's values, or the optimum without the counts. None if the constraints cannot hold."""
@@ -44,7 +49,7 @@ def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]
     rest[run.model.rules.entries.column] = run.model.rules.entries.anchor
     while True:
         yield _random(run)
-        for _ in range(2):
+        for _ in range(_PERTURBED):
             if relaxed is None:
                 break
             x = relaxed.copy()
@@ -60,7 +65,7 @@ def _relaxed(run: Run, cost: Cost) -> Floats | None:
         return relax(run).z[:size].copy() if relax(run).solved else None
     if (x := in_domain(run, cost, region, np.zeros(size))) is None:
         return None
-    spg.minimise(run, cost, region, x, 1 / typical_curvature(model), 1e-6 * typical_size(model))
+    spg.minimise(run, cost, region, x, 1 / typical_curvature(model), _ROUGHLY * typical_size(model))
     return x
 
 
@@ -89,7 +94,7 @@ def _whole_budget(model: Model) -> Floats | None:
     """The value at which each column alone would fill the budget; None if there is no budget."""
     program, columns = model.without_smooth_terms, ruled_columns(model)
     equal = np.flatnonzero(program.row_lower == program.row_upper)
-    if len(equal) != 1 or len(program.row_lower) * program.size > 1e7:
+    if len(equal) != 1 or len(program.row_lower) * program.size > _MOST_ENTRIES:
         return None
     share = program.rows[equal].toarray()[0] * np.sign(program.row_upper[equal])
     if np.any(share[columns] <= 0):
@@ -100,11 +105,11 @@ def _whole_budget(model: Model) -> Floats | None:
 def in_domain(run: Run, cost: Cost, region: Region, start: Floats) -> Floats | None:
     """The projection of `start`, moved toward the relaxation until the cost is finite there."""
     x, gradient = np.empty((2, len(start)))
-    for attempt in range(4):
+    for attempt in range(_RETREATS + 1):
         if attempt:
             if not (relaxation := relax(run)).solved:
                 return None
-            start = start + attempt / 3 * (relaxation.z[: len(start)] - start)
+            start = start + attempt / _RETREATS * (relaxation.z[: len(start)] - start)
         with np.errstate(all="ignore"):
             if region.project(start, x) and np.isfinite(cost.evaluate(x, gradient)):
                 return x

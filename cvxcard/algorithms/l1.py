@@ -15,7 +15,7 @@ from cvxcard.algorithms.endgame import (
 )
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
 from cvxcard.algorithms.obstacles import l1_obstacle
-from cvxcard.algorithms.scale import typical_size
+from cvxcard.algorithms.scale import at_least_small
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.relaxation import relax
@@ -77,5 +77,5 @@ class L1(Algorithm):
         unknown = ~np.isfinite(reach) | (reach == 0)
         if unknown.any():
             largest = unit_magnitudes(model, relax(run).z).max() if relax(run).solved else 0.0
-            reach[unknown] = max(largest, 1e-3 * typical_size(model))
+            reach[unknown] = at_least_small(model, largest)
         return reach

@@ -6,12 +6,6 @@ import numpy as np
 
 from cvxcard.model.model import Model
 
-# The atoms whose gradient exists wherever a method is likely to look.
-_SMOOTH = (
-    "entr exp geomean huber kldiv log log1p logdet logistic logsumexp matrixfrac pnorm power "
-    "quadform quadoverlin relentr xexp"
-)
-
 
 def integer_obstacle(model: Model) -> str | None:
     if model.integer.any():
@@ -38,9 +32,8 @@ def surrogate_obstacle(model: Model) -> str | None:
 
 
 def gradient_obstacle(model: Model) -> str | None:
-    for atom in model.smooth.atoms if model.smooth else ():
-        if atom.lower().replace("_", "").removesuffix("approx") not in _SMOOTH.split():
-            return f"it follows the cost's gradient, and {atom} is not smooth"
+    if model.smooth and model.smooth.rough:
+        return f"it follows the cost's gradient, and {model.smooth.rough} is not smooth"
     return None
 
 

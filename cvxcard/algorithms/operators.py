@@ -22,7 +22,7 @@ from cvxcard.sets.sparse import Thresholding, threshold
 from cvxcard.utilities.arrays import Floats
 from cvxcard.utilities.compiled import inner, kernel
 
-_SLICE_SECONDS = 0.015
+_SLICE_SECONDS = 0.015  # short beside any time limit, long beside a call from Python
 
 
 class Cost(Protocol):

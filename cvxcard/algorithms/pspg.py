@@ -1,8 +1,8 @@
-"""Krejić, Krulikovski and Raydan, "A Low-Cost Alternating Projection Approach for a Continuous
-Formulation of Convex and Cardinality Constrained Optimization".
+"""Penalty SPG, from the paper with doi:10.1007/s43069-023-00257-w.
 
 card(x) <= K holds just when x * y = 0 for some y in [0, 1] with sum(y) >= n - K. Penalty SPG moves
 that Hadamard product into the cost, with a growing weight tau, and keeps the rest by projection.
+The outer loop is here, and the inner one in `spg`.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from cvxcard.algorithms.endgame import finish, repair
 from cvxcard.algorithms.first_iterates import in_domain
 from cvxcard.algorithms.magnitudes import known_signs
 from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle, surrogate_obstacle
-from cvxcard.algorithms.operators import Cost, Loop
+from cvxcard.algorithms.operators import Cost, Loop, Region
 from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import typical_curvature, typical_size
 from cvxcard.model.hessian import Hessian
@@ -29,8 +29,8 @@ from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
 
-_FIRST = 1e-3  # the first tau, as a share of the cost's curvature
-_LARGEST = 1e8  # the last, likewise
+_FIRST = 1e-3  # the first tau, as a share of the cost's curvature: the cost has the first say
+_LARGEST = 1e8  # the last, likewise: beyond it the cost is lost in rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,47 +112,48 @@ class PSPG(Algorithm):
         )
 
     def _run(self, run: Run) -> None:
-        model, program, cost = run.model, run.model.without_smooth_terms, cost_of(run.model)
-        n, scale = program.size, float(self.scale or typical_size(model))
-        curvature, h = typical_curvature(model), self._hadamard(model, scale)
-        cycling: dict[str, Any] = {
-            "epsilon": self.dykstra_tolerance * scale**2,
-            "in_cycles": self.projection == "dykstra",
-        }
-        x_set = region_of(run, program, model.sets, **cycling)
-        y_set = region_of(run, _y_program(model, scale), **cycling)
-        loop = Loop(run, spg.iterate, cost, x_set, y_set)
+        model, f, n = run.model, cost_of(run.model), run.model.without_smooth_terms.size
+        scale, curvature = float(self.scale or typical_size(model)), typical_curvature(model)
+        h, (x_set, y_set) = self._hadamard(model, scale), self._sets(run, scale)
+        spg_dykstra = Loop(run, spg.iterate, f, x_set, y_set)
+        tol_1, tol_2 = self.inner_tolerance * scale, self.outer_tolerance * scale**2
 
         start = np.full(n, scale / n) if run.start is None else run.start[:n].copy()  # S0
-        if (x := in_domain(run, cost, x_set, start)) is None:
+        if (x := in_domain(run, f, x_set, start)) is None:
             return
-        point = np.append(x, np.zeros(len(h.prices)))
-        x, y, work = point[:n], point[n:], np.empty((4, len(point)))
+        at = spg.Progress.at(np.append(x, np.zeros(len(h.prices))), n, self.memory)
+        x, y = at.point[:n], at.point[n:]
         y_set.project(y.copy(), y)
-        state = spg.State(point, n, work, np.empty(self.memory), np.empty(2))
-        first = tau = self._first_penalty(model, cost, h, x)
-        value, delta = cost.evaluate(x, work[0, :n]), 1.0
-        z = np.zeros(model.program.size)
+        first = tau = self._first_penalty(model, f, h, x)
+        value, delta, z = f.evaluate(x, np.empty(n)), 1.0, np.zeros(model.program.size)
         for _ in range(self.max_outer):
             delta = delta + _sharpe_step(model, x) if self.growth == "sharpe" else self.growth
             tau *= delta  # S1
-            state.recent[:] = value + spg.add_penalty(h, tau, point, work[0])
-            state.scalars[:] = 1 / (curvature + tau)
-            loop(self.max_inner, h, state, tau, self.inner_tolerance * scale)  # S2
-            product = spg.add_penalty(h._replace(prices=0 * h.prices), 1.0, point, work[1])
-            previous, value = value, cost.evaluate(x, work[0, :n])
+
+            at.restart(f, h, tau, 1 / (curvature + tau))  # S2
+            spg_dykstra(self.max_inner, h, at, tau, tol_1)
+
+            previous, value, product = value, f.evaluate(x, np.empty(n)), h.value(at.point)
             z = np.append(x, np.zeros(model.program.size - n))
             run.record(z, value + float(h.prices @ (y < scale / 2)), product, tau)
-            tolerance = self.outer_tolerance * scale**2
-            if product <= tolerance and abs(value - previous) <= tolerance * curvature:  # S3
+            if product <= tol_2 and abs(value - previous) <= tol_2 * curvature:  # S3
                 break
             if tau > _LARGEST * max(curvature, first):
                 break
         if h.prices.any():  # the squared penalties only bring an entry near zero
-            dropped = point[h.unit] > scale / 2
+            dropped = at.point[h.unit] > scale / 2
             z[h.column[dropped]] = h.anchor[dropped]
         finish(run, z)
         repair(run, z)
+
+    def _sets(self, run: Run, scale: float) -> tuple[Region, Region]:
+        """The convex sets in which x and y stay."""
+        model, epsilon = run.model, self.dykstra_tolerance * scale**2
+        cycling: dict[str, Any] = {"epsilon": epsilon, "in_cycles": self.projection == "dykstra"}
+        return (
+            region_of(run, model.without_smooth_terms, model.sets, **cycling),
+            region_of(run, _y_program(model, scale), **cycling),
+        )
 
     def _hadamard(self, model: Model, scale: float) -> spg.Hadamard:
         entries, signs = model.rules.entries, known_signs(model)

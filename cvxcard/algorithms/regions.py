@@ -22,8 +22,9 @@ from cvxcard.utilities.arrays import Floats
 # Beyond either of these a sparse solver projects faster.
 _MOST_WORK = 3e7  # rows^2 x columns
 _MOST_INEQUALITIES = 40
-_MOST_CYCLES = 100_000
-_MOST_SLOW_CYCLES = 2000
+# Dykstra's algorithm never ends on sets that do not meet. Each cap is some tenths of a second.
+_MOST_CYCLES = 100_000  # compiled
+_MOST_SLOW_CYCLES = 2000  # in Python
 
 
 def region_of(

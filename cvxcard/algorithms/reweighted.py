@@ -21,14 +21,16 @@ from cvxcard.algorithms.endgame import (
 from cvxcard.algorithms.first_iterates import relaxed_start
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
 from cvxcard.algorithms.obstacles import l1_obstacle
-from cvxcard.algorithms.scale import relative_change, typical_curvature, typical_size
+from cvxcard.algorithms.scale import at_least_small, relative_change, typical_curvature
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.utilities.arrays import Floats
 
-_STRIDE = 6.0  # the factor on mu until the limit is bracketed
+_FIRST = 0.03  # the first mu, as a share of the cost of a large entry: it drops the small ones
+_STRIDE = 6.0  # the factor on mu until the limit is bracketed: a few trials span its whole range
+_FUZZ = 10.0  # steep weights make a solver leave zeros this much less exact than usual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,10 +62,10 @@ class _Reweighted(Algorithm):
             return
         sizes = Magnitudes(model)
         solver = run.solver_for(sizes.program)
-        typical = max(unit_magnitudes(model, start).max(initial=0.0), 1e-3 * typical_size(model))
+        typical = at_least_small(model, unit_magnitudes(model, start).max(initial=0.0))
         too_small, enough, x = 0.0, np.inf, start
         # mu stands for the limits. If the start keeps them, only the prices are left.
-        mu = 0.0 if _keeps_limits(model, start) else 0.03 * typical_curvature(model) * typical**2
+        mu = 0.0 if _keeps_limits(model, start) else _FIRST * typical_curvature(model) * typical**2
         for _ in range(self.trials):
             x = self._descend(run, sizes, solver, start, mu, typical)
             if _keeps_limits(model, x):
@@ -108,7 +110,7 @@ class _Reweighted(Algorithm):
 
 
 def _keeps_limits(model: Model, x: Floats) -> bool:
-    return model.rules.allows(model.rules.support_of(x, 10 * model.negligible))
+    return model.rules.allows(model.rules.support_of(x, _FUZZ * model.negligible))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from cvxcard.algorithms.distance import DistancePenalty
 from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair
 from cvxcard.algorithms.first_iterates import relaxed_start
 from cvxcard.algorithms.obstacles import integer_obstacle, set_obstacle
-from cvxcard.algorithms.scale import typical_curvature, typical_size
+from cvxcard.algorithms.scale import at_least_small, typical_curvature
 from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import cheapest_support
@@ -121,5 +121,4 @@ def _largest(model: Model, x: Floats, mu: float) -> Ints:
 def _first_penalty(model: Model, x: Floats) -> float:
     rules = model.rules
     largest = np.abs(x[rules.columns] - np.clip(0.0, rules.low[0], rules.high[0])).max()
-    largest = max(largest, 1e-3 * typical_size(model))
-    return _FIRST * typical_curvature(model) * float(largest)
+    return _FIRST * typical_curvature(model) * at_least_small(model, largest)

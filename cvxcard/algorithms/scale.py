@@ -7,6 +7,8 @@ import numpy as np
 from cvxcard.model.model import Model
 from cvxcard.utilities.arrays import Floats, Ints
 
+_LEAST_SHARE = 1e-3  # of the typical size: it stands in for the entries of a start that is zero
+
 
 def ruled_columns(model: Model) -> Ints:
     """The counted columns and then each set's. A column may come more than once."""
@@ -16,6 +18,11 @@ def ruled_columns(model: Model) -> Ints:
 def typical_size(model: Model) -> float:
     """About the size of a large entry: the budget, in a portfolio."""
     return float(np.median(model.program.scaling.columns[ruled_columns(model)]))
+
+
+def at_least_small(model: Model, size: float) -> float:
+    """A size taken from a point, kept away from zero so that one can divide by it."""
+    return max(float(size), _LEAST_SHARE * typical_size(model))
 
 
 def typical_curvature(model: Model) -> float:

@@ -10,10 +10,13 @@ from cvxcard.algorithms.operators import Cost, Loop, Region, assign, combine, do
 from cvxcard.running.run import Run
 from cvxcard.sets.polyhedron import Polyhedron
 from cvxcard.utilities.arrays import Floats, Ints
-from cvxcard.utilities.compiled import kernel
+from cvxcard.utilities.compiled import inner, kernel
 
-_SUFFICIENT_DECREASE = 1e-4  # gamma
-_STEP_RANGE = 1e4  # the spectral step stays within this factor of its natural size
+_SUFFICIENT_DECREASE = 1e-4  # the paper's gamma
+_STEP_RANGE = 1e4  # the spectral step stays below this times its natural size, and above 1 / this^2
+_SHORTEST = 1e-12  # a shorter step along the direction is lost in rounding
+_SAFEGUARD = 0.1  # an interpolated step keeps this share of the last one away from both its ends
+_PLAIN_MEMORY, _PLAIN_STEPS = 10, 500  # for `minimise`, whose answer is only a start
 
 
 class Hadamard(NamedTuple):
@@ -31,13 +34,81 @@ class Hadamard(NamedTuple):
     scale: float
     prices: Floats
 
+    def value(self, point: Floats) -> float:
+        return add_penalty(self._replace(prices=0 * self.prices), 1.0, point, np.zeros(len(point)))
 
-class State(NamedTuple):
-    point: Floats  # (x, y)
+
+class Progress(NamedTuple):
+    """(x, y), and room to work in. The kernel can write only to arrays, so a number is one too."""
+
+    point: Floats  # x and then y
     size: int  # of x
-    work: Floats  # 4 x len(point); the first row holds the gradient at the point
-    recent: Floats  # the last M values of the objective, newest first
-    scalars: Floats  # the spectral step, and its natural size
+    gradient: Floats  # of f + tau * h, at the point
+    recent: Floats  # the last M values of f + tau * h, newest first
+    alpha: Floats  # the spectral step length
+    natural_step: Floats  # one over the curvature: it stands for the paper's step of 1
+    direction: Floats
+    trial: Floats
+    trial_gradient: Floats
+
+    @classmethod
+    def at(cls, point: Floats, size: int, memory: int) -> Progress:
+        gradient, direction, trial, trial_gradient = np.empty((4, len(point)))
+        alpha, natural_step = np.empty((2, 1))
+        room = (direction, trial, trial_gradient)
+        return cls(point, size, gradient, np.empty(memory), alpha, natural_step, *room)
+
+    def restart(self, f: Cost, h: Hadamard, tau: float, step: float) -> None:
+        """Get ready to iterate with this tau."""
+        value = f.evaluate(self.point[: self.size], self.gradient[: self.size])
+        self.recent[:] = value + add_penalty(h, tau, self.point, self.gradient)
+        self.alpha[0] = self.natural_step[0] = step
+
+
+@kernel
+def iterate(
+    f: Cost,
+    x_set: Region,
+    y_set: Region,
+    h: Hadamard,
+    at: Progress,
+    tau: float,
+    tolerance: float,
+    most: int,
+) -> int:
+    """Step S2: SPG iterations until the projected gradient is small. For `Loop`."""
+    point, gradient, d, trial, n = at.point, at.gradient, at.direction, at.trial, at.size
+    for _ in range(most):
+        combine(trial, 1.0, point, -at.alpha[0], gradient)  # d = P(point - alpha gradient) - point
+        if not (project(x_set, trial[:n], d[:n]) and project(y_set, trial[n:], d[n:])):
+            return -1
+        combine(d, 1.0, d, -1.0, point)
+
+        slope, length, highest = dot(gradient, d), 1.0, _highest(at.recent)
+        while True:  # the nonmonotone line search
+            if not slope < 0 or length < _SHORTEST:
+                return -1
+            combine(trial, 1.0, point, length, d)
+            value = evaluate(f, trial[:n], at.trial_gradient[:n])
+            value += add_penalty(h, tau, trial, at.trial_gradient)
+            if value <= highest + _SUFFICIENT_DECREASE * length * slope:
+                break
+            length = _shorter(length, slope, value - at.recent[0])
+
+        curvature, natural = dot(d, at.trial_gradient) - slope, at.natural_step[0]
+        alpha = length * dot(d, d) / curvature if curvature > 0 else np.inf  # the spectral step
+        at.alpha[0] = min(max(alpha, natural / _STEP_RANGE**2), natural * _STEP_RANGE)
+        assign(point, trial)
+        assign(gradient, at.trial_gradient)
+        _remember(at.recent, value)
+
+        combine(trial, 1.0, point, -natural, gradient)  # the test of S2
+        project(x_set, trial[:n], d[:n])
+        project(y_set, trial[n:], d[n:])
+        combine(d, 1.0, d, -1.0, point)
+        if dot(d, d) <= tolerance**2:
+            return -1
+    return most
 
 
 @kernel
@@ -60,59 +131,26 @@ def add_penalty(h: Hadamard, tau: float, point: Floats, gradient: Floats) -> flo
     return tau * total + paid
 
 
-@kernel
-def iterate(
-    cost: Cost,
-    x_set: Region,
-    y_set: Region,
-    h: Hadamard,
-    state: State,
-    tau: float,
-    tolerance: float,
-    most: int,
-) -> int:
-    """Step S2, for `Loop`. `state` holds the gradient and the value at its point for this tau."""
-    point, n, recent, scalars = state.point, state.size, state.recent, state.scalars
-    gradient, new_gradient = state.work[0], state.work[1]
-    trial, direction = state.work[2], state.work[3]
-    for _ in range(most):
-        combine(trial, 1.0, point, -scalars[0], gradient)
-        if not (
-            project(x_set, trial[:n], direction[:n]) and project(y_set, trial[n:], direction[n:])
-        ):
-            return -1
-        combine(direction, 1.0, direction, -1.0, point)
-        slope, length, highest = dot(gradient, direction), 1.0, recent[0]
-        for k in range(len(recent)):
-            highest = max(highest, recent[k])
-        while True:  # the nonmonotone line search
-            if not slope < 0 or length < 1e-12:
-                return -1
-            combine(trial, 1.0, point, length, direction)
-            value = evaluate(cost, trial[:n], new_gradient[:n])
-            value += add_penalty(h, tau, trial, new_gradient)
-            if value <= highest + _SUFFICIENT_DECREASE * length * slope:
-                break
-            # The lowest point of the parabola through what is known.
-            lowest = -0.5 * length**2 * slope / (value - recent[0] - length * slope)
-            length = lowest if 0.1 * length <= lowest <= 0.9 * length else 0.5 * length
+@inner
+def _shorter(length: float, slope: float, rise: float) -> float:
+    """The lowest point of the parabola through what is known; failing that, half the length."""
+    lowest = -0.5 * length**2 * slope / (rise - length * slope)
+    return lowest if _SAFEGUARD * length <= lowest <= (1 - _SAFEGUARD) * length else 0.5 * length
 
-        curvature = dot(direction, new_gradient) - slope
-        step = length * dot(direction, direction) / curvature if curvature > 0 else np.inf
-        scalars[0] = min(max(step, scalars[1] / _STEP_RANGE**2), scalars[1] * _STEP_RANGE)
-        assign(point, trial)
-        assign(gradient, new_gradient)
-        for k in range(len(recent) - 1, 0, -1):
-            recent[k] = recent[k - 1]
-        recent[0] = value
 
-        combine(trial, 1.0, point, -scalars[1], gradient)  # the projected gradient's norm
-        project(x_set, trial[:n], direction[:n])
-        project(y_set, trial[n:], direction[n:])
-        combine(direction, 1.0, direction, -1.0, point)
-        if dot(direction, direction) <= tolerance**2:
-            return -1
-    return most
+@inner
+def _highest(values: Floats) -> float:
+    highest = values[0]
+    for k in range(len(values)):
+        highest = max(highest, values[k])
+    return highest
+
+
+@inner
+def _remember(recent: Floats, value: float) -> None:
+    for k in range(len(recent) - 1, 0, -1):
+        recent[k] = recent[k - 1]
+    recent[0] = value
 
 
 def minimise(
@@ -122,6 +160,6 @@ def minimise(
     none, whole = np.zeros(0), np.zeros(0, np.int64)
     h = Hadamard(whole, none, none, whole, False, False, 1.0, none)
     no_y = Polyhedron.of(none, none, np.zeros((0, 0)), none, none)
-    state = State(x, len(x), np.empty((4, len(x))), np.empty(10), np.full(2, step))
-    state.recent[:] = cost.evaluate(x, state.work[0])
-    Loop(run, iterate, cost, region, no_y)(500, h, state, 0.0, tolerance)
+    at = Progress.at(x, len(x), _PLAIN_MEMORY)
+    at.restart(cost, h, 0.0, step)
+    Loop(run, iterate, cost, region, no_y)(_PLAIN_STEPS, h, at, 0.0, tolerance)

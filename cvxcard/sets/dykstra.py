@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 Projection = Callable[[Floats], Floats]
 
-_LEAP_EVERY, _LAST_LEAP = 4, 100  # cycles
+_LEAP_EVERY = 4  # cycles: the decay needs a few to become geometric again
+_LAST_LEAP = 100  # cycles: after that the plain recursion, whose convergence is proven
+_SLOWEST_DECAY = 0.95  # nearer to 1, the length of the leap is too uncertain
 
 
 def dykstra(
@@ -47,7 +49,7 @@ def dykstra(
         if change <= epsilon:
             return x, True
         decay, last_change = np.sqrt(change / last_change), change
-        if leap and cycle % _LEAP_EVERY == 0 and cycle <= _LAST_LEAP and decay < 0.95:
+        if leap and cycle % _LEAP_EVERY == 0 and cycle <= _LAST_LEAP and decay < _SLOWEST_DECAY:
             for move, increment in zip(moves, increments, strict=True):
                 increment += decay / (1 - decay) * move
             x = x + decay / (1 - decay) * sum(moves)
@@ -68,7 +70,7 @@ class Cycles(NamedTuple):
 @kernel
 def project_in_cycles(cycles: Cycles, v: Floats, x: Floats) -> bool:
     p = cycles.polyhedron
-    along, increment = p.multipliers, p.per_entry[0]  # a row's increment is a multiple of the row
+    along, increment = p.multipliers, p.shifted  # a row's increment is a multiple of the row
     for j in range(len(x)):
         x[j], increment[j] = v[j], 0.0
     for i in range(len(along)):

@@ -2,7 +2,7 @@
 
 With a multiplier for each row the projection of v is x = clip(v - A'm). The multipliers maximise a
 concave, piecewise quadratic dual. Newton's method with a line search lands on its top once it has
-found the right piece: a few passes over x, and no sort.
+found which entries are clipped: a few passes over x, and no sort.
 """
 
 from __future__ import annotations
@@ -16,6 +16,12 @@ from cvxcard.utilities.compiled import inner, kernel
 
 _ACCURACY = 1e-13  # of a row, relative to the size of its terms
 _DAMPING = 1e-11  # keeps Newton's matrix regular when few entries are free
+_FLOOR = 1e-17  # of the mean entry: the accuracy of a row whose terms are all zero
+_FAR_START = 1e3  # times the point's size: starting from such a multiplier would cost digits
+_STEPS, _STEPS_A_ROW = 500, 50  # far more than a set that is not empty has been seen to need
+_LINE_STEPS = 200  # enough for bisection alone to reach rounding
+_FLAT = 1e-3  # of the first derivative: Newton's next step makes up for the rest
+_ENDLESS = 1e10  # times the natural step: the dual rises for ever, so the set is empty
 
 
 class Polyhedron(NamedTuple):
@@ -27,8 +33,16 @@ class Polyhedron(NamedTuple):
     floor: Floats
     ceiling: Floats
     multipliers: Floats
-    per_entry: Floats
-    per_row: Floats
+    # For each entry:
+    shifted: Floats  # v - rows' multipliers
+    free: Floats  # 1 where that lies strictly within the bounds
+    slope: Floats  # rows' step
+    # For each row:
+    side: Floats  # 1 or -1 if it presses on its ceiling or floor, and otherwise 0
+    residual: Floats  # by how much it misses that side
+    slack: Floats  # the miss that counts as none
+    step: Floats  # Newton's, in its multiplier
+    factored: Floats  # 1 if `cholesky` covers it; -1 if `cholesky` is out of date
     cholesky: Floats
 
     @classmethod
@@ -45,8 +59,8 @@ class Polyhedron(NamedTuple):
             floor / length,
             ceiling / length,
             np.zeros(m),
-            np.zeros((3, n)),
-            np.zeros((5, m)),
+            *(np.zeros(n), np.zeros(n), np.zeros(n)),
+            *(np.zeros(m), np.zeros(m), np.zeros(m), np.zeros(m), np.zeros(m)),
             np.zeros((m, m)),
         )
 
@@ -58,8 +72,8 @@ class Polyhedron(NamedTuple):
 @kernel
 def project_polyhedron(p: Polyhedron, v: Floats, x: Floats) -> bool:
     m, n = p.rows.shape
-    shifted, free, slope = p.per_entry[0], p.per_entry[1], p.per_entry[2]
-    residual, slack, step, side = p.per_row[0], p.per_row[1], p.per_row[2], p.per_row[3]
+    shifted, free, slope = p.shifted, p.free, p.slope
+    residual, slack, step, side = p.residual, p.slack, p.step, p.side
     multipliers, lower, upper = p.multipliers, p.lower, p.upper
 
     reach = 1e-300
@@ -67,12 +81,12 @@ def project_polyhedron(p: Polyhedron, v: Floats, x: Floats) -> bool:
         shifted[j] = v[j]
         reach += abs(v[j])
     for i in range(m):
-        if not abs(multipliers[i]) < 1e3 * reach:  # a start so far off would cost digits
+        if not abs(multipliers[i]) < _FAR_START * reach:
             multipliers[i] = 0.0
         _subtract(shifted, multipliers[i], p.rows[i])
 
     stale = False
-    for _ in range(500 + 50 * m):
+    for _ in range(_STEPS + _STEPS_A_ROW * m):
         changes = 0.0
         for j in range(n):
             x[j] = min(max(shifted[j], lower[j]), upper[j])
@@ -80,10 +94,10 @@ def project_polyhedron(p: Polyhedron, v: Floats, x: Floats) -> bool:
             changes += abs(inside - free[j])
             free[j] = inside
         stale |= changes > 0
-        if _measure(p, x, 1e-17 * reach / max(n, 1)):
+        if _measure(p, x, _FLOOR * reach / max(n, 1)):
             if stale:  # the factor no longer fits `free`
                 for i in range(m):
-                    p.per_row[4, i] = -1.0
+                    p.factored[i] = -1.0
             return True
         _newton_step(p, stale)
         stale = False
@@ -125,7 +139,7 @@ def _subtract(x: Floats, factor: float, row: Floats) -> None:
 @inner
 def _measure(p: Polyhedron, x: Floats, least: float) -> bool:
     """Find the side that each row presses on, and by how much it misses it. True if none does."""
-    residual, slack, side = p.per_row[0], p.per_row[1], p.per_row[3]
+    residual, slack, side = p.residual, p.slack, p.side
     done = True
     for i in range(len(residual)):
         row, value, terms = p.rows[i], 0.0, 0.0
@@ -147,7 +161,7 @@ def _measure(p: Polyhedron, x: Floats, least: float) -> bool:
 @inner
 def _newton_step(p: Polyhedron, stale: bool) -> None:
     """Solve (A F A') step = residual over the pressing rows, where F marks the free entries."""
-    residual, step, side, factored = p.per_row[0], p.per_row[2], p.per_row[3], p.per_row[4]
+    residual, step, side, factored = p.residual, p.step, p.side, p.factored
     factor, m = p.cholesky, len(p.floor)
     again = True
     while again:
@@ -173,7 +187,7 @@ def _newton_step(p: Polyhedron, stale: bool) -> None:
 
 @inner
 def _factorise(p: Polyhedron) -> None:
-    free, used, factor = p.per_entry[1], p.per_row[4], p.cholesky
+    free, used, factor = p.free, p.factored, p.cholesky
     for i in range(len(used)):
         for k in range(i + 1):
             total = 0.0
@@ -194,10 +208,10 @@ def _line_search(
 
     Its derivative starts at `rise` and falls piecewise linearly: Newton's method within a bracket.
     """
-    shifted, slope, lower, upper = p.per_entry[0], p.per_entry[2], p.lower, p.upper
+    shifted, slope, lower, upper = p.shifted, p.slope, p.lower, p.upper
     left, right = 0.0, np.inf
     length = min(min(1.0, natural), longest)
-    for _ in range(200):
+    for _ in range(_LINE_STEPS):
         derivative, curvature = 0.0, 0.0
         for j in range(len(x)):
             moved = shifted[j] - length * slope[j]
@@ -205,13 +219,13 @@ def _line_search(
             derivative += slope[j] * (clipped - x[j])
             curvature += slope[j] * slope[j] if clipped == moved else 0.0
         derivative += rise
-        if -noise <= derivative <= max(1e-3 * rise, noise):
+        if -noise <= derivative <= max(_FLAT * rise, noise):
             break
         if derivative < 0:
             right = length
         elif length == longest:
             break
-        elif length > 1e10 * natural:
+        elif length > _ENDLESS * natural:
             return np.inf
         else:
             left = length

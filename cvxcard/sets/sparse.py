@@ -61,7 +61,8 @@ class SparseBox(Set):
             inputs.spread(prices, x.shape, "The price").ravel(),
             np.ones(n, dtype=bool),
             n if self.k is None else min(self.k, n),
-            np.empty((2, n)),
+            np.empty(n),
+            np.empty(n),
         ).prox(x.ravel(), 1.0, nearest)
         return nearest.reshape(x.shape)
 
@@ -84,7 +85,8 @@ class Thresholding(NamedTuple):
     price: Floats
     limited: Bools
     k: int
-    scratch: Floats  # 2 x n
+    gain: Floats  # room for what each entry saves by leaving its anchor
+    contest: Floats  # room for the gains that compete for the k places
 
     def prox(self, v: Floats, step: float, y: Floats) -> None:
         """Write to `y` the point with the least |y - v|^2 / 2 + step * (the prices paid)."""
@@ -93,7 +95,7 @@ class Thresholding(NamedTuple):
 
 @kernel
 def threshold(t: Thresholding, v: Floats, step: float, y: Floats) -> None:
-    gain, contest = t.scratch[0], t.scratch[1]
+    gain, contest = t.gain, t.contest
     lower, upper, anchor, price, limited = t.lower, t.upper, t.anchor, t.price, t.limited
     for j in range(len(v)):
         kept = min(max(v[j], lower[j]), upper[j])
