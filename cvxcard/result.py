@@ -12,25 +12,80 @@ import numpy as np
 from cvxcard.atoms.rule_atom import nonzero, quote
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.tables import Table, cell_for
 
 Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "not_found", "unbounded"]
 
 # CVXPY numbers its variables afresh in each process, so an id means nothing in another one.
 _THIS_PROCESS = uuid.uuid4().hex
+_FIRST_SHOWN, _LAST_SHOWN = 15, 10  # steps of a long history: together they fit a screen
 
 
 @dataclass(frozen=True)
 class Step:
-    """One entry of a result's history, and what `callback` is given."""
+    """One entry of a result's history, and what `callback` is given.
+
+    Under `keep_iterates=True`, `step[variable]` is that variable's value at the iterate.
+
+    Attributes:
+        iteration: Its place in the history, from 0.
+        seconds: The time since the solve began.
+        cost: The objective's value at the iterate.
+        infeasibility: How far the iterate is from the rules, in the algorithm's own measure.
+        nonzeros: The length of `support`.
+        penalty: The algorithm's penalty weight; NaN if it has none.
+        bound: The bound on the optimum at that time.
+        support: Which counted entries are nonzero, numbered through the model.
+        y: Under `keep_iterates=True`, the `y` of RP, PD, PALM and PSPG. Otherwise None.
+    """
 
     iteration: int
     seconds: float
-    cost: float  # the objective's value at the iterate
-    infeasibility: float  # how far the iterate is from the rules, in the algorithm's own measure
+    cost: float
+    infeasibility: float
     nonzeros: int
-    penalty: float  # the algorithm's penalty weight; NaN if it has none
+    penalty: float
     bound: float
-    support: tuple[int, ...]  # which counted entries are nonzero, numbered through the model
+    support: tuple[int, ...]
+    y: Floats | None = field(default=None, repr=False, compare=False)
+    _iterate: tuple[tuple[str, Floats], ...] = field(default=(), repr=False, compare=False)
+
+    def __getitem__(self, variable: cp.Variable | str) -> Floats:
+        """The value of a variable, given itself or its name."""
+        if not self._iterate:
+            raise KeyError("This step holds no iterate. Solve with keep_iterates=True.")
+        name = variable.name() if isinstance(variable, cp.Variable) else variable
+        found = [value for known, value in self._iterate if known == name]
+        if len(found) != 1:
+            names = ", ".join(repr(known) for known, _ in self._iterate)
+            raise KeyError(f"This step holds the variables {names}, not just one {variable}.")
+        return found[0].copy()
+
+
+class History(tuple[Step, ...]):
+    """A tuple of steps that displays as a table."""
+
+    def _table(self) -> Table:
+        rows = [
+            [
+                str(step.iteration),
+                *(cell_for(value) for value in (step.cost, step.bound)),
+                *(cell_for(value, ".3g") for value in (step.infeasibility, step.penalty)),
+                str(step.nonzeros),
+                f"{step.seconds:.3f}",
+            ]
+            for step in self
+        ]
+        head = ["iteration", "cost", "bound", "infeasibility", "penalty", "nonzeros", "seconds"]
+        if len(rows) > _FIRST_SHOWN + _LAST_SHOWN:
+            rows[_FIRST_SHOWN:-_LAST_SHOWN] = [["..."] * len(head)]
+        return Table(head, rows)
+
+    def __repr__(self) -> str:
+        return self._table().text() if self else "()"
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if self else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +101,7 @@ class Result:
         algorithm: The algorithm's name.
         seconds: The time that the whole solve took.
         history: The iterates of a paper's method, or each improvement under `auto` and `exact`.
+        repaired: The method's own support had no feasible point, so the repair step found this.
     """
 
     status: Status
@@ -59,6 +115,10 @@ class Result:
     _variables: tuple[tuple[int, str, tuple[int, ...], Floats | None], ...] = ()
     _parameters: tuple[tuple[int, Floats], ...] = ()  # those inside counted expressions, by id
     _process: str = field(default=_THIS_PROCESS)
+    repaired: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "history", History(self.history))
 
     def __getitem__(self, variable: cp.Variable | str) -> Floats | None:
         """The value of a variable, given itself or its name."""
@@ -87,6 +147,9 @@ class Result:
         """The indices at which an expression is nonzero; for a matrix, as `np.nonzero` has them.
 
         A Parameter that was counted, as in `card(w - held)`, has its value from the solve.
+
+        Args:
+            expr: An expression in the problem's variables.
         """
         if self.status not in ("optimal", "feasible"):
             raise ModelError(f"There is no support of {quote(expr)}: the status is {self.status}.")
@@ -105,8 +168,28 @@ class Result:
     def __repr__(self) -> str:
         return (
             f"Result(status={self.status!r}, value={self.value:.6g}, bound={self.bound:.6g}, "
-            f"gap={self.gap:.2%}, algorithm={self.algorithm!r}, seconds={self.seconds:.3g})"
+            f"gap={self.gap:.2%}, algorithm={self.algorithm!r}, seconds={self.seconds:.3g}"
+            f"{', repaired=True' if self.repaired else ''})"
         )
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ["status", self.status],
+            ["value", cell_for(self.value)],
+            ["bound", cell_for(self.bound)],
+            ["gap", cell_for(self.gap, ".2%")],
+            ["algorithm", self.algorithm + (", then the repair step" if self.repaired else "")],
+            ["seconds", cell_for(self.seconds, ".3g")],
+            ["history", f"{len(self.history)} step{'s' * (len(self.history) != 1)}"],
+            *([item[1], _in_brief(item[3])] for item in self._variables[:_FIRST_SHOWN]),
+        ]
+        return Table(["Result", ""], rows, words=(0, 1)).html()
+
+
+def _in_brief(value: Floats | None) -> str:
+    if value is None or value.size == 1:
+        return "None" if value is None else format(value.item(), ".6g")
+    return f"{' x '.join(map(str, value.shape))} entries, {np.count_nonzero(value)} nonzero"
 
 
 def _with(expr: cp.Expression, stand_ins: dict[int, cp.Expression]) -> cp.Expression:

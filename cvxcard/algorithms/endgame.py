@@ -8,12 +8,15 @@ from cvxcard.algorithms.distance import DistancePenalty
 from cvxcard.algorithms.scale import typical_size
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import cheapest_support, nearest_support
+from cvxcard.running.algorithm import Repaired
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
 from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Floats, Ints
 
-_CANDIDATES, _REPAIRS = 5, 30
+_CANDIDATES = 5  # entries of the relaxation to try: each costs a solve, and the first few do best
+_REPAIRS = 30  # rounds of two solves each, which is about what a method itself takes
+_INSISTENCE = 1e12  # a weight that no other entry can outbid
 
 
 def rounded_support(model: Model, z: Floats) -> Ints:
@@ -53,10 +56,17 @@ def repair(run: Run, z: Floats) -> None:
     None of the papers covers this case. The relaxation's largest entries are tried first. Then each
     round finds the feasible point nearest to the support, and takes in the entry it needs most.
     """
-    model, rules = run.model, run.model.rules
-    if run.best is not None or run.finished or not rules.size or not np.isfinite(z).all():
+    if run.best is not None or run.finished or not run.model.rules.size or not np.isfinite(z).all():
         return
     run.log.line("The rounded support has no feasible point: exchanging entries.")
+    try:
+        _exchange(run, z)
+    finally:
+        run.points = [Repaired(**vars(point)) for point in run.points]
+
+
+def _exchange(run: Run, z: Floats) -> None:
+    model, rules = run.model, run.model.rules
     support = rounded_support(model, z)
     if (relaxation := relax(run)).solved:
         missed = distance_from(model, relaxation.z, support) - model.negligible
@@ -82,5 +92,5 @@ def _taking_in(model: Model, z: Floats, slot: int | np.integer, urge: Floats) ->
     """The support nearest to z, with distances weighted by `urge`, that keeps one given entry."""
     rules = model.rules
     scores = np.where(rules.present, rules.distances(z), 0.0) * urge
-    scores[:, slot] *= 1e12
+    scores[:, slot] *= _INSISTENCE
     return cheapest_support(rules, scores, np.zeros(len(rules.prices)))

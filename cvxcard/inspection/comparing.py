@@ -21,6 +21,7 @@ from cvxcard.running.verdict import conclude
 from cvxcard.solving import execute
 from cvxcard.strategies.methods import choose_algorithm, every_algorithm
 from cvxcard.utilities.optional import require
+from cvxcard.utilities.tables import Table, cell_for
 
 
 class _Row(NamedTuple):
@@ -32,6 +33,7 @@ class _Row(NamedTuple):
     steps: int = 0
     seconds: float = math.nan
     reason: str = ""
+    repaired: bool = False
 
 
 class Comparison(Mapping[str, Result]):
@@ -62,18 +64,25 @@ class Comparison(Mapping[str, Result]):
         return require("pandas", "to_frame()").DataFrame(self._rows()).set_index("algorithm")
 
     def __repr__(self) -> str:
-        width = max(map(len, ["algorithm", *self._outcomes]))
-        lines = [
-            f"{'algorithm':{width}}  {'status':10} {'value':>12} {'excess':>9} {'bound':>12} "
-            f"{'steps':>6} {'seconds':>8}"
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def _table(self) -> Table:
+        rows = [
+            [row.algorithm, row.status, row.reason]
+            if row.reason
+            else [
+                row.algorithm,
+                row.status + (", repaired" if row.repaired else ""),
+                *(cell_for(row.value), cell_for(row.excess, ".2%"), cell_for(row.bound)),
+                *(str(row.steps), cell_for(row.seconds, ".3f")),
+            ]
+            for row in self._rows()
         ]
-        for row in self._rows():
-            excess = "" if math.isnan(row.excess) else f"{row.excess:.2%}"
-            rest = row.reason or (
-                f"{row.value:12.6g} {excess:>9} {row.bound:12.6g} {row.steps:6} {row.seconds:8.3f}"
-            )
-            lines.append(f"{row.algorithm:{width}}  {row.status:10} {rest}")
-        return "\n".join(lines)
+        head = ["algorithm", "status", "value", "excess", "bound", "steps", "seconds"]
+        return Table(head, rows, words=(0, 1))
 
     def _rows(self) -> Iterator[_Row]:
         values = [result.value for result in self.values()]
@@ -83,8 +92,8 @@ class Comparison(Mapping[str, Result]):
                 yield _Row(label, "skipped", reason=item)
                 continue
             excess = relative_gap(best, item.value) if math.isfinite(item.value) else math.nan
-            steps = len(item.history)
-            yield _Row(label, item.status, item.value, excess, item.bound, steps, item.seconds)
+            figures = (item.value, excess, item.bound, len(item.history), item.seconds)
+            yield _Row(label, item.status, *figures, repaired=item.repaired)
 
 
 def compare(

@@ -8,6 +8,11 @@ from typing import ClassVar
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.running.run import Run
+from cvxcard.subproblems.support import Point
+
+
+class Repaired(Point):
+    """A point that the repair step found, after the method's own support had none."""
 
 
 class Algorithm(ABC):

@@ -6,7 +6,8 @@ import math
 
 from cvxcard.result import Result, Step
 
-_WIDTH = 79
+_WIDTH = 79  # as in CVXPY's log
+_ALL_SHOWN, _THEN_EVERY = 20, 10  # steps: a long history is thinned out, to fit a screen or two
 
 
 class Log:
@@ -22,8 +23,8 @@ class Log:
             print(f"(cvxcard) {text}", flush=True)
 
     def step(self, step: Step) -> None:
-        # Past the first twenty, a long history is thinned out.
-        if not self.enabled or (step.iteration > 20 and step.iteration % 10 and step.infeasibility):
+        thinned = step.iteration > _ALL_SHOWN and step.iteration % _THEN_EVERY
+        if not self.enabled or (thinned and step.infeasibility):
             return
         if step.iteration == 0:
             print(

@@ -15,7 +15,11 @@ from cvxcard.errors import ModelError
 from cvxcard.result import Step
 from cvxcard.subproblems.backends import check_values, known_options
 
-OWN_OPTIONS = ("algorithm", "effort", "time_limit", "gap", "seed", "refine", "callback")
+OWN_OPTIONS = (
+    *("algorithm", "effort", "time_limit", "gap", "seed"),
+    *("refine", "callback", "keep_iterates"),
+)
+_MISSPELT = 0.85  # likeness from which an option of an unknown solver is taken for one of ours
 # Libraries built on CVXPY pass these along. They concern only its own canonicalisation.
 _IGNORED = ("enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
 _UNSUPPORTED = ("gp", "qcp", "requires_grad", "nlp")
@@ -30,6 +34,7 @@ class Options:
     seed: int = 0
     refine: bool = False
     callback: Callable[[Step], object] | None = None
+    keep_iterates: bool = False
     solver: str | None = None
     verbose: bool = False
     warm_start: bool = False
@@ -53,7 +58,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
     passed_on = {k: v for k, v in given.items() if k not in (*ours, *_IGNORED, *_UNSUPPORTED)}
     known = known_options(own.get("solver")) if passed_on else []
     for key in passed_on:
-        misspelt = difflib.get_close_matches(key, ours, 1, 0.85)
+        misspelt = difflib.get_close_matches(key, ours, 1, _MISSPELT)
         if misspelt if known is None else key not in known:
             raise ModelError(
                 f"Unknown option {key!r}.{suggestion(key, ours + (known or []))} The options are "
