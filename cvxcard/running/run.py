@@ -145,10 +145,11 @@ class Run:
         infeasibility: float = 0.0,
         penalty: float = math.nan,
         support: Ints | None = None,
+        y: Floats | None = None,
     ) -> None:
         """Add an iterate to the history. Raises `Stop` if time is up or the callback says so."""
         rules, objective = self.model.rules, self.model.objective
-        self.iterate = z
+        self.iterate, keep = z, self.options.keep_iterates
         if support is None:
             support = rules.support_of(z, self.model.negligible)
         nonzero = np.flatnonzero(rules.away_from_rest(support))
@@ -161,12 +162,22 @@ class Run:
             float(penalty),
             objective.value(min(self.bound, self.cost)),
             tuple(nonzero.tolist()),
+            y.copy() if keep and y is not None else None,
+            self._by_name(z) if keep else (),
         )
         self.history.append(step)
         self.log.step(step)
         if self.options.callback is not None and _is_true(self.options.callback(step)):
             raise Stop
         self.check_time()
+
+    def _by_name(self, z: Floats) -> tuple[tuple[str, Floats], ...]:
+        """The value of each of the user's variables."""
+        return tuple(
+            (name, z[first : first + math.prod(shape)].reshape(shape, order="F").copy())
+            for name, first, shape in self.model.names
+            if first < self.model.lifted.start
+        )
 
     def record_best(self) -> None:
         """Add the best point and the bound to the history, if either has moved."""
