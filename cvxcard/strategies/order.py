@@ -14,6 +14,7 @@ from cvxcard.exact.quadratic.form import fits
 from cvxcard.exact.quadratic.proof import prove_quadratic
 from cvxcard.exact.quadratic.subsets import is_best_subset
 from cvxcard.exact.separable import is_separable, solve_separable
+from cvxcard.exact.settle import is_tiny, settle_tiny
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
@@ -50,6 +51,12 @@ STRATEGIES = (
         is_separable,
         solve_separable,
         "hard thresholding, which is exact since nothing couples the entries",
+    ),
+    Strategy(
+        "search",
+        lambda model: is_tiny(model) and not is_quadratic(model),
+        settle_tiny,
+        "branch and bound with a convex solve at each node, since the supports are few",
     ),
     Strategy(
         "search",
