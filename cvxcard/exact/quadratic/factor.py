@@ -43,11 +43,11 @@ def new_factor(size: int) -> Factor:
 @inner
 def set_curvature(factor: Factor, matrix: Floats, columns: int, i: int, curvature: float) -> None:
     """Free coordinate i with this curvature, change its curvature, or fix it."""
-    upper, pivot, member, before_all, w, tally = factor
-    before, size = before_all[i], tally[SIZE]
+    upper, pivot, member, tally = factor.upper, factor.pivot, factor.member, factor.tally
+    before, size, w = factor.curvature[i], tally[SIZE], factor.scratch
     if before == curvature:
         return
-    before_all[i] = curvature
+    factor.curvature[i] = curvature
     tally[WORK] += size * (size + 40) // 2
     if before == FIXED:
         for k in range(size):

@@ -70,7 +70,9 @@ def follow_path(
     matrix: Floats, linear: Floats, d: Floats, graphs: Graphs, factor: Factor, path: Path
 ) -> float:
     """Move `path.point` to the solution. Returns roughly how far it went."""
-    point, gradient, edge, residual, position, start, end, speed, direction = path
+    point, gradient, edge, residual = path.point, path.gradient, path.edge, path.residual
+    position, start, end = path.position, path.start, path.end
+    speed, direction = path.speed, path.direction
     size, columns, tally = len(point), len(d), factor.tally
     _locate(graphs, point, edge)
     refresh_gradient(matrix, linear, point, gradient)

@@ -15,6 +15,7 @@ from cvxcard.exact.quadratic.form import Dense
 from cvxcard.exact.quadratic.pool import NODES, new_pool
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.references import by_reference
 
 _SLICE = 5e7  # multiplications, or about ten milliseconds
 
@@ -75,7 +76,13 @@ class Tree:
     def _advance(self, work: float) -> float:
         run, worth, space = self._run, self._dense.worth, self._space
         until = int(space.factor.tally[WORK] + work)
-        arguments = (self._form, self._pool, space, run.cutoff * worth, until)
+        arguments = (
+            by_reference(self._form),
+            by_reference(self._pool),
+            by_reference(space),
+            run.cutoff * worth,
+            until,
+        )
         compile_in_time(run, explore, arguments)
         if (outcome := explore(*arguments)) != PAUSED:
             bound = bound_on_support(run, np.argmax(self._dense.pieces(space.taken), axis=0))

@@ -1,0 +1,55 @@
+"""Functions that are optimised only as part of the kernel that calls them.
+
+Numba optimises each function, and turns it into machine code, together with all that it calls. So
+a function four calls deep is compiled five times. Here it stays as LLVM's intermediate code until
+the kernel takes it in.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+from numba.core import compiler, registry, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _Unfinished(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def linked(function: Function, options: dict[str, Any]) -> Function:
+    """Let kernels call the function, with positional arguments. `options` are those of `njit`."""
+
+    @cache
+    def translate(arguments: tuple[types.Type, ...]) -> Any:
+        target, flags = registry.cpu_target, compiler.Flags()
+        target.options.parse_as_flags(flags, {**options, "nopython": True})
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_rewrites = True
+        contexts = target.typing_context, target.target_context
+        library = _Unfinished(target.target_context.codegen(), function.__name__)
+        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+
+    class Signature(AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, arguments: tuple[types.Type, ...], keywords: Any) -> Any:
+            return translate(tuple(map(types.unliteral, arguments))).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        translated = translate(signature.args)
+        context.add_linking_libs([translated.library])
+        return context.call_internal(builder, translated.fndesc, signature, values)
+
+    infer_global(function, types.Function(Signature))
+    return function
