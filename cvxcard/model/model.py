@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cvxcard.model.losses import Loss
 from cvxcard.model.program import Program
@@ -65,6 +65,32 @@ class Objective(NamedTuple):
         return 0.5 / math.sqrt(cost) if cost > 0 else 0.0
 
 
+class Ratio(NamedTuple):
+    """The model's cost is risk / gain, or -gain / risk if `inverted`, where gain is positive.
+
+    gain = `linear` @ z + `constant` - `prices` @ units. risk = `risk`.value(the program's cost
+    plus the rules' other prices). No engine sees such a model: see `strategies.fractional`.
+    """
+
+    risk: Objective
+    linear: Floats  # on the user's variables
+    constant: float
+    prices: Floats  # these are among the rules' prices too
+    inverted: bool
+
+
+class Charges(NamedTuple):
+    """Counts inside convex constraints: z[`columns`] >= `weights` @ units, or == where `equal`.
+
+    `inner` lacks these ties. The model that states them adds an indicator for each charged unit.
+    """
+
+    inner: Model
+    columns: Ints
+    weights: Any  # CSR, charges x the units of `inner`
+    equal: Bools
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Minimise the program's cost plus the rules' prices, subject to both and to the sets.
@@ -84,6 +110,19 @@ class Model:
     smooth: Smooth | None = None  # None where the cost is quadratic
     floor: float = -math.inf  # the program's cost is never below this
     provable: bool = True  # False where the program only approximates the user's constraints
+    ratio: Ratio | None = None
+    charges: Charges | None = None
+
+    def with_programs(self, change: Callable[[Program], Program]) -> Model:
+        """The model with one change, on columns that they share, made to each of its programs."""
+        smooth, charges = self.smooth, self.charges
+        if smooth is not None:
+            smooth = smooth._replace(
+                program=change(smooth.program), without_losses=change(smooth.without_losses)
+            )
+        if charges is not None:
+            charges = charges._replace(inner=charges.inner.with_programs(change))
+        return replace(self, program=change(self.program), smooth=smooth, charges=charges)
 
     @cached_property
     def cost_tolerance(self) -> float:
