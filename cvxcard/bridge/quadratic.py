@@ -108,12 +108,12 @@ class Quadratic:
     def _add_squares(self, residual: Affine) -> None:
         self.constant += float(residual.offset @ residual.offset)
         parts = residual.variables()
-        if len(parts) == 1 and isinstance(pick := parts[0][1], Pick):
-            span = self._layout.span(parts[0][0])
-            twice = 2 * pick.coefficients
-            self._separable[span] += np.bincount(pick.index, twice * pick.coefficients, pick.width)
-            self.linear[span] += np.bincount(pick.index, twice * residual.offset, pick.width)
-            return
+        if not any(isinstance(block, Matrix) for _, block in parts):
+            row, column, value = self._layout.triples(residual)
+            if np.bincount(row).max(initial=0) <= 1:  # each square is of one entry
+                np.add.at(self._separable, column, 2 * value**2)
+                np.add.at(self.linear, column, 2 * value * residual.offset[row])
+                return
         columns, matrix, factor = side_by_side(residual, self._layout)
         self.linear[columns] += 2 * factor * (residual.offset @ matrix)
         matrix = sp.csc_array(matrix) if sp.issparse(matrix) else matrix
