@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from cvxcard.utilities.linking import linked
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that loops vectorise; infinities and NaNs keep their meaning.
@@ -33,4 +35,4 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It has no entry point for Python."""
-    return cast(Function, numba.extending.register_jitable(**_OPTIONS)(function))
+    return linked(function, _OPTIONS)
