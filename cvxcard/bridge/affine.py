@@ -6,7 +6,10 @@ Values are flattened by columns throughout, as in CVXPY.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Container
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import cvxpy as cp
@@ -26,7 +29,7 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxcard.atoms.rule_atom import as_array, quote
-from cvxcard.bridge.blocks import Block, Pick, add
+from cvxcard.bridge.blocks import Block, Pick, add, spread
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Floats, Ints
 
@@ -57,6 +60,12 @@ class Affine:
 
     def atoms(self) -> list[tuple[cp.Expression, Block]]:
         return [term for term in self.terms.values() if not isinstance(term[0], cp.Variable)]
+
+    def split(self, keys: Container[int]) -> tuple[Affine, Affine]:
+        """The terms with these keys, and the others with the offset."""
+        chosen = {key: term for key, term in self.terms.items() if key in keys}
+        others = {key: term for key, term in self.terms.items() if key not in keys}
+        return Affine(chosen, np.zeros(len(self.offset))), Affine(others, self.offset)
 
     def take(self, rows: Ints) -> Affine:
         terms = {key: (source, block.take(rows)) for key, (source, block) in self.terms.items()}
@@ -98,11 +107,16 @@ def read(expr: cp.Expression) -> Affine:
 
 
 def total(parts: list[Affine]) -> Affine:
-    terms: dict[int, tuple[cp.Expression, Block]] = {}
-    for part in parts:
-        for key, (source, block) in part.terms.items():
-            terms[key] = (source, add(terms[key][1], block) if key in terms else block)
-    return Affine(terms, sum((part.offset for part in parts[1:]), parts[0].offset))
+    offset = sum((part.offset for part in parts[1:]), parts[0].offset)
+    return _gathered([term for part in parts for term in part.terms.items()], offset)
+
+
+def _gathered(terms: list[tuple[int, tuple[cp.Expression, Block]]], offset: Floats) -> Affine:
+    found: dict[int, tuple[cp.Expression, list[Block]]] = {}
+    for key, (source, block) in terms:
+        found.setdefault(key, (source, []))[1].append(block)
+    height = len(offset)
+    return Affine({k: (source, add(blocks, height)) for k, (source, blocks) in found.items()}, offset)
 
 
 def constant_matrix(expr: cp.Expression) -> Any:
@@ -125,27 +139,30 @@ def _flat(expr: cp.Expression, shape: tuple[int, ...] | None = None) -> Floats:
 
 
 def _numbered(shape: tuple[int, ...], first: int = 0) -> Ints:
-    return np.arange(first, first + int(np.prod(shape))).reshape(shape, order="F")
+    return np.arange(first, first + math.prod(shape)).reshape(shape, order="F")
 
 
 def _broadcast(expr: cp.Expression, shape: tuple[int, ...]) -> Affine:
-    if expr.size == np.prod(shape):
+    if expr.size == math.prod(shape):
         return read(expr)
     return read(expr).take(np.broadcast_to(_numbered(expr.shape), shape).ravel(order="F"))
 
 
 def _rearranged(expr: cp.Expression) -> Affine:
-    firsts = np.cumsum([0] + [arg.size for arg in expr.args])
+    firsts = list(accumulate((arg.size for arg in expr.args), initial=0))
     numbers = [_numbered(arg.shape, first) for arg, first in zip(expr.args, firsts, strict=False)]
     origin = np.ravel(expr.numeric(numbers), order="F").astype(np.int64)
     if len(expr.args) == 1:
         return read(expr.args[0]).take(origin)
-    parts = []
+    # Stacking uses each entry once, and keeps each argument's entries in order.
+    place, terms, offset = np.argsort(origin), [], np.zeros(expr.size)
     for arg, first in zip(expr.args, firsts, strict=False):
-        mine = (first <= origin) & (origin < first + arg.size)
         if arg.size:
-            parts.append(read(arg).take(np.where(mine, origin - first, 0)).scaled(mine * 1.0))
-    return total(parts)
+            part, rows = read(arg), place[first : first + arg.size]
+            offset[rows] = part.offset
+            for key, (source, block) in part.terms.items():
+                terms.append((key, (source, spread(block, rows, expr.size))))
+    return _gathered(terms, offset)
 
 
 def _summed(expr: Sum) -> Affine:

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from cvxcard.model.csr import row_of_entry
 from cvxcard.utilities.arrays import Floats, Ints
 
+_SMALL_SHARE = 0.25  # of a variable: a dense product with less of it is kept as its entries
+
 
 @dataclass(frozen=True, eq=False)
 class Pick:
@@ -37,7 +39,7 @@ class Pick:
             (self.index == np.arange(self.width)) & (self.coefficients == first)
         ):
             return Matrix(matrix, float(first))
-        return Matrix(matrix @ self.array(), 1.0)
+        return _product(matrix, self)
 
     def array(self) -> Any:
         parts = (self.coefficients, self.index, np.arange(len(self.index) + 1))
@@ -47,6 +49,49 @@ class Pick:
         """The rows, columns and values of the nonzero coefficients."""
         rows = np.flatnonzero(self.coefficients)
         return rows, self.index[rows], self.coefficients[rows]
+
+    def only_row(self) -> Floats:
+        return np.bincount(self.index, self.coefficients, self.width).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """A few coefficients of a large map, by row and then by column. No place occurs twice."""
+
+    row: Ints
+    index: Ints
+    coefficients: Floats
+    height: int
+    width: int
+
+    @classmethod
+    def summed(cls, triples: tuple[Ints, Ints, Floats], height: int, width: int) -> Scatter:
+        places, which = np.unique(triples[0] * width + triples[1], return_inverse=True)
+        values = np.bincount(which, triples[2], len(places)).astype(float)
+        return cls(places // width, places % width, values, height, width)
+
+    def take(self, rows: Ints) -> Block:
+        starts = np.searchsorted(self.row, rows)
+        lengths = np.searchsorted(self.row, rows, side="right") - starts
+        row = np.repeat(np.arange(len(rows)), lengths)
+        at = np.arange(len(row)) + (starts + lengths - np.cumsum(lengths))[row]
+        return Scatter(row, self.index[at], self.coefficients[at], len(rows), self.width)
+
+    def scaled(self, factors: Floats | float) -> Block:
+        own = factors[self.row] if isinstance(factors, np.ndarray) else factors
+        return Scatter(self.row, self.index, self.coefficients * own, self.height, self.width)
+
+    def after(self, matrix: Any) -> Block:
+        return _product(matrix, self)
+
+    def array(self) -> Any:
+        starts = np.searchsorted(self.row, np.arange(self.height + 1))
+        parts = (self.coefficients, self.index, starts)
+        return sp.csr_array(parts, shape=(self.height, self.width))
+
+    def triples(self) -> tuple[Ints, Ints, Floats]:
+        kept = self.coefficients != 0
+        return self.row[kept], self.index[kept], self.coefficients[kept]
 
     def only_row(self) -> Floats:
         return np.bincount(self.index, self.coefficients, self.width).astype(float)
@@ -93,13 +138,38 @@ class Matrix:
         return self.factor * (self.data.toarray() if sp.issparse(self.data) else self.data)[0]
 
 
-Block: TypeAlias = Pick | Matrix
+Block: TypeAlias = Pick | Scatter | Matrix
 
 
-def add(first: Block, second: Block) -> Block:
-    if isinstance(first, Pick) and isinstance(second, Pick):
-        unused = first.coefficients == 0
-        if np.all((first.index == second.index) | unused | (second.coefficients == 0)):
-            index = np.where(unused, second.index, first.index)
-            return Pick(index, first.coefficients + second.coefficients, first.width)
-    return Matrix(first.array() + second.array(), 1.0)
+def add(blocks: list[Block], height: int) -> Block:
+    """The sum of maps from one variable, in the simplest form that holds it."""
+    plain = [block for block in blocks if not isinstance(block, Matrix)]
+    if len(blocks) == 1:
+        return blocks[0]
+    if len(plain) < len(blocks):
+        return Matrix(sum((block.array() for block in blocks[1:]), blocks[0].array()), 1.0)
+    row, index, value = map(np.concatenate, zip(*(b.triples() for b in plain), strict=True))
+    whole = Scatter.summed((row, index, value), height, plain[0].width)
+    if np.array_equal(whole.row, np.arange(height)):
+        return Pick(whole.index, whole.coefficients, whole.width)
+    return whole
+
+
+def spread(block: Block, rows: Ints, height: int) -> Block:
+    """The map with its rows moved to `rows`, ascending, among `height` rows of zeros."""
+    if isinstance(block, Matrix):
+        source, factors = np.zeros(height, np.int64), np.zeros(height)
+        source[rows], factors[rows] = np.arange(len(rows)), 1.0
+        return block.take(source).scaled(factors)
+    row, index, value = block.triples()
+    return Scatter(rows[row], index, value, height, block.width)
+
+
+def _product(matrix: Any, block: Pick | Scatter) -> Block:
+    row, index, value = block.triples()
+    few = len(row) <= max(_SMALL_SHARE * block.width, 1) and np.all(index[1:] > index[:-1])
+    if sp.issparse(matrix) or not few:
+        return Matrix(matrix @ block.array(), 1.0)
+    height = len(matrix)
+    rows, values = np.repeat(np.arange(height), len(row)), (matrix[:, row] * value).ravel()
+    return Scatter(rows, np.tile(index, height), values, height, block.width)

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import psd_wrap, symmetric_wrap
 
 from cvxcard.atoms.rule_atom import magnitude
 from cvxcard.bridge.quadratic import POWER, checked_matrix, is_form
@@ -34,12 +35,15 @@ class Rewriter:
 
     def copy(self, node: Any) -> Any:
         if isinstance(node, cp.Variable):
-            return self._stand_in(node)
+            return _with_shape_of(node, self._stand_in(node))
         if isinstance(node, cp.Constant):
             return node
         if isinstance(node, cp.Expression) and not node.variables():
             value = node.value
             return cp.Constant(value if sp.issparse(value) else np.reshape(value, node.shape))
+        if isinstance(node, cp.perspective):  # its function is no argument of its own
+            recession = None if node.f_recession is None else self.copy(node.f_recession)
+            return cp.perspective(self.copy(node.f), self._stand_in(node.args[0]), recession)
         args = [self.copy(arg) for arg in node.args]
         if isinstance(node, cp.Expression) and is_form(node):
             sign, root, exact = root_of(node)
@@ -71,7 +75,7 @@ class Rewriter:
         if isinstance(atom, cp.quad_over_lin):
             unit, below = self._unit(args[0], 2), self._unit(args[1], 1)
             return unit**2 / below * atom.copy([args[0] / unit, args[1] / below])
-        if type(atom) is cp.log:
+        if isinstance(atom, cp.log) and not isinstance(atom, cp.log1p):
             unit = self._unit(args[0], 1)
             return atom.copy([args[0] / unit]) + np.log(unit)
         return atom.copy(args)
@@ -89,6 +93,13 @@ class Rewriter:
     def _sizes_are_forced(self) -> bool:
         """Whether the constraints push z away from zero, so that they say how large it is."""
         return self._known.violation(np.zeros(self._known.size)) > 0
+
+
+def _with_shape_of(variable: cp.Variable, stand_in: cp.Variable) -> cp.Expression:
+    """Some atoms take only what is known to be symmetric. Constraints keep the stand-in so."""
+    if variable.ndim != 2 or variable.size == 1 or not variable.is_symmetric():
+        return stand_in
+    return psd_wrap(stand_in) if variable.attributes["PSD"] else symmetric_wrap(stand_in)
 
 
 def root_of(form: cp.Expression) -> tuple[float, Any, bool]:

@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 
 from cvxcard.atoms.rule_atom import as_array
 from cvxcard.bridge.affine import Affine
@@ -137,9 +138,16 @@ def _bound(variable: cp.Variable, side: Any) -> Floats:
 
 
 def _marked(variable: cp.Variable, attribute: str) -> Bools:
-    """The entries that are boolean, or integer."""
+    """The entries that are boolean, or integer, as CVXPY would tell its solvers."""
     marking = variable.attributes[attribute]
-    mask = np.full(variable.shape or (1,), marking is True)
+    mask = np.full(variable.size, marking is True)
     if not isinstance(marking, bool):
-        mask[getattr(variable, f"{attribute}_idx")] = True
-    return mask.ravel(order="F")
+        try:
+            places = extract_mip_idx([variable])[attribute == "integer"]
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"CVXPY cannot read {attribute}={marking} for {variable.name()}. Give one tuple "
+                "of positions for each axis, as np.nonzero does."
+            ) from error
+        mask[[place[0] for place in places]] = True
+    return mask
