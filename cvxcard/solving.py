@@ -47,6 +47,7 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
         seed: One seed gives one answer, unless `time_limit` cuts in.
         refine: Follow a paper's method with the support search.
         callback: Is given each step of the history, and may return True to stop.
+        keep_iterates: Keep each iterate in the history, as `step[variable]` and `step.y`.
         solver, verbose, warm_start, and the solver's own options: As in CVXPY.
 
     Raises:

@@ -116,7 +116,9 @@ def _gathered(terms: list[tuple[int, tuple[cp.Expression, Block]]], offset: Floa
     for key, (source, block) in terms:
         found.setdefault(key, (source, []))[1].append(block)
     height = len(offset)
-    return Affine({k: (source, add(blocks, height)) for k, (source, blocks) in found.items()}, offset)
+    return Affine(
+        {k: (source, add(blocks, height)) for k, (source, blocks) in found.items()}, offset
+    )
 
 
 def constant_matrix(expr: cp.Expression) -> Any:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 
 from cvxcard.bridge.check import is_zero, place_and_check
 from cvxcard.bridge.parse import Parsed
 from cvxcard.bridge.survey import counted_parameters
 from cvxcard.bridge.write_back import values_kept
 from cvxcard.result import Result, Status
+from cvxcard.running.algorithm import Repaired
 from cvxcard.running.log import relative_gap
 from cvxcard.running.run import Run
 from cvxcard.subproblems.support import Point
@@ -42,7 +44,7 @@ def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]
     gap = relative_gap(value, bound)
     history, parameters = tuple(run.history), counted_parameters(parsed.problem)
     result = Result(status, value, bound, gap, name, seconds, history, tuple(stored), parameters)
-    return result, point
+    return replace(result, repaired=isinstance(point, Repaired)), point
 
 
 def _trusted_bound(parsed: Parsed, run: Run, point: Point, value: float) -> float:
