@@ -19,7 +19,7 @@ class TableauPath:
     patience = 40  # steps; after these a kick is more likely to help than further ones
     votes = 6  # enough that the small benchmark cases all end at their proven optima
 
-    def __init__(self, run: Run, slots: Ints | None = None) -> None:
+    def __init__(self, run: Run, slots: Ints | None = None, kind: type[Tableau] = Tableau) -> None:
         """With `slots`, supports cover only those counted columns, and the others stay at rest."""
         self._run, self._slots = run, slots
         program, rules = run.model.program, run.model.rules
@@ -28,7 +28,7 @@ class TableauPath:
             rules = rules.restricted(slots)
             lower[rules.columns], upper[rules.columns] = -np.inf, np.inf
             program = replace(program, lower=lower, upper=upper, units=program.scaling)
-        self.tableau = Tableau(program, rules, run.check_time, run.deadline)
+        self.tableau = kind(program, rules, run.check_time, run.deadline)
         self._best = math.inf
         self._refuted: set[bytes] = set()
 

@@ -31,3 +31,15 @@ def reduced_row_work(coupling_entries: int) -> float:
 def elimination_work(gone: int, kept: int) -> float:
     """One sparse factorisation, and a solve with it for each kept index."""
     return 3000 + gone * kept / 30
+
+
+def block_update_work(pivoted: int, columns: int) -> float:
+    return 100 + pivoted * columns / 300
+
+
+def openings_work(columns: int, rank: int) -> float:
+    return 50 + columns * (4 + rank) / 300
+
+
+def block_trial_work(live: int, pivots: int) -> float:
+    return 40 + trials_work(live, 1, pivots)

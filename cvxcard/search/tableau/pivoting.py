@@ -40,7 +40,8 @@ def enter(table: Table, count: int, base: Floats, columns: int) -> None:
         row[j] = base[j]
     for s in range(count):
         is_column = live[s] < columns
-        if is_column == (state[DIAGONAL, live[s]] < 0):  # a column starts tight, a row loose
+        # A column starts tight, and a row loose.
+        if is_column == (state[DIAGONAL, live[s]] < 0) and base[live[s]] != 0:
             factor, other = base[live[s]] if is_column else -base[live[s]], rows[s]
             for j in range(len(base)):
                 row[j] -= factor * other[j]

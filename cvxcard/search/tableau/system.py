@@ -128,26 +128,53 @@ class System:
     def row(self, index: int) -> Floats:
         row = self._cache.get(index)
         if row is None:
-            if len(self._cache) * self.start[PRIMAL].nbytes > _CACHE_BYTES:
-                del self._cache[next(iter(self._cache))]
-            row = self._full_row(int(self.kept[index]))
-            if self._factors is not None:
-                row = row[self.kept] - self._factors.solve(row[self.gone]) @ self._coupling
-                self.work += effort.reduced_row_work(self._coupling.nnz)
-            elif not self._in_order:
-                row = row[self.kept]
-            self._cache[index] = row
+            row = self._store(index, self._full_row(int(self.kept[index])))
         return row
 
-    def _full_row(self, index: int) -> Floats:
+    def prepare(self, indices: Ints) -> None:
+        """Form the rows of these counted columns together, in one pass over the user's data."""
+        indices = np.array([index for index in indices.tolist() if index not in self._cache], int)
+        if len(indices):
+            hessian, columns = self.program.hessian, self.kept[indices]
+            self.work += effort.hessian_row_work(hessian.row_work)
+            for index, column, curvature in zip(
+                indices, columns, hessian.sparse_rows(columns).toarray(), strict=True
+            ):
+                self._store(int(index), self._full_row(column, curvature))
+
+    def block(self, indices: Ints) -> Floats:
+        """The matrix on these counted columns; on the diagonal, without the ridge."""
+        columns = self.kept[indices]
+        block = self.program.hessian.block(columns) * self._row_factors[columns]
+        block *= self._sizes[columns, None]
+        if self._factors is not None:
+            coupling = self._coupling[:, indices].toarray()
+            block -= coupling.T @ self._factors.solve(coupling)
+        return block
+
+    def _store(self, index: int, row: Floats) -> Floats:
+        if len(self._cache) * self.start[PRIMAL].nbytes > _CACHE_BYTES:
+            del self._cache[next(iter(self._cache))]
+        if self._factors is not None:
+            row = row[self.kept] - self._factors.solve(row[self.gone]) @ self._coupling
+            self.work += effort.reduced_row_work(self._coupling.nnz)
+        elif not self._in_order:
+            row = row[self.kept]
+        self._cache[index] = row
+        return row
+
+    def _full_row(self, index: int, curvature: Floats | None = None) -> Floats:
         program, scaling = self.program, self.program.scaling
         width, row = program.size, np.zeros(len(self._diagonal))
         if index < width:
-            program.hessian.add_row(index, row)
+            if curvature is None:
+                program.hessian.add_row(index, row)
+                self.work += effort.hessian_row_work(program.hessian.row_work)
+            else:
+                row[:width] = curvature
             row[width:] = program.column(index)
             row *= self._row_factors
             row *= self._sizes[index]
-            self.work += effort.hessian_row_work(program.hessian.row_work)
         else:
             line = program.row_block(np.array([index - width]), np.arange(width))[0]
             row[:width] = line * self._sizes * -scaling.rows[index - width]

@@ -60,7 +60,11 @@ class Tableau:
         start = self.system.start[PRIMAL, : rules.size]
         tally = tally_of(rules, self.worth)
         menu, moves = menu_of(program, rules, tally, start), Moves.empty(2 * _MOST_MOVES)
-        self._tally, self._menu, self._moves = _plain(tally), _plain(menu), _plain(moves)
+        self._tally, self._menu, self._moves = (
+            plain_tuple(tally),
+            plain_tuple(menu),
+            plain_tuple(moves),
+        )
         self._pieces, self.barred_until = menu.pieces, menu.barred_until
         self._switches, self._terms = moves
         self._rest = np.where(rules.low[0] == rules.high[0], start, np.nan)
@@ -102,9 +106,8 @@ class Tableau:
         self._live[: len(live)], self._count = live, len(live)
         for place, index in enumerate(live):
             self._rows[place] = self.system.row(index)
-        self._switches[0], self._terms[0] = storage.NOBODY, 0.0  # a move that changes nothing
         self._work += effort.jump_work(len(live))
-        settled = self._settle(0)
+        settled = self._settle(self._no_move())
         self._peak_strain = self._strain
         return settled
 
@@ -131,16 +134,8 @@ class Tableau:
             self.support[first] = first_layer
         if second >= 0:
             self.support[second] = second_layer
-            self._make_room(self._count + 3)
-            self._live[self._count] = second
-            enter(self._table, self._count, self.system.row(second), self.system.columns)
-            self._count += 1
-        settled = self._settle(move)
-        self._age, self._peak_strain = self._age + 1, max(self._peak_strain, self._strain)
-        relieved = self._peak_strain > _STRAIN_FALL * self._strain + _HARMLESS_STRAIN
-        if not settled or self._age > _REFRESH or relieved:
-            settled = self.jump(self.support)
-        return (first, second) if settled else None
+            self._enter(second)
+        return (first, second) if self._refreshed(self._settle(move)) else None
 
     def cost(self) -> float:
         """The present support's cost, with its prices."""
@@ -197,7 +192,9 @@ class Tableau:
     def _best(self, first: int, last: int, side: int = 0) -> tuple[int, float, int]:
         """The best of these listed moves, its change in cost, and the pivots that it all took."""
         # The kernel writes past the live indices, so a second thread needs its own.
-        table = _plain(Table(self._rows, self._live.copy(), self._state)) if side else self._table
+        table = (
+            plain_tuple(Table(self._rows, self._live.copy(), self._state)) if side else self._table
+        )
         move, change, _, pivots = try_moves(
             table, self._count, self._moves, first, last, self._trials[side]
         )
@@ -210,17 +207,39 @@ class Tableau:
         move, change, _ = min(halves, key=lambda half: (half[0] < 0, half[1]))
         return move, change, sum(pivots for _, _, pivots in halves)
 
+    def _no_move(self) -> int:
+        """List a move that changes nothing, to solve for ranges that were set in the state."""
+        self._switches[-1], self._terms[-1] = storage.NOBODY, 0.0
+        return len(self._terms) - 1
+
+    def _enter(self, column: int) -> None:
+        self._make_room(self._count + 3)
+        self._live[self._count] = column
+        enter(self._table, self._count, self.system.row(column), self.system.columns)
+        self._count += 1
+
+    def _refreshed(self, settled: bool) -> bool:
+        """After a move, start afresh if rounding errors may have grown. False if that fails."""
+        self._age, self._peak_strain = self._age + 1, max(self._peak_strain, self._strain)
+        relieved = self._peak_strain > _STRAIN_FALL * self._strain + _HARMLESS_STRAIN
+        return (settled and self._age <= _REFRESH and not relieved) or self.jump(self.support)
+
     def _settle(self, move: int) -> bool:
-        table, count, trial = self._table, self._count, self._trials[0]
-        solved, change, pivots, _ = try_moves(table, count, self._moves, move, move + 1, trial)
-        self._work += effort.commit_work(count, self._width, pivots)
+        solved, change, pivots, _ = try_moves(
+            self._table, self._count, self._moves, move, move + 1, self._trials[0]
+        )
+        self._work += effort.commit_work(self._count, self._width, pivots)
         if solved < 0:
             return False
         self.value += change
-        self._count, self._strain = commit(
-            table, count, trial, pivots, self._rest, self.support, self.system.columns
-        )
+        self._commit(pivots, self._rest)
         return True
+
+    def _commit(self, pivots: int, rest: Floats) -> None:
+        self._count, self._strain = commit(
+            self._table, self._count, self._trials[0], pivots, rest, self.support,
+            self.system.columns,
+        )  # fmt: skip
 
     def _make_room(self, places: int) -> None:
         if places <= len(self._rows):
@@ -231,10 +250,10 @@ class Tableau:
         rows, live, count = np.zeros((places, self._width)), np.zeros(places, np.int64), self._count
         rows[:count], live[:count] = self._rows[:count], self._live[:count]
         self._rows, self._live = rows, live
-        self._table = _plain(Table(rows, live, self._state))
-        self._trials = [_plain(Trial.empty(places)) for _ in range(2)]  # one for each thread
+        self._table = plain_tuple(Table(rows, live, self._state))
+        self._trials = [plain_tuple(Trial.empty(places)) for _ in range(2)]  # one for each thread
 
 
-def _plain(arrays: tuple[Any, ...]) -> Any:
+def plain_tuple(arrays: tuple[Any, ...]) -> Any:
     """Numba types a plain tuple faster than a named one, on every call."""
     return tuple(arrays)

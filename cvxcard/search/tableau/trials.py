@@ -145,6 +145,8 @@ def _fill_row(
         row[s] = rows[j, live[s]] if j < count else rows[s, live[j]]
     for k in range(pivots):
         other, place = pivot_rows[k], pivot_places[k]
+        if other[j] == 0 and row[place] == 0:
+            continue
         keep, factor, corner = 1.0, other[j] / other[place], other[j] / abs(other[place])
         if place == j:
             keep, factor, corner = 0.0, -1 / abs(other[place]), -1 / other[place]

@@ -24,8 +24,10 @@ _SHARE_IN_A_SWEEP = 0.4  # of the usual votes, since neighbours check each other
 
 
 class Search:
-    def __init__(self, run: Run, path: Path, budget: float) -> None:
-        self._run, self._path, self._budget = run, path, budget
+    def __init__(
+        self, run: Run, path: Path, budget: float, first_walk: float = _FIRST_WALK
+    ) -> None:
+        self._run, self._path, self._budget, self._first_walk = run, path, budget, first_walk
         self._random = Random(int(run.rng.integers(2**32)))
         self._best: Judged | None = None
         self._current: Judged | None = None
@@ -34,7 +36,7 @@ class Search:
     @property
     def is_overwhelmed(self) -> bool:
         """Whether the work so far shows a support too large to build one entry at a time."""
-        return self._path.work > _FIRST_WALK + 2 * self._budget
+        return self._path.work > self._first_walk + 2 * self._budget
 
     def explore(self, start: Start, patience: int | None = None) -> None:
         """Walk from a start, and let its best support compete."""

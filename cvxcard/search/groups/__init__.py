@@ -1,0 +1,1 @@
+"""The engine for groups: they are exchanged whole, and priced as blocks."""

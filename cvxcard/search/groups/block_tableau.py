@@ -1,0 +1,200 @@
+"""A tableau whose moves also close a block, open one, or do both."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
+from cvxcard.search.groups.exchanges import Exchange, Prospects, coupled_blocks, double_exchanges
+from cvxcard.search.groups.openings import update_blocks
+from cvxcard.search.groups.partition import diagonal_blocks, partition_of
+from cvxcard.search.groups.scanning import Pricing, Scan
+from cvxcard.search.tableau import effort
+from cvxcard.search.tableau.menu import CEILING, FLOOR, NEVER
+from cvxcard.search.tableau.storage import DIAGONAL, HIGH, LOW, NOBODY, Table
+from cvxcard.search.tableau.tableau import Outlook, Tableau, plain_tuple
+from cvxcard.search.tableau.trials import try_moves
+from cvxcard.search.walks.walk import TIE
+from cvxcard.utilities.arrays import Floats, Ints
+
+_EXCHANGE = 1_000_000  # the number of the exchange that `look` chose; single moves have lower ones
+_FOR_EVER = 2**62
+_NO_COLUMNS = np.zeros(0, np.int64)
+
+
+class BlockTableau(Tableau):
+    """All members of an open whole block stay live. Single moves serve the other columns."""
+
+    def __init__(
+        self,
+        program: Program,
+        rules: Rules,
+        check_time: Callable[[], None],
+        deadline: float = math.inf,
+    ) -> None:
+        super().__init__(program, rules, check_time, deadline)
+        self._partition, self._whole = partition_of(rules)
+        self._blocks = plain_tuple(self._partition)
+        members, sizes = self._partition.members, np.diff(self._partition.starts)
+        self._block_of = np.full(self._width, len(sizes))  # the last stands for none
+        self._block_of[members] = np.repeat(np.arange(len(sizes)), sizes)
+        self._in_whole = np.append(self._whole, False)[self._block_of[: rules.size]]
+        self._has_singles = bool(np.any(~self._in_whole & (rules.present.sum(axis=0) > 1)))
+        self._rest[self._in_whole] = np.nan  # so that they stay live at zero
+        self._singles_barred, self.barred_until = self.barred_until, self.barred_until.copy()
+        self._base_matrices = diagonal_blocks(self.system, self._partition)
+        self._matrices = self._base_matrices.copy()  # each block's part of W
+        self._largest = int(sizes.max(initial=0))
+        self._pricing = Pricing.of(
+            self._partition, self._block_of, self._matrices, self._pieces, self._tally
+        )
+        self._check_time, self._exhausted = check_time, set[bytes]()
+        self._chosen: Exchange | None = None
+
+    @property
+    def awake(self) -> int:
+        return len(np.unique(self._block_of[self._live[: self._count]]))
+
+    def jump(self, support: Ints) -> bool:
+        block_of = self._block_of[: self.rules.size]
+        is_open = np.bincount(block_of, support > 0)[block_of] > 0
+        support = np.where(self._in_whole, is_open, support)
+        self.system.prepare(np.flatnonzero(support))
+        self._matrices[:] = self._base_matrices
+        return super().jump(support)
+
+    def look(self, now: int, may_shrink: bool = True) -> Outlook:
+        self._make_room(self._count + 2 * self._largest + 2)
+        barred = np.zeros(len(self._whole) + 1, bool)
+        barred[self._block_of[np.flatnonzero(self.barred_until > now)]] = True
+        live = self._live[: self._count]
+        scan = Scan(self._pricing, Table(self._rows, live, self._state), self.support, barred)
+        change, self._chosen = self._solve_best(scan.adds(), NEVER, None)
+        if change > -TIE:  # while a block can be added with gain, the dearer swaps can wait
+            change, self._chosen = self._solve_best(scan.swaps(may_shrink), change, self._chosen)
+        if change > -TIE and len(scan.prospects) > 1 and not barred.any():
+            change, self._chosen = self._look_deeper(scan.prospects, change, self._chosen)
+        self._work += scan.work
+        if self._has_singles:
+            self._singles_barred[:] = np.where(self._in_whole, _FOR_EVER, self.barred_until)
+            if (single := super().look(now, may_shrink)).move >= 0 and single.change <= change:
+                return single
+        move = _EXCHANGE if self._chosen else NOBODY
+        return Outlook(self.value + scan.price, scan.excess, move, change)
+
+    def make(self, move: int) -> tuple[int, int] | None:
+        """For a block, the column that is returned is one of its members."""
+        if move != _EXCHANGE or self._chosen is None:
+            return super().make(move)
+        leaving, woken, layers = self._columns_of(self._chosen)
+        self.system.prepare(woken)
+        for column in woken.tolist():
+            self._enter(column)
+        self._set_ranges(leaving, woken, layers)
+        self.support[leaving], self.support[woken] = 0, layers
+        rest = self._rest[leaving]
+        self._rest[leaving] = self._state[LOW, leaving]
+        settled = self._settle(self._no_move())
+        self._rest[leaving] = rest
+        changed = [int(columns[0]) if len(columns) else NOBODY for columns in (leaving, woken)]
+        return (changed[0], changed[1]) if self._refreshed(settled) else None
+
+    def _commit(self, pivots: int, rest: Floats) -> None:
+        """Also brings each block's part of W up to date, before any row is dropped."""
+        _, _, pivot_places = self._trials[0]
+        places = np.flatnonzero(np.bincount(pivot_places[:pivots]) % 2)
+        before = self._rows[places] * np.sign(self._state[DIAGONAL, self._live[places], None])
+        super()._commit(pivots, np.zeros(0))
+        update_blocks(self._blocks, before, self._rows, places, self._matrices)
+        super()._commit(0, rest)
+        self._work += effort.block_update_work(len(places), self.rules.size)
+
+    def _solve_best(
+        self, listed: list[Exchange], least: float, best: Exchange | None
+    ) -> tuple[float, Exchange | None]:
+        for move in listed:
+            if move.estimate >= least - TIE:  # estimates ignore bounds, and so lean to the low side
+                break
+            if (change := self._solve(move)) < least:
+                least, best = change, move
+        return least, best
+
+    def _look_deeper(
+        self, prospects: dict[int, Prospects], least: float, best: Exchange | None
+    ) -> tuple[float, Exchange | None]:
+        """A further move that lowers the cost, if there is one; otherwise what was given.
+
+        Every block's best substitute is solved, since its estimate is far too high if it would
+        free its neighbours from their bounds. So are the double exchanges.
+        """
+        if self.support.tobytes() in self._exhausted:
+            return least, best
+        singles = [move for _, substitutes in prospects.values() for move in substitutes[:1]]
+        for moves in (singles, self._lawful_doubles(prospects)):
+            for move in moves if least > -TIE else ():
+                self._check_time()
+                if (change := self._solve(move)) < min(least, -TIE):
+                    least, best = change, move
+        if least > -TIE:
+            self._exhausted.add(self.support.tobytes())
+        return least, best
+
+    def _lawful_doubles(self, prospects: dict[int, Prospects]) -> Iterator[Exchange]:
+        rules, live = self.rules, self._live[: self._count]
+        places = np.flatnonzero((self._state[DIAGONAL, live] < 0) & (live < rules.size))
+        loose, price = live[places], rules.price(self.support)
+        coupled = coupled_blocks(self._rows[places[:, None], loose], self._block_of[loose])
+        for move in double_exchanges(prospects, coupled):
+            (leaving, woken, layers), support = self._columns_of(move), self.support.copy()
+            support[leaving], support[woken] = 0, layers
+            if rules.allows(support):
+                self.system.prepare(woken)
+                yield move._replace(price=self.worth * (rules.price(support) - price))
+
+    def _solve(self, move: Exchange) -> float:
+        """The true change in cost. The woken columns get rows only as far as a trial reads them."""
+        leaving, woken, layers = self._columns_of(move)
+        count, rows, state = self._count, self._rows, self._state
+        live, total = self._live[:count], count + len(woken)
+        if len(woken):
+            self._live[count:total] = woken
+            rows[count:total, live] = rows[:count, woken].T
+            rows[count:total, woken] = self._part_of_w(move.opened, woken)
+        changed = np.concatenate([leaving, woken])
+        ranges = state[LOW : HIGH + 1, changed]
+        self._set_ranges(leaving, woken, layers)
+        none = self._no_move()
+        solved, change, pivots, _ = try_moves(
+            self._table, total, self._moves, none, none + 1, self._trials[0]
+        )
+        state[LOW : HIGH + 1, changed] = ranges
+        self._work += effort.block_trial_work(total, pivots)
+        return change + move.price if solved >= 0 else NEVER
+
+    def _part_of_w(self, blocks: tuple[int, ...], woken: Ints) -> Floats:
+        if len(blocks) == 1:
+            members, corners = self._partition.of(*blocks), self._partition.corners
+            at, corner = np.searchsorted(members, woken), corners[blocks[0]]
+            later, earlier = np.maximum.outer(at, at), np.minimum.outer(at, at)
+            return self._matrices[corner + later * len(members) + earlier]
+        live = self._live[: self._count]
+        is_loose = self._state[DIAGONAL, live] < 0
+        signs = np.where(live < self.system.columns, is_loose, is_loose - 1.0)  # as in `enter`
+        base = np.array([self.system.row(column) for column in woken.tolist()])
+        return base[:, woken] - (base[:, live] * signs) @ self._rows[: self._count, woken]
+
+    def _columns_of(self, move: Exchange) -> tuple[Ints, Ints, Ints]:
+        """The columns that go to rest, those that are woken, and their layers."""
+        live = self._live[: self._count]
+        leaving = [live[self._block_of[live] == block] for block in move.closed]
+        members = np.concatenate([_NO_COLUMNS, *map(self._partition.of, move.opened)])
+        layers = np.maximum(move.layers, self._in_whole[members])
+        return np.concatenate([_NO_COLUMNS, *leaving]), members[layers > 0], layers[layers > 0]
+
+    def _set_ranges(self, leaving: Ints, woken: Ints, layers: Ints) -> None:
+        self._state[LOW : HIGH + 1, leaving] = self._pieces[FLOOR, 0, leaving]
+        self._state[LOW : HIGH + 1, woken] = self._pieces[FLOOR : CEILING + 1, layers, woken]

@@ -1,0 +1,157 @@
+"""Kernels that estimate what opening each block would gain, by its Schur complement.
+
+The members are woken one at a time, the best first, as in a Cholesky factorisation with pivoting.
+That is exact for members without bounds. Otherwise it keeps each new member within its piece, and
+wakes only as many as the limits have room for.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from cvxcard.search.groups.partition import Partition
+from cvxcard.search.tableau.menu import DOWN, NEVER, PRICE, UP
+from cvxcard.search.tableau.tally import LEAST, LOAD, MOST, Tally, switch
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner, kernel
+
+_SYNERGY = 2.0  # members together seldom gain more than this many times what they gain apart
+_LEFT_BY_ROUNDING = 1e-10  # of a member's curvature, if it depends on those before it
+# The rows of `Openings.scratch`, one column for each member. From FACTOR on, the Cholesky factor.
+SLOPE, CURVE, TRIED, FACTOR = range(4)
+
+
+class Closed(NamedTuple):
+    """The tableau after one block, or none, has been closed."""
+
+    awake: Ints  # the counted columns that are still live
+    dual: Floats  # of every column
+    diagonal: Floats
+    lift: Floats  # columns x rank: the closing adds lift @ lift.T to W
+
+
+class Openings(NamedTuple):
+    estimates: Floats  # for each block: the change in cost, plus the price
+    prices: Floats  # for each block: the price of the whole support once it is open
+    layers: Ints  # for each counted column: where the opening of its block puts it
+    scratch: Floats
+
+
+@kernel
+def update_blocks(
+    partition: Partition, before: Floats, rows: Floats, places: Ints, matrices: Floats
+) -> None:
+    """Apply the pivots at `places` to each block's part of W, below the diagonal.
+
+    `rows` is the table after them. `before` has their rows before, negated where they were loose.
+    """
+    starts, members, corners = partition
+    for k in range(len(places)):
+        old, new = before[k], rows[places[k]]
+        for block in range(len(starts) - 1):
+            start, size = starts[block], starts[block + 1] - starts[block]
+            for a in range(1, size):
+                factor, at = old[members[start + a]], corners[block] + a * size
+                if factor != 0:
+                    for b in range(a):
+                        matrices[at + b] -= factor * new[members[start + b]]
+
+
+@kernel
+def price_openings(
+    partition: Partition,
+    matrices: Floats,
+    pieces: Floats,
+    tally: Tally,
+    support: Ints,
+    closed: Closed,
+    candidates: Ints,
+    limit: tuple[float, float],
+    openings: Openings,
+) -> tuple[float, float]:
+    """Estimate the opening of each candidate block; NEVER where it is unlawful or hopeless.
+
+    `limit` holds the largest excess over the limits that is lawful, and the largest estimate that
+    is of interest. Returns the price and the excess with no block opened.
+    """
+    starts, members, corners = partition
+    awake, dual, diagonal, lift = closed
+    estimates, prices, layers, scratch = openings
+    _, _, _, _, limits = tally
+    allowed, reach = limit
+    slope, curve, tried = scratch[SLOPE], scratch[CURVE], scratch[TRIED]
+    groups = len(limits) - 1  # the last limit holds the groups' prices
+    rest = groups - groups  # zero, but not a literal, for which Numba would compile `switch` again
+    own_price = own_excess = 0.0
+    for j in awake:
+        switch(tally, j, rest, support[j])
+        own_price += pieces[PRICE, support[j], j]
+    for k in range(groups):
+        load = limits[k, LOAD]
+        own_excess += max(max(limits[k, LEAST] - load, load - limits[k, MOST]), 0.0)
+    group_price = limits[groups, LOAD]
+
+    for block in candidates:
+        columns = members[starts[block] : starts[block + 1]]
+        size, estimates[block] = len(columns), NEVER
+        for a in range(size):
+            j = columns[a]
+            slope[a], curve[a], tried[a], layers[j] = dual[j], diagonal[j], 0.0, 0
+            for k in range(lift.shape[1]):
+                curve[a] += lift[j, k] * lift[j, k]
+        change, price, excess, woken = 0.0, own_price, own_excess, 0
+        while True:
+            a, layer, step, gain, apart = _best_member(columns, scratch, pieces)
+            hopeless = woken == 0 and own_price + group_price + _SYNERGY * apart >= reach
+            if a < 0 or hopeless or (woken and gain >= 0 and excess <= allowed):
+                break
+            j, tried[a] = columns[a], 1.0
+            growth = switch(tally, j, rest, layer)
+            if growth > 0 and excess + growth > allowed:
+                switch(tally, j, layer, rest)
+                continue
+            layers[j], excess, price = layer, excess + growth, price + pieces[PRICE, layer, j]
+            change += (slope[a] + curve[a] * step / 2) * step
+            # A member that stops at the end of its piece stays tight, and so takes no pivot.
+            is_loose = pieces[DOWN, layer, j] < step < pieces[UP, layer, j]
+            scale = curve[a] ** -0.5 if is_loose else 0.0
+            for b in range(size):
+                if tried[b] == 0:
+                    entry = matrices[corners[block] + max(a, b) * size + min(a, b)]
+                    for k in range(lift.shape[1]):
+                        entry += lift[j, k] * lift[columns[b], k]
+                    for k in range(FACTOR, FACTOR + woken):
+                        entry -= scratch[k, a] * scratch[k, b]
+                    slope[b] += entry * step
+                    scratch[FACTOR + woken, b] = entry * scale
+                    curve[b] = max(curve[b] - (entry * scale) ** 2, _LEFT_BY_ROUNDING * curve[b])
+            woken += 1
+        if woken and excess <= allowed:
+            prices[block] = price + limits[groups, LOAD]
+            estimates[block] = change + prices[block]
+        for j in columns:
+            if layers[j]:
+                switch(tally, j, layers[j], rest)
+
+    for j in awake:
+        switch(tally, j, support[j], rest)
+    return own_price + group_price, own_excess
+
+
+@inner
+def _best_member(
+    columns: Ints, scratch: Floats, pieces: Floats
+) -> tuple[int, int, float, float, float]:
+    """The best untried member, its layer, step and change in cost; and the sum of all falls."""
+    best, best_layer, best_step, least, apart = -1, 0, 0.0, NEVER / 2, 0.0
+    for a in range(len(columns)):
+        if scratch[TRIED, a] != 0:
+            continue
+        j, slope, curve = columns[a], scratch[SLOPE, a], scratch[CURVE, a]
+        for layer in range(1, pieces.shape[1]):
+            step = min(max(-slope / curve, pieces[DOWN, layer, j]), pieces[UP, layer, j])
+            change = (slope + curve * step / 2) * step + pieces[PRICE, layer, j]
+            apart += min(change, 0.0)
+            if step != 0 and change < least:
+                best, best_layer, best_step, least = a, layer, step, change
+    return best, best_layer, best_step, least, apart
