@@ -1,0 +1,1 @@
+"""Change points: counted differences along a chain, solved by dynamic programming."""

@@ -1,0 +1,192 @@
+"""One pass along a chain, with functional pruning.
+
+The state is the least cost of the samples so far, as a function of the present level. It is kept as
+*arcs*: ranges of the level that share the start of their last segment, and one formula. Before each
+sample, a new segment takes over wherever it is cheaper, which removes most arcs for good.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from cvxcard.exact.chains.sample_costs import (
+    BENT,
+    CONSTANT,
+    EXPONENTIAL,
+    FROM,
+    NEGATIVE_LOG,
+    ORIGIN,
+    SLOPE,
+    SQUARE,
+    TERM_FIELDS,
+    TO,
+    SampleCosts,
+)
+from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.compiled import inner, kernel
+
+# An arc has the fields of a term, the first sample of its segment, and its lowest point.
+START, LOWEST_AT, LOWEST = range(TERM_FIELDS, TERM_FIELDS + 3)
+ARC_FIELDS = LOWEST + 1
+_NEWTON_STEPS = 800  # an exponential is descended by about one unit a step, at the worst
+_ROOT_TOLERANCE = 1e-13
+
+
+class Entrances(NamedTuple):
+    """How a segment may begin at each sample."""
+
+    given: Floats  # at this total cost
+    prices: Floats  # or at this price, on top of the pass's own best cost so far
+    ceilings: Floats  # no total above this is of interest
+
+
+class Bests(NamedTuple):
+    """For the samples up to each one: the least cost, and its last segment's start and level."""
+
+    costs: Floats
+    starts: Ints
+    levels: Floats
+
+
+@kernel
+def advance_levels(
+    costs: SampleCosts, entrances: Entrances, bests: Bests, store: Floats, place: Ints, work: int
+) -> None:
+    """Go on from `place`: the next sample, the number of arcs, and the last sample with a `given`.
+
+    `store` holds two lists of arcs, of which sample t reads number t % 2. The kernel returns once
+    it has met `work` arcs, or may run out of room, or no arc is left or to come.
+    """
+    term_starts, terms, low, high, bend, _ = costs
+    given, prices, ceilings = entrances
+    least, starts, levels = bests
+    t, count, last = place[0], place[1], place[2]
+    while t < len(low) and work > 0 and (count > 0 or t <= last):
+        first_term, end_term = term_starts[t], term_starts[t + 1]
+        if 2 * (count + end_term - first_term) + 1 > store.shape[1]:
+            break
+        old, arcs = store[t % 2], store[1 - t % 2]
+        entry = min(given[t], least[t - 1] + prices[t]) if count > 0 else given[t]
+        cap, opens = min(entry, ceilings[t]), entry < ceilings[t]
+
+        # Keep each arc where it is below the cap, and fill the gaps with the new segment.
+        size, covered = 0, low[t]
+        for k in range(count + 1):
+            left = right = high[t]
+            if k < count:
+                left, right = _below(old[k], cap, low[t], high[t], bend)
+                if not left <= right:
+                    continue
+            if opens and (left > covered or (size == 0 and k == count)):
+                for field in range(ARC_FIELDS):
+                    arcs[size, field] = 0.0
+                arcs[size, FROM], arcs[size, TO], arcs[size, START] = covered, left, t
+                # An origin near the data, so that large levels cost no digits.
+                arcs[size, ORIGIN], arcs[size, CONSTANT] = terms[end_term - 1, ORIGIN], entry
+                size += 1
+            if k < count:
+                for field in range(ARC_FIELDS):
+                    arcs[size, field] = old[k, field]
+                arcs[size, FROM], arcs[size, TO] = left, right
+                size, covered = size + 1, right
+
+        for term in range(first_term, end_term):
+            size = _add(arcs, size, terms[term])
+        least[t] = math.inf
+        for k in range(size):
+            x = arcs[k, LOWEST_AT] = _lowest_at(arcs[k], bend)
+            value = arcs[k, LOWEST] = _value(arcs[k], x, bend) if abs(x) < math.inf else -math.inf
+            if value < least[t]:
+                least[t], starts[t], levels[t] = value, int(arcs[k, START]), x
+        t, count, work = t + 1, size, work - size - 1
+    place[0], place[1] = t, count
+
+
+@inner
+def _add(arcs: Floats, size: int, term: Floats) -> int:
+    """Add a term to the arcs in its range, after cutting those in which it begins or ends."""
+    k = 0
+    while k < size:
+        cut = term[FROM] if arcs[k, FROM] < term[FROM] else term[TO]
+        if arcs[k, FROM] < cut < arcs[k, TO]:
+            for later in range(size, k, -1):
+                for field in range(ARC_FIELDS):
+                    arcs[later, field] = arcs[later - 1, field]
+            arcs[k, TO] = arcs[k + 1, FROM] = cut
+            size += 1
+        if term[FROM] <= arcs[k, FROM] < term[TO]:
+            shift = arcs[k, ORIGIN] - term[ORIGIN]
+            arcs[k, SQUARE] += term[SQUARE]
+            arcs[k, SLOPE] += term[SLOPE] + 2 * term[SQUARE] * shift
+            arcs[k, CONSTANT] += term[CONSTANT] + (term[SLOPE] + term[SQUARE] * shift) * shift
+            arcs[k, BENT] += term[BENT]
+        k += 1
+    return size
+
+
+@inner
+def _bend(x: float, bend: int) -> tuple[float, float, float]:
+    """The bend's value, slope and curvature."""
+    if bend == EXPONENTIAL:
+        return math.exp(x), math.exp(x), math.exp(x)
+    if bend == NEGATIVE_LOG:
+        return -math.log(x), -1 / x, 1 / (x * x)
+    share = 1 / (1 + math.exp(-x))
+    return math.log1p(math.exp(x)), share, share * (1 - share)
+
+
+@inner
+def _value(arc: Floats, x: float, bend: int) -> float:
+    u = x - arc[ORIGIN]
+    value = (arc[SQUARE] * u + arc[SLOPE]) * u + arc[CONSTANT]
+    return value + arc[BENT] * _bend(x, bend)[0] if arc[BENT] > 0 else value
+
+
+@inner
+def _lowest_at(arc: Floats, bend: int) -> float:
+    slope = arc[SLOPE]
+    if arc[BENT] > 0:
+        ratio = -slope / arc[BENT]  # the slope that the bend has there
+        if bend == NEGATIVE_LOG:
+            x = -1 / ratio if ratio < 0 else math.inf
+        else:
+            x = math.log(max(ratio, 0.0))
+            if bend != EXPONENTIAL:
+                x -= math.log(max(1 - ratio, 0.0))
+    elif arc[SQUARE] > 0:
+        x = arc[ORIGIN] - slope / (2 * arc[SQUARE])
+    else:
+        x = arc[ORIGIN] if slope == 0 else -slope * math.inf
+    return min(max(x, arc[FROM]), arc[TO])
+
+
+@inner
+def _below(arc: Floats, cap: float, low: float, high: float, bend: int) -> tuple[float, float]:
+    """Where an arc is below `cap`, from `low` to `high`. An empty range has its ends crossed."""
+    left, right, x = max(arc[FROM], low), min(arc[TO], high), arc[LOWEST_AT]
+    if not arc[LOWEST] < cap:
+        return math.inf, -math.inf
+    room, slope, curve = cap - arc[LOWEST], arc[SLOPE], arc[SQUARE]
+    slope += 2 * curve * (x - arc[ORIGIN])
+    if arc[BENT] > 0:
+        _, bent_slope, bent_curve = _bend(x, bend)
+        slope, curve = slope + arc[BENT] * bent_slope, arc[BENT] * bent_curve / 2
+    if room == math.inf:
+        return left, right
+    # The roots of the parabola at the lowest point, in the form that loses no digits.
+    root = math.sqrt(slope * slope + 4 * curve * room)
+    for side in range(-1, 2, 2):
+        rise, end = root + side * slope, arc[TO] if side > 0 else arc[FROM]
+        reach = 2 * room / rise if rise > 0 else math.inf
+        edge = min(max(x + side * reach, arc[FROM]), arc[TO])
+        for _ in range(_NEWTON_STEPS if arc[BENT] > 0 and x != end else 0):
+            excess = _value(arc, edge, bend) - cap
+            if abs(excess) <= _ROOT_TOLERANCE * (abs(cap) + room) or (edge == end and excess < 0):
+                break
+            step = excess / (arc[SLOPE] + arc[BENT] * _bend(edge, bend)[1])
+            edge = min(max(edge - step, arc[FROM]), arc[TO])
+            if abs(step) <= _ROOT_TOLERANCE * abs(edge):
+                break
+        left, right = (max(left, edge), right) if side < 0 else (left, min(right, edge))
+    return left, right
