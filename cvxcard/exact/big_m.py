@@ -14,10 +14,12 @@ from cvxcard.model.implied import implied_bounds
 from cvxcard.model.model import Model
 from cvxcard.model.program import Cone, Program
 from cvxcard.running.run import Run
+from cvxcard.subproblems.simplex import Simplex
 from cvxcard.utilities.arrays import Bools, Floats
 
 _LARGEST = 1e5  # in scaled units; a MIP solver's tolerances swallow an entry under a larger M
-_MARGIN = 1e-6
+_MARGIN = 1e-6  # relative; covers the error of the solve that gave a bound
+_GUESS = 10.0  # a sparse point's entries are larger than a dense one's, but seldom by more
 _NAMED = 4  # the search for bounds gives up after this many failures
 
 
@@ -33,7 +35,8 @@ def box_from_constraints(model: Model) -> Box:
     """What the bounds, the pieces and the linear rows imply, without a solve."""
     program, rules = model.program, model.rules
     hull = rules.hull(rules.present, program.lower, program.upper)
-    lower, upper = implied_bounds(program.rows, program.row_lower, program.row_upper, *hull)
+    sides = program.row_lower, program.row_upper
+    lower, upper = implied_bounds(program.rows, *sides, *hull, thorough=True)
     reach = _LARGEST * program.scaling.columns
     # Only a column with a choice of pieces needs an M, and only on the sides that differ.
     missing = np.zeros((2, program.size), bool)
@@ -56,7 +59,8 @@ def derive_box(run: Run) -> Box:
         return Box(lower, upper, wanted)
     program, sizes = model.program, model.program.scaling.columns
     level = run.cost - model.rules.lowest_price
-    solver = run.solver_for(_level_set(program, level))
+    level_set = _level_set(program, level)
+    solver = run.solver_for(level_set) if level_set.cones else Simplex(level_set, run.deadline)
     missing = np.zeros(program.size, bool)
     for column in np.flatnonzero(wanted):
         for ends, sign in ((lower, 1.0), (upper, -1.0)):
@@ -72,6 +76,24 @@ def derive_box(run: Run) -> Box:
         if missing.sum() >= _NAMED:
             break
     return Box(lower, upper, missing)
+
+
+def guess_box(model: Model, box: Box, points: list[Floats]) -> Box:
+    """The box, closed at some times the largest entry of these points. It is fit for no proof."""
+    columns, sizes = model.rules.columns, model.program.scaling.columns
+    largest = max((np.abs(z / sizes)[columns].max(initial=0.0) for z in points), default=0.0)
+    reach = _GUESS * (largest or 1.0) * sizes
+    low, high = np.clip(0.0, box.lower, box.upper) + np.array([-reach, reach])
+    # A piece that starts far out, as under a large minimum size, must stay within reach.
+    rules = model.rules
+    starts = np.where(rules.present, np.clip(0.0, rules.low, rules.high), 0.0)
+    low[columns] = np.minimum(low[columns], _GUESS * starts.min(axis=0))
+    high[columns] = np.maximum(high[columns], _GUESS * starts.max(axis=0))
+    return Box(
+        np.where(box.missing & np.isinf(box.lower), low, box.lower),
+        np.where(box.missing & np.isinf(box.upper), high, box.upper),
+        box.missing,
+    )
 
 
 def request_for_bounds(model: Model, box: Box) -> str:

@@ -56,10 +56,15 @@ class ConvexTree:
     def is_exhausted(self) -> bool:
         return not self._diving and not self._waiting
 
-    def search(self, work: float = math.inf, until_point: bool = False) -> None:
-        """Go on until the outcome is proven, or the solver has done `work` more."""
+    def search(
+        self, work: float = math.inf, until_point: bool = False, expected: float = 0
+    ) -> None:
+        """Go on until the outcome is proven, or the solver has done `work` more.
+
+        It gives up after the first node if `expected` more like it would take longer than that.
+        """
         run = self._run
-        allowance = run.solver.work + work
+        before, allowance = run.solver.work, run.solver.work + work
         while not self.is_exhausted and not run.finished:
             if run.solver.work > allowance or (until_point and run.best):
                 return
@@ -71,6 +76,9 @@ class ConvexTree:
                     self._diving.insert(len(self._diving) - rank, child)
             still_open = (other.bound for other in (*self._diving, *self._waiting[:1]))
             self._progress.report(min([self._closed, *still_open]))
+            if (run.solver.work - before) * expected > work:
+                return
+            expected = 0
 
     def _children(self, node: _Node) -> list[_Node]:
         """Bound a node; then close it, or split it with the likelier part first."""

@@ -1,12 +1,15 @@
 """The sparsity rules as linear rows on binaries.
 
-A column's first piece is taken unless a binary picks another, and the column lies between the
-ends of the piece picked. A group has a binary of its own.
+A column's base piece is taken unless a binary picks another, and the column lies between the
+ends of the piece picked. All rules on a column share its binaries. A group has a binary of its
+own, which also picks for each member that no other rule speaks of.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,10 @@ from cvxcard.exact.big_m import Box
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
 from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_BIG_M_WEIGHT = 1e-4  # an M sets its row's unit only where it dwarfs the other entries by more
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +35,17 @@ class Rewriting:
 
     model: Model
     program: Program
-    layer: Ints  # the piece that each of the first binaries picks
-    slot: Ints
+    stand_in: Ints  # layers x columns: the piece itself, or a larger one that counts the same
+    layer: Ints  # for each pick: its piece,
+    slot: Ints  # its place among the counted columns,
+    binary: Ints  # and the column of `program` that makes it
 
-    @property
+    @cached_property
+    def groups(self) -> Ints:
+        """The units whose binaries are the last columns."""
+        return np.flatnonzero(self.model.rules.members > 1)
+
+    @cached_property
     def integer(self) -> Bools:
         return np.append(self.model.integer, np.ones(self.binaries, bool))
 
@@ -40,7 +53,7 @@ class Rewriting:
     def binaries(self) -> int:
         return self.program.size - self.model.program.size
 
-    @property
+    @cached_property
     def sizes(self) -> Floats:
         """Good units for the columns; integers keep theirs."""
         sizes = np.append(self.model.program.scaling.columns, np.ones(self.binaries))
@@ -48,21 +61,33 @@ class Rewriting:
 
     def support(self, z: Floats) -> Ints:
         """The pieces that a solution's binaries pick."""
-        picked = z[self.model.program.size :][: len(self.slot)] > 0.5
-        support = self.model.rules.rest()
+        picked, support = z[self.binary] > 0.5, self.stand_in[0].copy()
         support[self.slot[picked]] = self.layer[picked]
         return support
+
+    def with_binaries(self, z: Floats, support: Ints) -> Floats:
+        """The model's z, followed by the binaries that pick this support."""
+        rules = self.model.rules
+        z = np.append(z[: self.model.program.size], np.zeros(self.binaries))
+        z[self.binary] = self.stand_in[support[self.slot], self.slot] == self.layer
+        z[len(z) - len(self.groups) :] = rules.units(rules.entries_on(support))[self.groups]
+        return z
 
 
 def rewrite(model: Model, box: Box) -> Rewriting:
     rules, width = model.rules, model.program.size
-    layer, slot = np.nonzero(rules.present[1:])
-    layer += 1
+    stand_in, every = _stand_ins(rules), np.arange(rules.size)
+    base, layers = stand_in[0], np.arange(len(rules.low))[:, None]
+    layer, slot = np.nonzero(rules.present & (stand_in == layers) & (layers != base))
     groups = np.flatnonzero(rules.members > 1)
-    count = len(slot) + len(groups)
-    program = model.program.with_columns(np.zeros(count), np.ones(count))
+    group = _picking_groups(rules, base, layer, slot)
+    own = int(np.sum(group < 0))
+    binary = width + np.where(
+        group < 0, np.cumsum(group < 0) - 1, own + np.searchsorted(groups, group)
+    )
+    program = model.program.with_columns(np.zeros(own + len(groups)), np.ones(own + len(groups)))
     identity = sp.eye_array(program.size, format="csr")
-    picks, group_on = identity[width : width + len(slot)], identity[width + len(slot) :]
+    picks, group_on = identity[binary], identity[width + own :]
 
     def spread(values: Floats, row: Ints, height: int) -> Any:
         return sp.csr_array((values, (row, np.arange(len(row)))), shape=(height, len(row)))
@@ -74,16 +99,19 @@ def rewrite(model: Model, box: Box) -> Rewriting:
 
     others = np.bincount(slot, minlength=rules.size)
     add((spread(np.ones(len(slot)), slot, rules.size) @ picks)[others > 1], -np.inf, 1.0)
-    # sign * z >= the first piece's end, moved to the end of the piece picked.
+    # sign * z >= the base piece's end, moved to the end of the piece picked.
     for sign, ends, limit in ((1, rules.low, box.lower), (-1, -rules.high, -box.upper)):
         ends = np.maximum(ends, limit[rules.columns])
         usable = np.isfinite(np.where(rules.present, ends, 0.0)).all(axis=0)
         ends = np.where(usable & rules.present, ends, 0.0)
-        moves = spread(ends[layer, slot] - ends[0, slot], slot, rules.size) @ picks
-        add((sign * identity[rules.columns] - moves)[usable], ends[0, usable], np.inf)
+        moves = spread(ends[layer, slot] - ends[base[slot], slot], slot, rules.size) @ picks
+        # A row that no pick moves is needed only if the column's own bound does not say it.
+        bound = (program.lower if sign > 0 else -program.upper)[rules.columns]
+        usable &= (abs(moves).sum(axis=1) > 0) | (ends[base, every] > bound)
+        add((sign * identity[rules.columns] - moves)[usable], ends[base, every][usable], np.inf)
 
     # Whether each entry is on: entry_on @ z + entry_base.
-    entry_base = rules.on[0].astype(float)
+    entry_base = rules.entries_on(base).astype(float)
     entry_on = sp.csr_array((len(rules.slot), program.size))
     for number in range(1, len(rules.on) if len(rules.slot) else 0):
         picked = spread((layer == number).astype(float), slot, rules.size) @ picks
@@ -95,8 +123,10 @@ def rewrite(model: Model, box: Box) -> Rewriting:
         alone @ entry_on + spread(np.ones(len(groups)), groups, units) @ group_on
     )
     unit_base = alone @ entry_base
-    add((unit_on[unit] - entry_on)[grouped], entry_base[grouped], np.inf)
-    add((unit_on - together @ entry_on)[groups], -np.inf, (together @ entry_base)[groups])
+    linked = grouped & ~np.isin(rules.slot, slot[group >= 0])
+    add((unit_on[unit] - entry_on)[linked], entry_base[linked], np.inf)
+    apart = np.setdiff1d(groups, group)
+    add((unit_on - together @ entry_on)[apart], -np.inf, (together @ entry_base)[apart])
     fixed_load = rules.weights @ unit_base
     add(rules.weights @ unit_on, rules.least - fixed_load, rules.most - fixed_load)
 
@@ -105,21 +135,53 @@ def rewrite(model: Model, box: Box) -> Rewriting:
         linear=program.linear + rules.prices @ unit_on,
         constant=program.constant + rules.prices @ unit_base,
     )
-    return Rewriting(model, program, layer, slot)
+    return Rewriting(model, program, stand_in, layer, slot, binary)
+
+
+def _stand_ins(rules: Rules) -> Ints:
+    """A piece inside another that counts the same needs no binary: {0} under card(pos(x))."""
+    stand_in = np.repeat(np.arange(len(rules.low))[:, None], rules.size, axis=1)
+    for inner, outer in itertools.combinations(range(len(rules.low)), 2):
+        inside = (rules.low[outer] <= rules.low[inner]) & (rules.high[inner] <= rules.high[outer])
+        differs = np.bincount(rules.slot, rules.on[inner] != rules.on[outer], rules.size) > 0
+        stand_in[(stand_in == inner) & inside & rules.present[inner] & ~differs] = outer
+    return stand_in
+
+
+def _picking_groups(rules: Rules, base: Ints, layer: Ints, slot: Ints) -> Ints:
+    """For each pick, the group whose binary can make it; -1 where it needs its own."""
+    if not rules.has_groups:
+        return np.full(len(slot), -1)
+    entry = np.zeros(rules.size, np.int64)
+    entry[rules.slot] = np.arange(len(rules.slot))
+    entry, base, unit = entry[slot], base[slot], rules.entries.unit[entry[slot]]
+    lone = np.bincount(rules.slot, minlength=rules.size)[slot] == 1
+    lone &= np.bincount(slot, minlength=rules.size)[slot] == 1
+    widens = (rules.low[layer, slot] <= rules.low[base, slot]) & (
+        rules.high[base, slot] <= rules.high[layer, slot]
+    )
+    switches_on = rules.on[layer, entry] & ~rules.on[base, entry]
+    return np.where(lone & widens & switches_on & (rules.members[unit] > 1), unit, -1)
+
+
+def row_units(rows: Any, sizes: Floats, integer: Bools) -> Floats:
+    """Factors that bring the rows near one, once the columns are in units of `sizes`."""
+    row = row_of_entry(rows)
+    # A big-M row is measured by its continuous column, so that leaks stay small.
+    continuous = np.bincount(row, ~integer[rows.indices], rows.shape[0]) > 0
+    minor = integer[rows.indices] & continuous[row]
+    largest = np.zeros(rows.shape[0])
+    entries = np.abs(rows.data) * sizes[rows.indices]
+    np.maximum.at(largest, row, entries * np.where(minor, _BIG_M_WEIGHT, 1.0))
+    return 1 / np.where(largest > 0, largest, 1.0)
 
 
 def in_good_units(rewriting: Rewriting) -> Program:
     """The constraints on z / `rewriting.sizes`, with rows near one. The cost is left as it was."""
     program, sizes = rewriting.program, rewriting.sizes
+    weights = row_units(program.rows, sizes, rewriting.integer)
     rows = sp.csr_array(program.rows @ sp.diags_array(sizes))
-    row = row_of_entry(rows)
-    # A big-M row is measured by its continuous column, so that leaks stay small.
-    continuous = np.bincount(row, ~rewriting.integer[rows.indices], rows.shape[0]) > 0
-    minor = rewriting.integer[rows.indices] & continuous[row]
-    largest = np.zeros(rows.shape[0])
-    np.maximum.at(largest, row, np.abs(rows.data) * np.where(minor, 1e-4, 1.0))
-    weights = 1 / np.where(largest > 0, largest, 1.0)
-    rows.data *= weights[row]
+    rows.data *= weights[row_of_entry(rows)]
     cones = rewriting.model.program.scaling.cones
     cone_rows = sp.csr_array(program.cone_rows @ sp.diags_array(sizes))
     cone_rows.data *= cones[row_of_entry(cone_rows)]

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from cvxcard.exact.big_m import box_from_constraints
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.enumeration import enumerate_supports
-from cvxcard.exact.rewriting import in_good_units, rewrite
-from cvxcard.model.csr import row_entries, with_short_indices
+from cvxcard.exact.rewriting import rewrite, row_units
+from cvxcard.model.csr import row_entries
 from cvxcard.model.model import Model
 from cvxcard.model.rules import Rules
+from cvxcard.model.scaling import Scaling
 from cvxcard.running.run import Run, Unsuited
+from cvxcard.subproblems.branch_and_cut import Limits, branch_and_cut
 
 _TINY = 1024  # maximal supports; up to here a tree is about as quick as a search
 _COUNTLESS = 100  # bits; counts stop there, so that they fit a float
@@ -24,7 +26,7 @@ _ALWAYS_FINISHED = 64  # supports; trying each takes fewer solves than any searc
 _BEFORE_A_SEARCH = 1e6  # what the general search would spend
 _AFTER_A_SEARCH = 6e4  # a few times a quadratic search
 _RESCUE_WORK = 5e5  # with no point in hand, more is worth spending
-_RESCUE_NODES = 500
+_PRUNED = 10  # a tree seldom solves fewer than one support in so many
 
 
 def is_tiny(model: Model, effort: float = 1.0) -> bool:
@@ -49,7 +51,7 @@ def settle(run: Run) -> None:
     tree, work = None, effort * (_AFTER_A_SEARCH if run.bound > -math.inf else _BEFORE_A_SEARCH)
     if not enumerate_supports(run, work) and is_tiny(run.model, effort):
         tree = ConvexTree(run)
-        tree.search(work)
+        tree.search(work, expected=_count_choices(run.model) / _PRUNED)
     if not run.best and not run.finished:
         _ask_highs(run)
     if not run.best and not run.finished:
@@ -96,22 +98,13 @@ def _ask_highs(run: Run) -> None:
     """Look for a support with the rewriting's linear rows alone. They relax the model."""
     model = run.model
     rewriting = rewrite(model, box_from_constraints(model))
-    program = in_good_units(rewriting)
+    program, sizes, integer = rewriting.program, rewriting.sizes, rewriting.integer
+    units = Scaling(sizes, row_units(program.rows, sizes, integer), np.zeros(0), 1.0)
     run.check_time(grace=True)
-    options: dict[str, float] = {"node_limit": math.ceil(_RESCUE_NODES * run.options.effort)}
-    if run.options.time_limit:
-        options["time_limit"] = max(run.seconds_left(), 0.01)
-    answer = milp(
-        np.zeros(program.size),
-        integrality=rewriting.integer,
-        bounds=Bounds(program.lower, program.upper),
-        constraints=LinearConstraint(
-            with_short_indices(program.rows), program.row_lower, program.row_upper
-        ),
-        options=options,
-    )
-    if answer.x is not None:
-        z = answer.x * rewriting.sizes
-        run.offer(rewriting.support(z), whole=z[: model.program.size])
-    elif answer.status == 2 and "infeasible" in answer.message.lower():
-        run.raise_bound(math.inf)
+    limits = Limits(0.0, _RESCUE_WORK * run.options.effort, run.solver.deadline, thorough=True)
+    flat = replace(program, linear=np.zeros(program.size), constant=0.0, units=units)
+    answer = branch_and_cut(flat, integer, None, limits)
+    if answer.z is not None:
+        run.offer(rewriting.support(answer.z), whole=answer.z[: model.program.size])
+    else:
+        run.raise_bound(answer.bound)

@@ -9,14 +9,25 @@ import numpy as np
 from cvxcard.model.csr import row_of_entry
 from cvxcard.utilities.arrays import Floats
 
-_PASSES = 6
-_ROUNDING = 1e-12
+_PASSES = 6  # enough for the usual chain of a budget, a lifted column and an epigraph
+_MOST_PASSES = 50
+_VISITS = 2e6  # of matrix entries, that thorough propagation may spend beyond those passes
+_PROGRESS = 0.05  # of a column's range; a pass that gains less everywhere is the last
+_ROUNDING = 1e-12  # of the size of a row's terms
 
 
 def implied_bounds(
-    rows: Any, row_lower: Floats, row_upper: Floats, lower: Floats, upper: Floats
+    rows: Any,
+    row_lower: Floats,
+    row_upper: Floats,
+    lower: Floats,
+    upper: Floats,
+    thorough: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Valid bounds, never wider than the given ones. Rounding widens them, never the reverse."""
+    """Valid bounds, never wider than the given ones. Rounding widens them, never the reverse.
+
+    The passes end once no more bounds become finite or, if `thorough`, once they stop narrowing.
+    """
     row, column, value = row_of_entry(rows), rows.indices, rows.data
     # Write both sides of each row as value' z <= limit.
     limits = np.concatenate([row_upper, -row_lower])
@@ -26,7 +37,9 @@ def implied_bounds(
     row, column, value = row[kept], column[kept], value[kept]
     rising = value > 0
     lower, upper = lower.copy(), upper.copy()
-    for _ in range(_PASSES):
+    more = min(int(_VISITS / (1 + len(row))), _MOST_PASSES) if thorough else 0
+    for _ in range(_PASSES + more):
+        width = upper - lower
         unbounded_before = np.isinf(lower).sum() + np.isinf(upper).sum()
         least = value * np.where(rising, lower[column], upper[column])
         endless = np.isinf(least)
@@ -37,6 +50,8 @@ def implied_bounds(
         bound = (limits[row] - others + margin[row]) / value
         np.minimum.at(upper, column[usable & rising], bound[usable & rising])
         np.maximum.at(lower, column[usable & ~rising], bound[usable & ~rising])
-        if np.isinf(lower).sum() + np.isinf(upper).sum() in (0, unbounded_before):
+        settled = np.isinf(lower).sum() + np.isinf(upper).sum() in (0, unbounded_before)
+        narrowing = thorough and np.any(upper - lower < (1 - _PROGRESS) * width)
+        if (settled and not narrowing) or np.any(lower > upper):
             break
     return lower, upper

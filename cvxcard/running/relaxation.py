@@ -8,10 +8,11 @@ from cvxcard.model.solution import FAILED, INFEASIBLE, Solution
 from cvxcard.running.counting import too_few_entries
 from cvxcard.running.run import Run
 from cvxcard.subproblems.active_set import solve_active_set
+from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.support import solve_accurately
 
-_ROUNDS = 25
-_DENSE_SIZE = 450
+_ROUNDS = 25  # of the active-set method, which frees half as many columns again in each
+_DENSE_SIZE = 450  # free columns and rows; beyond it dense solves are no longer cheap
 _SMALL = 1e5  # entries: a solver is asked even for a cheap bound, if there would be none
 
 
@@ -25,7 +26,7 @@ def bound_by_rules(run: Run) -> None:
         run.raise_bound(model.floor + rules.lowest_price)
 
 
-def relax(run: Run, cheaply: bool = False) -> Solution:
+def relax(run: Run, cheaply: bool = False, solver: ConvexSolver | None = None) -> Solution:
     """Solve the relaxation, once, and raise the run's bound by it.
 
     With `cheaply`, a quadratic model that has a point gets only a few small dense solves from it.
@@ -34,14 +35,14 @@ def relax(run: Run, cheaply: bool = False) -> Solution:
     if run.relaxation is not None and (cheaply or run.relaxation.status != "failed"):
         return run.relaxation
     shared = run.neighbour.own_relaxation if run.neighbour else None
-    solution = shared if shared and shared.solved else _solve_relaxed(run, cheaply)
+    solution = shared if shared and shared.solved else _solve_relaxed(run, cheaply, solver)
     if not (run.best and solution.status == "infeasible"):
         run.raise_bound(solution.bound + run.model.rules.lowest_price)
     run.relaxation = solution
     return solution
 
 
-def _solve_relaxed(run: Run, cheaply: bool) -> Solution:
+def _solve_relaxed(run: Run, cheaply: bool, solver: ConvexSolver | None) -> Solution:
     model, program, rules = run.model, run.model.program, run.model.rules
     lower, upper = rules.hull(rules.present, program.lower, program.upper)
     near = run.neighbour.relaxation if run.neighbour else None
@@ -62,4 +63,6 @@ def _solve_relaxed(run: Run, cheaply: bool) -> Solution:
         enough = cheaply and (solution.bound > model.floor or program.entries > _SMALL)
         if solution.solved or enough or run.seconds_left() <= 0:
             return solution
-    return solve_accurately(run.solver, lower, upper) if run.seconds_left() > 0 else FAILED
+    return (
+        solve_accurately(solver or run.solver, lower, upper) if run.seconds_left() > 0 else FAILED
+    )

@@ -17,7 +17,14 @@ from cvxcard.utilities.aside import finish_by
 
 LATE = 0.05  # seconds past its time limit, after which HiGHS is abandoned
 _TOLERANCE = 1e-9  # in scaled units, well inside the check of a point
+_OPTIONS: dict[str, Any] = {
+    "primal_feasibility_tolerance": _TOLERANCE,
+    "dual_feasibility_tolerance": _TOLERANCE,
+    "small_matrix_value": 1e-12,
+    "simplex_strategy": 0,  # primal after a change of cost, dual after one of bounds
+}
 _LARGE = 20_000  # matrix entries, from which presolve or one factorisation may outlast a limit
+_SHORT_ROW = 30  # entries; an iteration touches few of the short rows, and all of the others
 _ROWWISE, _MINIMISE = 2, 1  # HiGHS's codes
 
 
@@ -50,7 +57,16 @@ def load_highs(program: Program, integer: Bools | None = None, **options: Any) -
 
 def pivot_work(program: Program) -> float:
     """The work of one simplex iteration, in the units of `ConvexSolver.work`."""
-    return 8.0 + 0.01 * len(program.row_lower) + 0.001 * program.rows.nnz
+    lengths = np.diff(program.rows.indptr)
+    return 20.0 + 0.003 * float(lengths[lengths > _SHORT_ROW].sum())
+
+
+def linear_solver(solver: ConvexSolver) -> ConvexSolver:
+    """The simplex method in place of the default solver, if the program is linear."""
+    program, choice = solver.program, solver.choice
+    if program.cones or program.hessian.diagonal.any() or choice.name or choice.options:
+        return solver
+    return Simplex(program, solver.deadline)
 
 
 class Simplex(ConvexSolver):
@@ -61,6 +77,7 @@ class Simplex(ConvexSolver):
     def __init__(self, program: Program, deadline: float = math.inf) -> None:
         super().__init__(program, None, deadline)
         self._highs: Any = None
+        self._overhead = 300 + 0.3 * sum(program.rows.shape) + 0.02 * program.rows.nnz
         self._loaded: list[Floats] = []  # the bounds, cost and sides that HiGHS holds
 
     def solve(
@@ -86,6 +103,17 @@ class Simplex(ConvexSolver):
                 return UNBOUNDED
         return INFEASIBLE if status == "kInfeasible" else FAILED
 
+    def extend(self, program: Program) -> None:
+        """Go on with a program that has more rows at its end, and keep the basis."""
+        height, self.program = len(self.program.row_lower), program
+        if self._highs is not None:
+            rows, units = program.rows[height:], program.scaling.rows[height:]
+            least, most = program.row_lower[height:], program.row_upper[height:]
+            values = rows.data * units[row_of_entry(rows)] * program.scaling.columns[rows.indices]
+            pattern = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
+            self._highs.addRows(len(units), least * units, most * units, rows.nnz, *pattern, values)
+            self._loaded[3:] = np.append(self._loaded[3], least), np.append(self._loaded[4], most)
+
     def _own(self) -> list[Floats]:
         program = self.program
         return [program.lower, program.upper, program.linear, program.row_lower, program.row_upper]
@@ -96,9 +124,7 @@ class Simplex(ConvexSolver):
             return "kTimeLimit"
         cold = self._highs is None
         if cold:
-            self._highs, self._loaded = load_highs(program), self._own()
-            self._highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
-            self._highs.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
+            self._highs, self._loaded = load_highs(program, **_OPTIONS), self._own()
         highs = self._highs
         self._update(data)
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
@@ -109,8 +135,8 @@ class Simplex(ConvexSolver):
             if finish_by(self.deadline + LATE, highs.run) is None:
                 return "kTimeLimit"
             self._highs = highs
-        pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-        self.work += 150 + 0.2 * program.size + (6 + pivots) * pivot_work(program)
+        pivots = max(highs.getInfo().simplex_iteration_count, 0)
+        self.work += self._overhead + pivots * pivot_work(program)
         return str(highs.getModelStatus().name)
 
     def _update(self, data: list[Floats]) -> None:

@@ -103,4 +103,6 @@ class SolverPath:
     def _model_of(self, program: Program, around: Solution) -> Tableau:
         rules = self._run.model.rules
         self._work += 2500
-        return Tableau(surrogate(program, rules, around), rules, self._run.check_time)
+        return Tableau(
+            surrogate(program, rules, around), rules, self._run.check_time, self._run.deadline
+        )

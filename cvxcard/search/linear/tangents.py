@@ -1,0 +1,86 @@
+"""A quadratic cost from below, as linear rows: a column for each square, above its tangents.
+
+Where a square's entry is held at its rest r unless a binary y is on, the tangent at a is taken
+in perspective: s >= r^2 / 2 + a (u - r) - y (a - r)^2 / 2. That is far tighter for fractional y.
+See Frangioni and Gentile, "Perspective Cuts for a Class of Convex 0-1 Mixed Integer Programs".
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.exact.big_m import Box
+from cvxcard.exact.cost_forms import factored
+from cvxcard.exact.rewriting import Rewriting
+from cvxcard.utilities.arrays import Floats, Ints
+
+_ON = 1e-6  # a binary below this is off, and says nothing on where its entry would lie
+
+
+class Squares:
+    """The cost |F z|^2 / 2. The columns for the squares follow those of the rewriting."""
+
+    def __init__(self, rewriting: Rewriting) -> None:
+        model, width = rewriting.model, rewriting.program.size
+        rules = model.rules
+        self._factor = factor = sp.csr_array(factored(rewriting.program.hessian))
+        self.count = factor.shape[0]
+        self.sizes = (abs(factor) @ rewriting.sizes) ** 2 + (np.diff(factor.indptr) == 0)
+        self._cuts: list[tuple[Ints, Floats]] = []
+
+        # Each square's y is switch @ z + always.
+        rest, is_switched = np.zeros(width), np.zeros(width, bool)
+        points = (rewriting.stand_in[0] == 0) & (rules.low[0] == rules.high[0])
+        rest[rules.columns[points]], is_switched[rules.columns[points]] = rules.low[0, points], True
+        pattern = sp.csr_array(factor != 0).astype(float)
+        switched = (np.diff(pattern.indptr) == 1) & (pattern @ is_switched > 0)
+        where = (rules.columns[rewriting.slot], rewriting.binary)
+        picks = sp.csr_array((np.ones(len(rewriting.slot)), where), shape=(width, width))
+        self._switch = sp.csr_array(sp.diags_array(switched * 1.0) @ pattern @ picks)
+        self._always, self._rest = 1.0 - switched, switched * (factor @ rest)
+
+    def first_points(self, rewriting: Rewriting, box: Box, z: Floats) -> list[Floats]:
+        """Where to lay the first tangents: at z, and at the ends of the counted columns' pieces."""
+        rules, width = rewriting.model.rules, self._factor.shape[1]
+        z = np.append(z, np.zeros(width - len(z)))
+        points = [z]
+        for ends in (*rules.low[1:], *rules.high[1:]):
+            ends = np.clip(ends, box.lower[rules.columns], box.upper[rules.columns])
+            points.append(z.copy())
+            points[-1][rules.columns] = np.where(np.isfinite(ends), ends, z[rules.columns])
+        images = np.sort([self._factor @ point for point in points], axis=0)
+        images[1:][images[1:] == images[:-1]] = np.nan
+        return list(images)
+
+    def missed(self, z: Floats, tolerance: float) -> Floats:
+        """For each square that z understates by more than `tolerance`, where to cut; else NaN."""
+        width = self._factor.shape[1]
+        on = self._switch @ z[:width] + self._always
+        at = self._rest + (self._factor @ z[:width] - self._rest) / np.maximum(on, _ON)
+        value = self._rest**2 / 2 + on * (at**2 - self._rest**2) / 2
+        return np.where((on > _ON) & (value - z[width:] > tolerance), at, np.nan)
+
+    def rows_at(self, points: Floats) -> tuple[Any, Floats]:
+        """Rows and their lower sides: a tangent for each square whose point is not NaN."""
+        chosen = np.flatnonzero(np.isfinite(points) & (points != 0))
+        at, rest = points[chosen], self._rest[chosen]
+        self._cuts.append((chosen, at))
+        sag = (at - rest) ** 2 / 2
+        left = (
+            sp.diags_array(sag) @ self._switch[chosen] - sp.diags_array(at) @ self._factor[chosen]
+        )
+        rows = sp.hstack([left, sp.eye_array(self.count, format="csr")[chosen]], format="csr")
+        return rows, rest**2 / 2 - at * rest - sag * self._always[chosen]
+
+    def lowest(self, z: Floats) -> Floats:
+        """The least values of the squares' columns that the tangents allow at z."""
+        moves, on = self._factor @ z - self._rest, self._switch @ z + self._always
+        values = np.zeros(self.count)
+        for chosen, at in self._cuts:
+            rest = self._rest[chosen]
+            tangent = rest**2 / 2 + at * moves[chosen] - on[chosen] * (at - rest) ** 2 / 2
+            values[chosen] = np.maximum(values[chosen], tangent)
+        return values

@@ -1,0 +1,186 @@
+"""HiGHS on a mixed-integer linear program, limited by work so that it always ends the same way."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.program import Program
+from cvxcard.model.scaling import Scaling
+from cvxcard.subproblems.simplex import LATE, load_highs, pivot_work
+from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.aside import finish_by
+
+_FEASIBILITY = 1e-6  # HiGHS's tolerances, in scaled units
+_OPTIMALITY = 1e-7
+_FEASIBLE = 2  # HiGHS's code for a point that meets the constraints
+# Presolve ignores the time limit, and takes minutes on dozens of rows with thousands of entries.
+_LONG_ROW = 2000
+_MOST_LONG_ROWS = 8  # a shorter row counts by the square of its share
+_OPTIONS = {
+    "threads": 1,
+    "small_matrix_value": 1e-12,
+    # These cost more than they save where a good start is given and the nodes are few.
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
+    "mip_heuristic_run_feasibility_jump": False,
+}
+_UNLESS_THOROUGH = {
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    # These are neighbourhood searches, whose work HiGHS does not report while they run.
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
+# In the units of `ConvexSolver.work`.
+_ROOT, _ROOT_ENTRY = 10_000, 20.0  # presolve and the rounds of cuts
+_NODE, _NODE_ENTRY = 200, 0.1
+_THOROUGH = 4  # so many times more for a node, with all that HiGHS can do there
+_TRIAL = 0.2  # of the work; before that, a tree's progress says little
+_ROOT_CHECKS = 25  # HiGHS looks at its limits about this often before it branches
+
+
+class Limits(NamedTuple):
+    gap: float
+    work: float  # for the nodes
+    deadline: float
+    must_close: bool = False  # stop as soon as the gap shrinks too slowly to close within `work`
+    thorough: bool = False  # with HiGHS's own heuristics, strong branching and cuts at the nodes
+
+
+class Branched(NamedTuple):
+    z: Floats | None  # the best point, to HiGHS's tolerances
+    bound: float  # less what those tolerances may hide; inf if there is no point
+    is_complete: bool  # whether the gap closed
+    work: float = 0.0
+    nodes: int = 0
+
+
+def root_work(program: Program) -> float:
+    """About what HiGHS spends on presolve and cuts, in the units of `ConvexSolver.work`."""
+    return _ROOT + _ROOT_ENTRY * program.rows.nnz
+
+
+def branch_and_cut(
+    program: Program,
+    integer: Bools,
+    start: Floats | None,
+    limits: Limits,
+) -> Branched:
+    """Minimise the linear cost under the bounds and rows, with `integer` columns whole.
+
+    Integer columns must have the unit 1 in `program.scaling`.
+    """
+    free = np.flatnonzero(program.lower != program.upper)
+    z = np.where(program.lower == program.upper, program.lower, 0.0)
+    if not len(free):
+        holds = program.violation(z) <= _FEASIBILITY
+        return Branched(z, program.cost(z), True) if holds else Branched(None, math.inf, True)
+    if (seconds := limits.deadline - time.perf_counter()) <= 0:
+        return Branched(None, -math.inf, False)
+    small, integer = _on_columns(program, free, z), integer[free]
+    sizes, worth = small.scaling.columns, small.scaling.cost
+    long_rows = np.sum(np.minimum(np.diff(small.rows.indptr) / _LONG_ROW, 1.0) ** 2)
+    presolve = "off" if long_rows > _MOST_LONG_ROWS else "choose"
+    options = _OPTIONS if limits.thorough else _OPTIONS | _UNLESS_THOROUGH
+    highs = load_highs(
+        small, integer, mip_rel_gap=limits.gap, time_limit=seconds, presolve=presolve, **options
+    )
+    if start is not None:
+        highs.setSolution(len(free), np.arange(len(free), dtype=np.int32), start[free] / sizes)
+    watch = _Watch(small, limits)
+    highs.cbMipInterrupt.subscribe(watch.check)
+    highs.cbMipImprovingSolution.subscribe(watch.take)
+
+    bound, status = -math.inf, ""
+    if finish_by(limits.deadline + LATE, highs.run, watch.abandoned.set) is not None:
+        info, status = highs.getInfo(), highs.getModelStatus().name
+        if info.primal_solution_status == _FEASIBLE:
+            watch.best = np.array(highs.getSolution().col_value)
+        if status in ("kOptimal", "kInterrupt", "kTimeLimit") and integer.any():
+            bound = info.mip_dual_bound
+        watch.pivots = info.simplex_iteration_count
+        highs.clearCallbacks()
+    if (best := watch.best) is None:
+        infeasible = status == "kInfeasible"
+        return Branched(None, math.inf if infeasible else -math.inf, infeasible, watch.work)
+    z[free] = best * sizes
+    bound -= _FEASIBILITY * (1 + np.abs(small.linear * z[free]).sum() * worth)
+    bound -= _OPTIMALITY * np.maximum(np.abs(best), 1.0).sum()
+    return Branched(z, bound / worth, status == "kOptimal", watch.work, watch.nodes)
+
+
+class _Watch:
+    """Counts HiGHS's work from its calls back, which come at the same points in every run."""
+
+    def __init__(self, program: Program, limits: Limits) -> None:
+        self._limits, self._root = limits, root_work(program)
+        self._node = (_NODE + _NODE_ENTRY * program.rows.nnz) * (1 + _THOROUGH * limits.thorough)
+        self._pivot, self._first_gap, self._checks = pivot_work(program), math.inf, 0
+        self.nodes = self.pivots = 0
+        self.abandoned = threading.Event()
+        self.best: Floats | None = None
+
+    @property
+    def work(self) -> float:
+        """The iterations are known only at the end, so they cannot serve as the limit."""
+        cuts = self._root * min(self._checks / _ROOT_CHECKS, 2.0)
+        return cuts + self.nodes * _NODE + self.pivots * self._pivot
+
+    def take(self, event: Any) -> None:
+        self.best = np.array(event.data_out.mip_solution)
+
+    def check(self, event: Any) -> None:
+        state = event.data_out
+        self.nodes = state.mip_node_count
+        self._checks += self.nodes == 0
+        spent, gap = self.nodes * self._node / self._limits.work, state.mip_gap
+        if self.nodes == 0 or self._first_gap == math.inf:
+            self._first_gap = gap
+        # A tree closes its gap ever more slowly, so one that lags this far never will.
+        lags = self._limits.must_close and spent > _TRIAL and gap > (1 - spent) * self._first_gap
+        event.data_in.user_interrupt = spent > 1 or lags or self.abandoned.is_set()
+
+
+def _on_columns(program: Program, free: np.ndarray, fixed: Floats) -> Program:
+    """The program with the other columns held at `fixed`, less the rows that this settles."""
+    rows, shift, units = program.rows[:, free], program.rows @ fixed, program.scaling
+    least, most = program.row_lower - shift, program.row_upper - shift
+    lower, upper, lengths = program.lower[free], program.upper[free], np.diff(rows.indptr)
+    broken = np.maximum(least, -most) * units.rows > _FEASIBILITY
+    # A row of one entry is a bound. Saying so here keeps the estimates of work true.
+    lone = np.flatnonzero(lengths == 1)
+    lone = lone[rows.data[rows.indptr[lone]] != 0]
+    column, ends = rows.indices[rows.indptr[lone]], np.array([least[lone], most[lone]])
+    ends = np.sort(ends / rows.data[rows.indptr[lone]], axis=0)
+    low, high = lower.copy(), upper.copy()
+    np.maximum.at(low, column, ends[0])
+    np.minimum.at(high, column, ends[1])
+    crossed = low > high  # perhaps by rounding alone, which is for HiGHS to judge
+    kept = (lengths > 0) | broken
+    kept[lone] = crossed[column]
+    lower, upper = np.where(crossed, lower, low), np.where(crossed, upper, high)
+    return replace(
+        program,
+        hessian=Hessian(np.zeros(len(free))),
+        linear=program.linear[free],
+        constant=program.constant + float(program.linear @ fixed),
+        lower=lower,
+        upper=upper,
+        rows=rows[np.flatnonzero(kept)],
+        row_lower=least[kept],
+        row_upper=most[kept],
+        cone_rows=sp.csr_array((0, len(free))),
+        cone_offset=np.zeros(0),
+        cones=(),
+        units=Scaling(units.columns[free], units.rows[kept], np.zeros(0), units.cost),
+    )
