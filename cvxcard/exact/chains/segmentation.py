@@ -21,6 +21,7 @@ _BETWEEN_LOOKS = 500_000  # arcs between two looks at the clock: about 20 ms
 _FIRST_ROOM = 64  # arcs; the store doubles when it is full
 _STRIDE = 3.0  # the factor by which the surcharge moves, until the limit is bracketed
 _LONGEST_STRIDE = 1e3  # with far too many jumps it rises faster, but long segments slow a pass
+_GAP_SHARES = (0.1, 1.0)  # the optimum is usually near the bound, where far fewer states live
 _ROUNDING = 1e-11  # of the costs of a pass
 
 
@@ -114,12 +115,16 @@ def segmentations(
         surcharge = secant if is_secant else surcharge / _STRIDE
 
     # A state is of use only if it is within the gap of the best way to begin a segment there.
-    gap = max(best.cost + surcharge * most - bests.costs[-1], 0.0)
-    gap += _ROUNDING * (np.abs(bests.costs).max() + surcharge)
-    ceilings = np.append(0.0, (bests.costs[:-1] + (prices + surcharge * limited)[1:])) + gap
-    exact = _by_layers(passes, prices, limited, most, ceilings, surcharge)
-    if exact is not None and exact.cost < best.cost:
-        yield exact
+    bound, margin = bests.costs[-1] - surcharge * most, np.abs(bests.costs).max() + surcharge
+    entries = np.append(0.0, bests.costs[:-1] + (prices + surcharge * limited)[1:])
+    for share in _GAP_SHARES:
+        gap = share * max(best.cost - bound, 0.0)
+        ceilings = entries + gap + _ROUNDING * margin
+        exact = _by_layers(passes, prices, limited, most, ceilings, surcharge)
+        if exact is not None and exact.cost < best.cost:
+            yield (best := exact)
+        if best.cost <= bound + gap:
+            return
 
 
 def _first_surcharge(passes: Passes, prices: Floats, limited: Bools, floor: float) -> float:
