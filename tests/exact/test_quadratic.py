@@ -9,15 +9,19 @@ from reference import SHARED, needs_shared
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
-from cvxcard.exact.quadratic import pool
+from cvxcard.exact.quadratic import perspective, pool
 from cvxcard.exact.quadratic.diagonal import DiagonalSearch
-from cvxcard.exact.quadratic.perspective import search_by_perspective
+from cvxcard.exact.quadratic.goal import whole_model
 from cvxcard.exact.quadratic.proof import prove_quadratic
 from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
 from cvxcard.exact.quadratic.tree import Tree
 from cvxcard.exact.settle import settle
 
 FLAWS = ("none", "singular", "duplicate", "scaled", "rounded")
+
+
+def search_by_perspective(run):
+    return perspective.search_by_perspective(whole_model(run))
 
 
 def portfolio(seed, flaw, n=15):

@@ -12,7 +12,12 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.utilities.arrays import Floats
 from cvxcard.utilities.compiled import inner
 
-_NEAR = 1e-7
+_NEAR = 1e-7  # in scaled units: this close to a cell is in it
+_ROW_SLACK = 1e-5  # the proximal term leaves rows this far off; Python solves again
+_FEW = 16  # under a limit this small, using it up is what closes nodes
+_FLAT = 1e-3  # scaled curvature, so that columns without any are still ranked by their size
+_FAR = 10.0  # a bridge may be endless: its far end counts as at most this many times as far
+_LAST_RESORT = 1e-12  # ranks a column that is on no bridge below all that are
 
 
 @inner
@@ -41,7 +46,7 @@ def cost_if_feasible(form: Form, node: Node, path: Path, taken: Masks) -> float:
             return np.inf
     for r in range(len(form.row_lower)):
         activity = gradient[columns + r]
-        if not form.row_lower[r] - 100 * _NEAR <= activity <= form.row_upper[r] + 100 * _NEAR:
+        if not form.row_lower[r] - _ROW_SLACK <= activity <= form.row_upper[r] + _ROW_SLACK:
             return np.inf
         cost -= point[columns + r] * activity / 2
     return cost
@@ -52,7 +57,7 @@ def choose_split(form: Form, graphs: Graphs, node: Node, path: Path) -> tuple[in
     """A column, and the cells of the child to take first. The column is -1 at a leaf."""
     limited = False
     for r in range(len(node.multipliers)):
-        limited |= node.multipliers[r] > 0
+        limited |= node.multipliers[r] > 0 and form.limits.most[r] <= _FEW
     best, column, first = -1.0, -1, 0
     for i in range(len(node.masks)):
         mask, x = node.masks[i] + 0, path.point[i]
@@ -61,15 +66,15 @@ def choose_split(form: Form, graphs: Graphs, node: Node, path: Path) -> tuple[in
         piece, distance = _piece_to_part(form.cells, i, mask, x)
         if piece == mask:
             continue
-        e, curvature = path.edge[i], form.matrix[i, i] + form.diagonal[i] + 1e-3
+        e, coupled = path.edge[i], form.matrix[i, i] + _FLAT
         a, b = graphs.value[i, e], graphs.value[i, e + 1]
         bridging = graphs.left[i, e] != graphs.right[i, e]
-        if limited:  # using up the limit is what closes nodes, so take the largest entry
-            score = curvature * distance * distance
-        elif bridging:
-            score = curvature * (x - a) * min(b - x, 10 * (x - a) + 1)
+        if limited:  # the largest entry
+            score = (coupled + form.diagonal[i]) * distance * distance
+        elif bridging:  # the geometric mean of what R charges for a move to either end
+            score = coupled * (x - a) * min(b - x, _FAR * (x - a) + 1)
         else:
-            score = 1e-12 * curvature * distance * distance
+            score = _LAST_RESORT * coupled * distance * distance
         if score > best:
             best, column = score, i
             first = mask & ~piece if distance > 0 else piece

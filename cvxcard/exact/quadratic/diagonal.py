@@ -14,9 +14,20 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats
 
 _MARGIN = 1e-10  # of Q's diagonal: stays in Q - D, against the rounding of its factor
+_SECONDS_PER_CUBE = 1e-10  # what one step takes, generously
+_POWER_STEPS = 12  # they find the least eigenvalue to about a tenth
+_FIRST_SHARE = 0.85  # of that estimate, which is too high, is the first D
+_TO_THE_EDGE = 0.8  # a step takes at most this share off any entry of D
+_HALVINGS = 30  # of a step, after which it is as good as none
+
+
+def has_time_for_diagonal(run: Run, size: int) -> bool:
+    """A step cannot be interrupted, so one that would overrun the time limit is not begun."""
+    return run.seconds_left() > _SECONDS_PER_CUBE * size**3
 
 
 class DiagonalSearch:
@@ -45,13 +56,14 @@ class DiagonalSearch:
         inverse = _inverse(factor)
         self._units = 1 / inverse.diagonal()
         root = np.sqrt(self._units)
-        self._matrix = factor @ factor.T / root / root[:, None]
+        complement = block if len(block) == len(factor) else factor @ factor.T
+        self._matrix = complement / root / root[:, None]
         inverse *= root * root[:, None]
         vector = np.cos(np.arange(len(root)) ** 2)
-        for _ in range(12):  # the power method
+        for _ in range(_POWER_STEPS):
             vector = inverse @ (vector / np.linalg.norm(vector))
         self._d = np.zeros(len(root))
-        self._move(np.full(len(root), 0.85 / np.linalg.norm(vector)))
+        self._move(np.full(len(root), _FIRST_SHARE / np.linalg.norm(vector)))
         self._publish(np.ones(len(counted)))
 
     def improve(self, weights: Floats, looseness: float) -> float:
@@ -70,13 +82,13 @@ class DiagonalSearch:
             return 0.0
         decrement = float(np.sqrt(max(step @ gradient, 0.0)))
         shrinking = (-step / self._d).max()
-        self._move(step * min(1.0, 0.8 / max(shrinking, 1e-9)), pull)
+        self._move(step * _TO_THE_EDGE / max(shrinking, _TO_THE_EDGE), pull)
         self._publish(weights)
         return decrement
 
     def _move(self, step: Floats, weights: Floats | None = None) -> None:
         """Go as far along the step as keeps Q - D definite and raises the barrier."""
-        for _ in range(30):
+        for _ in range(_HALVINGS):
             d = self._d + step
             factor, failed = lapack.dpotrf((self._matrix - np.diag(d)).T, lower=1, overwrite_a=1)
             if not failed:

@@ -54,12 +54,12 @@ class Form(NamedTuple):
     limits: Limits
 
 
-def fits(model: Model) -> bool:
+def fits(model: Model, largest: float = LARGEST) -> bool:
     """Whether the compiled tree takes the model."""
     program, rules = model.program, model.rules
     if program.cones or model.integer.any() or rules.has_groups:
         return False
-    if not program.hessian.diagonal.any() or program.size + len(program.row_lower) > LARGEST:
+    if not program.hessian.diagonal.any() or program.size + len(program.row_lower) > largest:
         return False
     lower, upper = program.implied_bounds
     points = (rules.low == rules.high).sum(axis=0)
@@ -124,8 +124,9 @@ def densify(model: Model, allowed: Bools) -> Dense | None:
     sizes, rows = scaling.columns[kept], np.arange(len(program.row_lower))
 
     curvature = program.hessian.block(kept) * sizes * (scaling.cost * sizes[:, None])
-    linear = program.gradient(fixed)[kept] * sizes * scaling.cost
-    constant = program.cost(fixed) * scaling.cost
+    pull = program.hessian.dot(fixed) if fixed.any() else fixed
+    linear = (program.linear + pull)[kept] * sizes * scaling.cost
+    constant = (program.constant + fixed @ (program.linear + pull / 2)) * scaling.cost
     table = program.row_block(rows, kept) * sizes * scaling.rows[:, None]
     shift = program.rows @ fixed
     least, most = ((side - shift) * scaling.rows for side in (program.row_lower, program.row_upper))

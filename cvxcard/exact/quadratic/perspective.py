@@ -7,8 +7,9 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from cvxcard.exact.quadratic.diagonal import DiagonalSearch
+from cvxcard.exact.quadratic.diagonal import DiagonalSearch, has_time_for_diagonal
 from cvxcard.exact.quadratic.form import Dense, densify
+from cvxcard.exact.quadratic.goal import Goal
 from cvxcard.exact.quadratic.tree import Tree
 from cvxcard.running.run import Run
 
@@ -16,27 +17,31 @@ _LOOSENESS = (0.3, 0.15, 0.07, 0.03, 0.03)  # of each turn's diagonal
 _STEPS = 3  # of Newton's method, in a turn
 _IDLE_WEIGHT = 0.15  # a column that the root does not use may matter further down
 _SHRUNK = 0.8  # if no more than this share of the columns is left, a larger diagonal may fit
-# What a dense step takes, generously. One that would overrun the time limit is not begun.
-_SECONDS_PER_CUBE, _SECONDS_PER_SQUARE = 1.5e-10, 5e-8
+# What making the dense arrays takes, generously. It is not begun if it would overrun the limit.
+_SECONDS_PER_SQUARE = 5e-8
+_QUICK_TRY = 1e7  # multiplications before a better diagonal is sought, on top of
+_TRY_PER_CUBE = 10  # about what that takes, for each column cubed
 
 
-def search_by_perspective(run: Run) -> Iterator[float]:
+def search_by_perspective(goal: Goal) -> Iterator[float]:
     """Yields a bound on the optimum after each slice of work, until the tree is done."""
-    if run.seconds_left() < _SECONDS_PER_SQUARE * run.model.program.size**2:
+    run, model = goal.run, goal.model
+    lower, upper = model.rules.hull(goal.allowed, model.program.lower, model.program.upper)
+    if run.seconds_left() < _SECONDS_PER_SQUARE * np.count_nonzero(lower < upper) ** 2:
         return
-    if (dense := densify(run.model, run.model.rules.present)) is None:
+    if (dense := densify(model, goal.allowed)) is None:
         yield math.inf
         return
-    tree = Tree(run, dense, _diagonal_search(run, dense).diagonal)
+    tree = Tree(goal, dense, _diagonal_search(run, dense).diagonal)
     yield from tree.solve_root()
     pieces, ruled_out = tree.pieces(), tree.ruled_out
-    yield from tree.search(1e7 + 10 * len(dense.kept) ** 3)  # about the cost of a better diagonal
+    yield from tree.search(_QUICK_TRY + _TRY_PER_CUBE * len(dense.kept) ** 3)
 
     while not tree.done and _has_time(run, dense):
-        dense = densify(run.model, pieces)
+        dense = densify(model, pieces)
         if dense is None or not (search := _diagonal_search(run, dense)).improvable:
             break
-        tree = yield from _tune(run, dense, search, ruled_out)
+        tree = yield from _tune(goal, dense, search, ruled_out)
         pieces, ruled_out = tree.pieces(), tree.ruled_out
         if np.count_nonzero(pieces.sum(axis=0) > 1) >= _SHRUNK * dense.counted.sum():
             break
@@ -44,10 +49,10 @@ def search_by_perspective(run: Run) -> Iterator[float]:
 
 
 def _tune(
-    run: Run, dense: Dense, search: DiagonalSearch, ruled_out: float
+    goal: Goal, dense: Dense, search: DiagonalSearch, ruled_out: float
 ) -> Generator[float, None, Tree]:
     """Move the diagonal to where the root's bound gains by it. Returns a tree at its root."""
-    tree = Tree(run, dense, search.diagonal, ruled_out)
+    run, tree = goal.run, Tree(goal, dense, search.diagonal, ruled_out)
     yield from tree.solve_root()
     weights = np.ones(len(dense.kept))
     for turn, looseness in enumerate(_LOOSENESS):
@@ -59,17 +64,17 @@ def _tune(
             run.check_time()
             if not _has_time(run, dense) or search.improve(weights, looseness) < 1:
                 break
-        tree = Tree(run, dense, search.diagonal, ruled_out, tree.solution())
+        tree = Tree(goal, dense, search.diagonal, ruled_out, tree.solution())
         yield from tree.solve_root()
     return tree
 
 
 def _has_time(run: Run, dense: Dense) -> bool:
-    return run.seconds_left() > _SECONDS_PER_CUBE * len(dense.kept) ** 3
+    return has_time_for_diagonal(run, len(dense.kept))
 
 
 def _diagonal_search(run: Run, dense: Dense) -> DiagonalSearch:
-    program, size = run.model.program, len(dense.kept)
+    program, size = dense.model.program, len(dense.kept)
     separable = (program.hessian.separable * program.scaling.columns**2)[dense.kept] * dense.worth
     search = DiagonalSearch(np.where(dense.counted, separable.clip(0), 0.0))
     if _has_time(run, dense):

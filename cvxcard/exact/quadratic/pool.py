@@ -11,7 +11,7 @@ from cvxcard.exact.quadratic.form import Form, Masks
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner
 
-MEMORY = 2.5e8  # bytes. When they are used up the tree goes depth first, which needs few nodes.
+MEMORY = 1.25e8  # bytes a pool. When they are used up it goes depth first, which needs few nodes.
 HEAP, STACK, SPARE, USED, ROOM, NODES, PAUSES = range(7)
 
 
@@ -30,26 +30,45 @@ class Pool(NamedTuple):
         places = np.append(self.heap[: min(self.tally[HEAP], 1)], self.stack[: self.tally[STACK]])
         return float(self.bounds[places].min(initial=np.inf))
 
-    def is_empty(self) -> bool:
-        return not self.tally[HEAP] and not self.tally[STACK]
+    @property
+    def open_nodes(self) -> int:
+        return int(self.tally[HEAP] + self.tally[STACK])
+
+    def plant(self, masks: Masks, start: Floats) -> None:
+        """Put the root into a new pool."""
+        self.masks[0], self.starts[0], self.bounds[0] = masks, start, -np.inf
+        self.tally[STACK] = self.tally[USED] = 1
+
+    def give_half(self, empty: Pool) -> None:
+        """Move every other waiting node, in the order of their bounds. Sorted, they are a heap."""
+        tally, waiting = self.tally, self.heap[: self.tally[HEAP]]
+        waiting = waiting[np.argsort(self.bounds[waiting], kind="stable")]
+        given, kept = waiting[::2], waiting[1::2]
+        count = len(given)
+        empty.masks[:count], empty.starts[:count] = self.masks[given], self.starts[given]
+        empty.bounds[:count], empty.heap[:count] = self.bounds[given], np.arange(count)
+        empty.tally[HEAP], empty.tally[USED], empty.tally[SPARE] = count, count, 0
+        empty.tally[NODES] += 1  # so that none is taken for a root
+        self.heap[: len(kept)], self.spare[tally[SPARE] : tally[SPARE] + count] = kept, given
+        tally[HEAP], tally[SPARE] = len(kept), tally[SPARE] + count
 
 
-def new_pool(form: Form, masks: Masks, start: Floats) -> Pool:
-    """A pool that holds the root. The system lends the memory only as it is touched."""
+def new_pool(form: Form) -> Pool:
+    """The system lends the memory only as it is touched."""
+    columns, coordinates = len(form.diagonal), len(form.linear) + len(form.limits.most)
     deepest = form.cells.low.size + 2  # each branching rules out a cell
-    room = int(MEMORY / (len(masks) + 4 * len(start) + 24))
-    size = room + deepest
-    pool = Pool(
-        np.empty((size, len(masks)), np.uint8),
-        np.empty((size, len(start)), np.float32),
+    tally = np.zeros(PAUSES + 1, np.int64)
+    tally[ROOM] = MEMORY / (columns + 4 * coordinates + 24)  # the bytes of one node
+    size = tally[ROOM] + deepest
+    return Pool(
+        np.empty((size, columns), np.uint8),
+        np.empty((size, coordinates), np.float32),
         np.empty(size),
         np.empty(size, np.int64),
         np.zeros(deepest, np.int64),
         np.empty(size, np.int64),
-        np.array([0, 1, 0, 1, room, 0, 0], np.int64),
+        tally,
     )
-    pool.masks[0], pool.starts[0], pool.bounds[0] = masks, start, -np.inf
-    return pool
 
 
 @inner

@@ -1,23 +1,42 @@
-"""One compiled tree, as Python sees it: slices of work go in, and bounds and points come out."""
+"""One compiled tree, as Python sees it: slices of work go in, and bounds and points come out.
+
+A tree that outlasts a few slices is shared by two workers. They meet only between slices, which
+are counted in multiplications, so the answer is the same on any number of cores.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from cvxcard.exact.leaf import bound_on_support
 from cvxcard.exact.quadratic.compiling import compile_in_time
 from cvxcard.exact.quadratic.explore import CLOSED, IN_HAND, LEAF, PAUSED, explore, new_workspace
 from cvxcard.exact.quadratic.factor import WORK
-from cvxcard.exact.quadratic.form import Dense
+from cvxcard.exact.quadratic.form import Dense, Form
+from cvxcard.exact.quadratic.goal import Goal
 from cvxcard.exact.quadratic.pool import NODES, new_pool
-from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.pair import in_pair
 from cvxcard.utilities.references import by_reference
 
 _SLICE = 5e7  # multiplications, or about ten milliseconds
+_WORTH_SHARING = 8  # open nodes; fewer are soon gone
+
+
+class _Worker:
+    def __init__(self, form: Form) -> None:
+        self.pool, self.space = new_pool(form), new_workspace(form)
+        self.arguments = by_reference(form), by_reference(self.pool), by_reference(self.space)
+
+    @property
+    def work(self) -> int:
+        return int(self.space.factor.tally[WORK])
+
+    def explore(self, cutoff: float, work: float) -> int:
+        return explore(*self.arguments, cutoff, int(self.work + work))
 
 
 class Tree:
@@ -25,39 +44,42 @@ class Tree:
 
     def __init__(
         self,
-        run: Run,
+        goal: Goal,
         dense: Dense,
         diagonal: Floats,
         ruled_out: float = math.inf,
         start: Floats | None = None,
     ) -> None:
-        self._run, self._dense, self._ruled_out = run, dense, ruled_out
+        self._goal, self._dense, self._ruled_out = goal, dense, ruled_out
         self._form = dense.with_diagonal(diagonal)
-        self._space = new_workspace(self._form)
-        start = self._from_best_point() if start is None else start
-        self._pool = new_pool(self._form, dense.every_cell(), start)
+        self._workers = [first := _Worker(self._form)]
+        first.pool.plant(dense.every_cell(), self._scaled_start() if start is None else start)
+        self._space = first.space
+        compile_in_time(goal.run, explore, (*first.arguments, 0.0, 0))
 
     @property
     def done(self) -> bool:
-        return self._pool.is_empty()
+        return not any(worker.pool.open_nodes for worker in self._workers)
 
     @property
     def ruled_out(self) -> float:
         """A bound on everything that is no longer in the tree."""
-        return min(self._ruled_out, self._space.bounds[CLOSED] / self._dense.worth)
+        closed = min(worker.space.bounds[CLOSED] for worker in self._workers)
+        return min(self._ruled_out, closed / self._dense.worth)
 
     def solve_root(self) -> Iterator[float]:
-        while not self._pool.tally[NODES] and not self.done:
+        while not self._workers[0].pool.tally[NODES] and not self.done:
             yield self._advance(0)
 
     def search(self, work: float = math.inf) -> Iterator[float]:
         """Yields a bound on the optimum after each slice, until `work` more is done."""
-        tally = self._space.factor.tally
-        allowance = tally[WORK] + work
-        while not self.done and tally[WORK] < allowance:
-            yield self._advance(min(_SLICE, allowance - tally[WORK]))
+        allowance = self._work() + work
+        while not self.done and self._work() < allowance:
+            yield self._advance(min(_SLICE, allowance - self._work()))
+            if allowance - self._work() > _SLICE:
+                self._share_out()
 
-    # The next three speak of the node solved last.
+    # The next three speak of the root, right after `solve_root`.
 
     def pieces(self) -> Bools:
         return self._dense.pieces(self._space.node.masks)
@@ -73,27 +95,36 @@ class Tree:
         a, b = (np.where(bridging, graphs.value[every, edge + end], x) for end in (0, 1))
         return (x - a) * (b - x) / 2
 
-    def _advance(self, work: float) -> float:
-        run, worth, space = self._run, self._dense.worth, self._space
-        until = int(space.factor.tally[WORK] + work)
-        arguments = (
-            by_reference(self._form),
-            by_reference(self._pool),
-            by_reference(space),
-            run.cutoff * worth,
-            until,
-        )
-        compile_in_time(run, explore, arguments)
-        if (outcome := explore(*arguments)) != PAUSED:
-            bound = bound_on_support(run, np.argmax(self._dense.pieces(space.taken), axis=0))
-            if outcome == LEAF:
-                self._ruled_out = min(self._ruled_out, max(bound, space.bounds[IN_HAND] / worth))
-        return min(self.ruled_out, self._pool.lowest_bound() / worth)
+    def _work(self) -> int:
+        return sum(worker.work for worker in self._workers)
 
-    def _from_best_point(self) -> Floats:
-        form, best, scaling = self._form, self._run.best, self._run.model.program.scaling
-        if best is None:
-            return np.zeros(len(form.linear) + len(form.limits.most))
-        x = (best.solution.z / scaling.columns)[self._dense.kept]
-        y = -best.solution.row_duals * self._dense.worth / scaling.rows
-        return np.concatenate([x, y, np.zeros(len(form.limits.most))])
+    def _advance(self, work: float) -> float:
+        goal, worth = self._goal, self._dense.worth
+        busy = [worker for worker in self._workers if worker.pool.open_nodes]
+        jobs = [partial(worker.explore, goal.cutoff * worth, work) for worker in busy]
+        outcomes = in_pair(*jobs) if len(jobs) == 2 else (jobs[0](),)
+        for worker, outcome in zip(busy, outcomes, strict=True):
+            if outcome != PAUSED:
+                bound = goal.visit(np.argmax(self._dense.pieces(worker.space.taken), axis=0))
+                if outcome == LEAF:
+                    bound = max(bound, worker.space.bounds[IN_HAND] / worth)
+                    self._ruled_out = min(self._ruled_out, bound)
+        return min(self.ruled_out, *(worker.pool.lowest_bound() / worth for worker in busy))
+
+    def _share_out(self) -> None:
+        """Give an idle worker half of the other's nodes."""
+        busy = [worker for worker in self._workers if worker.pool.open_nodes]
+        if len(busy) == 1 and busy[0].pool.open_nodes >= _WORTH_SHARING:
+            if len(self._workers) == 1:
+                self._workers.append(_Worker(self._form))
+            (idle,) = (worker for worker in self._workers if worker is not busy[0])
+            busy[0].pool.give_half(idle.pool)
+
+    def _scaled_start(self) -> Floats:
+        start, worth, scaling = (
+            self._goal.start,
+            self._dense.worth,
+            self._goal.model.program.scaling,
+        )
+        x = (start.z / scaling.columns)[self._dense.kept]
+        return np.concatenate([x, start.rows * worth / scaling.rows, start.limits * worth])

@@ -1,0 +1,220 @@
+"""The perspective bound of one node: the proximal method of multipliers on a working set.
+
+Each round maximises the smoothed dual function on the working set, and moves the centre of the
+smoothing to the result. One product with all the data then gives a true bound, and shows which
+columns the working set lacks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.exact.dual.ascent import Scales, ascend, mixture, moving_freely
+from cvxcard.exact.dual.dual_function import Bound, Reply, Smoothing, dual_bound
+from cvxcard.exact.dual.first_multipliers import charge_limits, multipliers_at, scales_at
+from cvxcard.exact.dual.lagrangian import Lagrangian
+from cvxcard.exact.dual.separation import Choices, Separation, Split
+from cvxcard.running.run import Run
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_WEIGHT = 0.1  # of the bending, on the shares: more takes more rounds, less more steps
+_LIGHTER = 0.4  # each round's weight over the last one's
+_LEAST_CURVATURE = 1e-2  # of a column's stiffness: a spring makes up what its diagonal lacks
+_NO_CURVATURE = 1e-9  # of the stiffness: a diagonal this small counts as none
+_STEPS = 30  # of Newton's method in one round, should it stall
+_LEVELLINGS = 3  # Newton steps, which take a slope from 1e-3 to rounding
+_SPARE, _GROWTH = 20, 0.5  # idle columns in a working set: this many, and this share of the others
+_ALL_AT_ONCE = 60  # so few columns are not worth a choice
+
+
+class Care(NamedTuple):
+    """How hard to try for a node's best bound."""
+
+    passes: int  # over all the data
+    rounds: int  # in each pass
+    steps: int  # of Newton's method, in all
+    largest: int  # columns in the working set
+    accuracy: float  # a bound may fall short by this share of what it lacks to close the node
+
+
+class Iterate(NamedTuple):
+    """A relaxed solution on a working set. The other columns are at rest."""
+
+    columns: Ints
+    v: Floats
+    y: Floats
+    z: Floats
+    shares: Floats
+    group_shares: Floats
+
+    def on(self, columns: Ints, size: int) -> Iterate:
+        spread = np.zeros((2 + len(self.shares), size))
+        spread[2] = 1.0
+        spread[:, self.columns] = np.vstack([self.v, self.z, self.shares])
+        v, z, shares = spread[0, columns], spread[1, columns], spread[2:, columns]
+        return self._replace(columns=columns, v=v, z=z, shares=shares)
+
+
+class Bounder:
+    """Needs a run with a point."""
+
+    def __init__(self, run: Run, splits: Sequence[Split]) -> None:
+        assert run.best is not None
+        self._run, scaling = run, run.model.program.scaling
+        self.separation = Separation(run.model, splits, run.best.solution.z)
+        self._problem = problem = self.separation.lagrangian
+        sizes, self._support = scaling.columns[: problem.size], run.best.support
+        self._y = multipliers_at(self.separation, self._support, sizes)
+        self._scales = scales_at(self.separation, self._y, sizes, 1 / scaling.cost)
+        self._steps = 0
+        self.converged = False  # whether the last bound is about the best for its node
+
+    @property
+    def is_useful(self) -> bool:
+        """Without a diagonal on most counted columns the bound is that of a big-M model."""
+        curved = self._problem.diagonal(self._y) > _NO_CURVATURE * self._scales.stiffness
+        return bool(curved[self.separation.rules.columns].mean() > 0.5)
+
+    @property
+    def stiffness(self) -> Floats:
+        return self._scales.stiffness
+
+    @property
+    def coupled_curvature(self) -> Floats:
+        """By column: what the couplings charge for moving it alone. It is positive."""
+        stiffness = self._scales.stiffness
+        return np.maximum(stiffness - self._problem.diagonal(self._y), _NO_CURVATURE * stiffness)
+
+    def first_iterate(self, choices: Choices) -> Iterate:
+        problem, y, z = self._problem, self._y.copy(), self.separation.near
+        charge_limits(self.separation, choices, y, _springs(problem, y, self._scales))
+        layer = np.zeros(problem.size, np.int64)
+        layer[self.separation.rules.columns] = self._support
+        used = np.flatnonzero((layer > 0) | (z != 0))
+        shares = (layer[used] == np.arange(len(problem.low))[:, None]).astype(float)
+        group_shares = np.maximum(problem.by_group(layer > 0) > 0, choices.least_on)
+        iterate = Iterate(used, z[used], y, z[used], shares, group_shares)
+        return self._renewed(iterate, choices, self._true_bound(choices, iterate), keep=False)
+
+    @np.errstate(all="ignore")  # a step may leave a loss's domain, and is then shortened
+    def bound(self, choices: Choices, iterate: Iterate, care: Care) -> tuple[Bound, Iterate]:
+        """The best true bound met, and an iterate from which a child may start."""
+        self._steps, self.converged, best = care.steps, False, None
+        iterate = self._widened(iterate, self._restless(choices))
+        for _ in range(care.passes):
+            if len(iterate.columns) > care.largest:
+                break
+            local, iterate, settled = self._solve_working_set(choices, iterate, care)
+            found, cutoff = self._true_bound(choices, iterate), self._run.cutoff
+            best = found if best is None or found.value > best.value else best
+            if found.value >= cutoff:
+                break
+            complete = local - found.value <= care.accuracy * (cutoff - local)
+            self.converged, done = complete and settled, complete or self._steps <= 0
+            iterate = self._renewed(iterate, choices, found, keep=not done)
+            if done:
+                break
+        return best or self._true_bound(choices, iterate), iterate
+
+    def _true_bound(self, choices: Choices, iterate: Iterate) -> Bound:
+        v = np.zeros(self._problem.size)
+        v[iterate.columns] = iterate.v
+        return dual_bound(self._problem, choices, v, iterate.y, self._scales.stiffness)
+
+    def _solve_working_set(
+        self, choices: Choices, iterate: Iterate, care: Care
+    ) -> tuple[float, Iterate, bool]:
+        """The bound with all other columns at rest, the iterate, and whether it has settled."""
+        run, columns = self._run, iterate.columns
+        part, choices = self._problem.restricted(columns), choices.restricted(columns)
+        scales = self._scales._replace(stiffness=self._scales.stiffness[columns])
+        cutoff, weight = run.cutoff, _WEIGHT * scales.bending
+        slack = care.accuracy * (run.cost - cutoff) / 10
+
+        def is_enough(value: float, promise: float) -> bool:
+            run.check_time()
+            self._steps -= 1
+            # The smoothing adds at most its weight for each column, so a value beyond that closes.
+            closes = value > cutoff + 2 * weight * len(columns)
+            small = promise <= care.accuracy * abs(cutoff - value) / 2 + slack
+            return small or closes or self._steps <= max(last_step, 0)
+
+        for turn in range(care.rounds):
+            for _, term in part.couplings if turn else ():
+                term.recentre(iterate.v)
+            weight *= _LIGHTER if turn else 1.0
+            last_step, springs = self._steps - _STEPS, _springs(part, iterate.y, scales)
+            smoothing = Smoothing(weight, iterate.shares, iterate.group_shares, springs, iterate.z)
+            reply = ascend(part, choices, smoothing, scales, (iterate.v, iterate.y), is_enough)
+            v, y = _levelled(part, reply, scales)
+            local = dual_bound(part, choices, v, y, scales.stiffness).value
+            z = (reply.shares * reply.minima.at).sum(axis=0)
+            iterate = Iterate(columns, v, y, z, reply.shares, reply.group_shares)
+            # At its maximum the smoothed function is above every true bound.
+            settled = reply.value - local <= care.accuracy * (cutoff - reply.value) + slack
+            if local >= cutoff or settled or self._steps <= 0:
+                break
+        return local, iterate, settled or reply.value - local < (cutoff - local) / 2
+
+    def _restless(self, choices: Choices) -> Bools:
+        """The columns that must be in every working set."""
+        problem = self._problem
+        forced = choices.least_on[problem.group] * (problem.group < len(choices.least_on) - 1)
+        return ~choices.allowed[0] | (problem.low[0] < problem.high[0]) | (forced > 0)
+
+    def _renewed(self, iterate: Iterate, choices: Choices, bound: Bound, keep: bool) -> Iterate:
+        """Add the columns that most want to leave rest. Drop idle ones, unless told to `keep`."""
+        problem, wanted = self._problem, self._restless(choices)
+        busy = (iterate.shares[0] < 1) * iterate.group_shares[problem.group[iterate.columns]] > 0
+        wanted[iterate.columns[busy | keep]] = True
+        reluctance = bound.rises[1:].min(axis=0, initial=np.inf) - bound.rises[0]
+        others = np.flatnonzero(~wanted & (reluctance < np.inf))
+        room = _SPARE + int(_GROWTH * np.count_nonzero(busy))
+        if len(others) > max(room, _ALL_AT_ONCE):
+            others = others[np.argpartition(reluctance[others], room)[:room]]
+        wanted[others] = True
+        return iterate.on(self._with_whole_groups(wanted), problem.size)
+
+    def _widened(self, iterate: Iterate, wanted: Bools) -> Iterate:
+        wanted[iterate.columns] = True
+        return iterate.on(self._with_whole_groups(wanted), self._problem.size)
+
+    def _with_whole_groups(self, wanted: Bools) -> Ints:
+        wanted[0] |= not wanted.any()
+        touched = self._problem.by_group(wanted) > 0
+        touched[-1] = False
+        return np.flatnonzero(wanted | touched[self._problem.group])
+
+
+def _springs(problem: Lagrangian, y: Floats, scales: Scales) -> Floats:
+    lacking = _LEAST_CURVATURE * scales.stiffness - problem.diagonal(y)
+    return np.maximum(lacking, _NO_CURVATURE * scales.stiffness)
+
+
+def _levelled(problem: Lagrangian, reply: Reply, scales: Scales) -> tuple[Floats, Floats]:
+    """The nearest v and y at which the free columns without a diagonal have no slope.
+
+    Any slope of such a column, an intercept for one, would take the bound to minus infinity.
+    """
+    v, y = reply.v, reply.y
+    bare = problem.diagonal(y) <= _NO_CURVATURE * scales.stiffness
+    if not bare.any() or not len(flat := np.flatnonzero(bare * moving_freely(problem, reply))):
+        return v, y
+    v, y, binding = v.copy(), y.copy(), 1 + np.flatnonzero(y[1:])
+    own = problem.load_slopes(mixture(problem, reply))[:, flat]
+    sizes = np.sqrt(scales.cost / scales.stiffness[flat])
+    units = np.append(sizes, scales.multipliers[binding])
+    for _ in range(_LEVELLINGS):
+        slopes = problem.tangents(v).slopes[:, flat] + own
+        effects = np.hstack([problem.coupled_hessian(v, y, flat), slopes[binding].T])
+        system, sides = effects * sizes[:, None] * units, -(y @ slopes) * sizes
+        if not np.isfinite(system).all() or not np.isfinite(sides).all():
+            return reply.v, reply.y
+        step = np.linalg.lstsq(system, sides, rcond=None)[0] * units
+        v[flat] += step[: len(flat)]
+        y[binding] += step[len(flat) :]
+    y = np.where(np.isfinite(problem.sides(y)), y, 0.0)
+    return v, y

@@ -1,0 +1,131 @@
+"""The convex terms that tie columns together. A bound replaces each by its tangent at a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.model.hessian import Hessian, dense
+from cvxcard.model.losses import Curve, Loss
+from cvxcard.utilities.arrays import Floats, Ints
+
+
+class Tangent(NamedTuple):
+    """The term is nowhere below `level` + `slope` @ z."""
+
+    level: float
+    slope: Floats
+    rounding: float = 0.0  # what smoothing takes off the level
+
+
+class Coupling:
+    def tangent(self, v: Floats) -> Tangent:
+        raise NotImplementedError
+
+    def curvature(self, v: Floats, columns: Ints) -> Floats:
+        """The Hessian on some columns."""
+        raise NotImplementedError
+
+    def diagonal(self, v: Floats) -> Floats:
+        """The Hessian's diagonal."""
+        raise NotImplementedError
+
+    def restricted(self, columns: Ints) -> Coupling:
+        """The term on some columns (ascending), with the others at zero."""
+        raise NotImplementedError
+
+    def recentre(self, v: Floats) -> None:
+        """Move the centre of any smoothing to where it leads at v."""
+
+
+@dataclass(frozen=True, eq=False)
+class Squares(Coupling):
+    """z' `hessian` z / 2."""
+
+    hessian: Hessian
+
+    def tangent(self, v: Floats) -> Tangent:
+        slope = self.hessian.dot(v)
+        return Tangent(-float(v @ slope) / 2, slope)
+
+    def diagonal(self, v: Floats) -> Floats:
+        return self.hessian.diagonal
+
+    def restricted(self, columns: Ints) -> Coupling:
+        return _DenseSquares(self.hessian.block(columns))
+
+
+@dataclass(frozen=True, eq=False)
+class _DenseSquares(Coupling):
+    matrix: Floats
+
+    def tangent(self, v: Floats) -> Tangent:
+        slope = self.matrix @ v
+        return Tangent(-float(v @ slope) / 2, slope)
+
+    def curvature(self, v: Floats, columns: Ints) -> Floats:
+        return self.matrix[columns].take(columns, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Losses(Coupling):
+    loss: Loss
+
+    def tangent(self, v: Floats) -> Tangent:
+        loss, slope = self.loss, np.zeros(len(v))
+        r = loss.residuals(v)
+        pull = loss.weights * loss.curve.slope(r)
+        slope[loss.columns] = pull @ loss.matrix
+        level = float(loss.weights @ loss.curve.value(r) - pull @ (r - loss.offset))
+        if isinstance(loss.curve, RoundedHinge):  # a hinge lies above every line through its kink
+            exact = float(pull @ loss.offset)
+            return Tangent(exact, slope, exact - level)
+        return Tangent(level, slope)
+
+    def curvature(self, v: Floats, columns: Ints) -> Floats:
+        loss, r = self._on(columns), self.loss.residuals(v)
+        roots = loss.curve.centred(r, dense(loss.matrix).T)
+        roots = roots * np.sqrt(loss.weights * loss.curve.curvature(r))
+        block = np.zeros((len(columns), len(columns)))
+        block[loss.columns[:, None], loss.columns] = roots @ roots.T
+        return block
+
+    def diagonal(self, v: Floats) -> Floats:
+        loss, diagonal = self.loss, np.zeros(len(v))
+        weights = loss.weights * loss.curve.curvature(loss.residuals(v))
+        diagonal[loss.columns] = weights @ (loss.matrix * loss.matrix)
+        return diagonal
+
+    def restricted(self, columns: Ints) -> Coupling:
+        return Losses(self._on(columns))
+
+    def recentre(self, v: Floats) -> None:
+        if isinstance(curve := self.loss.curve, RoundedHinge):
+            curve.centre[:] = curve.slope(self.loss.residuals(v))
+
+    def _on(self, columns: Ints) -> Loss:
+        loss = self.loss
+        place = np.searchsorted(columns, loss.columns).clip(max=len(columns) - 1)
+        kept = np.flatnonzero(columns[place] == loss.columns)
+        matrix = loss.matrix if len(kept) == len(place) else loss.matrix[:, kept]
+        return replace(loss, columns=place[kept], matrix=matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class RoundedHinge(Curve):
+    """The most of u r - `width` (u - `centre`)^2 / 2 over the slopes u from 0 to 1."""
+
+    centre: Floats
+    width: float
+
+    def value(self, r: Floats) -> Floats:
+        u = self.slope(r)
+        return u * r - self.width * (u - self.centre) ** 2 / 2
+
+    def slope(self, r: Floats) -> Floats:
+        return np.clip(self.centre + r / self.width, 0.0, 1.0)
+
+    def curvature(self, r: Floats) -> Floats:
+        return (np.abs(self.centre + r / self.width - 0.5) <= 0.5) / self.width

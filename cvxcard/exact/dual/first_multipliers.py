@@ -1,0 +1,87 @@
+"""Where the dual ascent starts: the multipliers of the best point, and the units that it shows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.exact.dual.ascent import Scales
+from cvxcard.exact.dual.lagrangian import Lagrangian
+from cvxcard.exact.dual.separation import Choices, Separation
+from cvxcard.utilities.arrays import Floats, Ints
+
+_TOUCHING = 1e-6  # of the sizes involved: a point this near a side or a kink is on it
+_COUPLED_WORTH = 0.1  # of the couplings' curvature counts toward what a nonzero is worth
+_LEAST_BENDING = 1e-2  # of that worth, where only the constraints tie columns together
+
+
+def multipliers_at(separation: Separation, support: Ints, sizes: Floats) -> Floats:
+    """Those that best balance the gradient at the point `near`. The limits get none."""
+    problem, z = separation.lagrangian, separation.near
+    layer, every = np.zeros(problem.size, np.int64), np.arange(problem.size)
+    layer[separation.rules.columns] = support
+    levels, slopes, _ = problem.tangents(z)
+    loads = problem.loads(np.broadcast_to(z, problem.low.shape))[:, layer, every]
+    activity = levels + slopes @ z
+    activity[: len(loads)] += loads.sum(axis=1)
+    slopes += problem.load_slopes(z)
+    slack = _TOUCHING * (np.abs(slopes) @ np.abs(z) + np.abs(levels))
+    at_most, at_least = activity >= problem.most - slack, activity <= problem.least + slack
+    at_most[0] = at_least[0] = False
+
+    ends = np.vstack([problem.low[layer, every], problem.high[layer, every], problem.kinks])
+    free = (np.abs(ends - z) > _TOUCHING * sizes).all(axis=0)
+    slopes = slopes[:, free] * sizes[free]
+    lengths = np.linalg.norm(slopes, axis=1)
+    binding = np.flatnonzero((at_most | at_least) & (lengths > 0))
+    y = np.zeros(len(levels))
+    if len(binding):
+        rows = slopes[binding] / lengths[binding, None]
+        y[binding] = np.linalg.lstsq(rows.T, -slopes[0], rcond=None)[0] / lengths[binding]
+    y = np.clip(y, np.where(at_least, -np.inf, 0.0), np.where(at_most, np.inf, 0.0))
+    y[0] = 1.0
+    return y
+
+
+def scales_at(separation: Separation, y: Floats, sizes: Floats, typical_cost: float) -> Scales:
+    problem, z = separation.lagrangian, separation.near
+    own = problem.diagonal(y)
+    coupled = sum((y[r] * term.diagonal(z) for r, term in problem.couplings), np.zeros(len(z)))
+    price = max(np.abs(problem.counts[0]).max(), np.abs(problem.group_counts[0]).max())
+    cost = _typical_nonzero(separation, own + _COUPLED_WORTH * coupled) or price or typical_cost
+    bending = max(_typical_nonzero(separation, coupled), _LEAST_BENDING * cost)
+    stiffness = np.where(own + coupled > 0, own + coupled, cost / sizes**2)
+
+    moves = np.abs(problem.tangents(z).slopes + problem.load_slopes(z)) * np.sqrt(cost / stiffness)
+    loads = moves.sum(axis=1) / np.maximum(np.count_nonzero(moves, axis=1), 1)
+    limits = separation.limits
+    loads[limits] = np.abs(problem.counts[limits]).max(axis=(1, 2), initial=0.0)
+    loads[limits] += np.abs(problem.group_counts[limits]).max(axis=1, initial=0.0)
+    return Scales(cost, bending, stiffness, cost / np.where(loads > 0, loads, 1.0))
+
+
+def _typical_nonzero(separation: Separation, curvature: Floats) -> float:
+    """The median of curvature z^2 / 2 over the entries, or the groups, that `near` uses."""
+    counted = separation.rules.columns
+    worth = (curvature * separation.near**2 / 2)[counted]
+    if len(separation.groups):
+        worth = np.bincount(separation.lagrangian.group[counted], worth)
+    return float(np.median(worth[worth > 0])) if np.any(worth > 0) else 0.0
+
+
+def charge_limits(separation: Separation, choices: Choices, y: Floats, springs: Floats) -> None:
+    """Give each limit, narrow ones first, the least multiplier at which it is kept."""
+    problem: Lagrangian = separation.lagrangian
+    z, every = separation.near, np.arange(problem.size)
+    values = problem.minima(y, y @ problem.tangents(z).slopes - springs * z, springs).values
+    values[~choices.allowed] = np.inf
+    for r in separation.limits[np.argsort(np.diff(separation.rules.weights.indptr))]:
+        taken = np.argmin(values, axis=0)
+        best = values[taken, every]
+        gains = -np.append(best, problem.by_group(best) + problem.group_charges(y))
+        weights = np.append(problem.counts[r, taken, every], problem.group_counts[r])
+        wanting = (weights > 0) & (gains > 0)
+        ratios = gains[wanting] / weights[wanting]
+        order = np.argsort(-ratios)
+        left_out = np.cumsum(weights[wanting][order]) > problem.most[r] - problem.constant[r]
+        y[r] = ratios[order][left_out].max(initial=0.0)
+        values += y[r] * problem.counts[r]

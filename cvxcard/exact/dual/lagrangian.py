@@ -1,0 +1,127 @@
+"""The model as a list of functions, each with a multiplier, and each separable but for couplings.
+
+Function 0 is the cost, and its multiplier is one. Then come the caps, the rows that hold kinks, the
+limits, and the other rows. Each column is measured from its rest point, where it adds nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.exact.dual.coupling import Coupling
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+
+class Tangents(NamedTuple):
+    """By function: its linear part, with the tangents of its couplings added."""
+
+    levels: Floats
+    slopes: Floats  # functions x columns
+    rounding: Floats
+
+
+class Minima(NamedTuple):
+    """Each column's part of the Lagrangian, minimised over each of its pieces."""
+
+    wish: Floats  # by column: the minimiser if there were no pieces
+    at: Floats  # pieces x columns: the minimiser
+    loads: Floats  # functions x pieces x columns: the separable parts there
+    values: Floats  # pieces x columns
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrangian:
+    """Function r lies between least[r] and most[r]. It is
+
+        constant[r] + linear[r] @ z + its couplings + group_counts[r] @ (groups that are on)
+        + the sum over columns of
+            curvature[r] z^2 / 2 + kink_weights[r] max(z - kinks, 0) + counts[r, piece].
+
+    An array with fewer rows than there are functions is zero for the later ones.
+    """
+
+    least: Floats
+    most: Floats
+    constant: Floats
+    linear: Floats  # functions x columns
+    couplings: tuple[tuple[int, Coupling], ...]  # each with its function
+    curvature: Floats  # functions x columns
+    kinks: Floats  # turns x columns, ascending within a column
+    kink_weights: Floats  # functions x turns x columns
+    counts: Floats  # functions x pieces x columns
+    low: Floats  # pieces x columns; zero where a column has no such piece
+    high: Floats
+    group: Ints  # by column. The last group holds the columns that are in none, and is always on.
+    group_counts: Floats  # functions x groups
+
+    @property
+    def size(self) -> int:
+        return len(self.group)
+
+    def restricted(self, columns: Ints) -> Lagrangian:
+        """The same with all other columns at rest."""
+        by_column = ("linear", "curvature", "kinks", "kink_weights", "counts", "low", "high")
+        return replace(
+            self,
+            couplings=tuple((r, term.restricted(columns)) for r, term in self.couplings),
+            group=self.group[columns],
+            **{name: getattr(self, name).take(columns, axis=-1) for name in by_column},
+        )
+
+    def tangents(self, v: Floats) -> Tangents:
+        tangents = Tangents(self.constant.copy(), self.linear.copy(), np.zeros(len(self.most)))
+        for r, term in self.couplings:
+            for total, part in zip(tangents, term.tangent(v), strict=True):
+                total[r] += part
+        return tangents
+
+    def diagonal(self, y: Floats) -> Floats:
+        return y[: len(self.curvature)] @ self.curvature
+
+    def coupled_hessian(self, v: Floats, y: Floats, columns: Ints) -> Floats:
+        hessian = np.zeros((len(columns), len(columns)))
+        for r, term in self.couplings if len(columns) else ():
+            hessian += y[r] * term.curvature(v, columns)
+        return hessian
+
+    def sides(self, y: Floats) -> Floats:
+        """The side that each multiplier presses on; zero where it is zero."""
+        return np.where(y > 0, self.most, np.where(y < 0, self.least, 0.0))
+
+    def minima(self, y: Floats, slope: Floats, extra: Floats) -> Minima:
+        """With `slope` z + `extra` z^2 / 2 added to each column's separable part."""
+        d = self.diagonal(y) + extra
+        wish = -slope / d
+        for turn, kink in enumerate(self.kinks):
+            rise = y[: len(self.kink_weights)] @ self.kink_weights[:, turn]
+            wish = np.maximum(wish - rise / d, np.minimum(wish, kink))
+        at = np.minimum(np.maximum(wish, self.low), self.high)
+        loads = self.loads(at)
+        charges = y[: len(loads)] @ loads.reshape(len(loads), -1)
+        return Minima(wish, at, loads, at * (slope + extra * at / 2) + charges.reshape(at.shape))
+
+    def loads(self, at: Floats) -> Floats:
+        """The separable parts, given a value for each piece of each column."""
+        loads = self.counts.copy()
+        loads[: len(self.curvature)] += self.curvature[:, None] * (at * at / 2)
+        for turn, kink in enumerate(self.kinks):
+            beyond = np.maximum(at - kink, 0.0)
+            loads[: len(self.kink_weights)] += self.kink_weights[:, turn, None] * beyond
+        return loads
+
+    def load_slopes(self, z: Floats) -> Floats:
+        """Functions x columns: the derivatives of the separable parts."""
+        slopes = np.zeros(self.linear.shape)
+        slopes[: len(self.curvature)] = self.curvature * z
+        for turn, kink in enumerate(self.kinks):
+            slopes[: len(self.kink_weights)] += self.kink_weights[:, turn] * (z > kink)
+        return slopes
+
+    def by_group(self, values: Floats | Bools) -> Floats:
+        return np.asarray(np.bincount(self.group, values, self.group_counts.shape[1]), float)
+
+    def group_charges(self, y: Floats) -> Floats:
+        return y[: len(self.group_counts)] @ self.group_counts

@@ -1,0 +1,200 @@
+"""From a model to its `Lagrangian`, and from a region to the choices that are left in it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.exact.cost_forms import convex_from_below
+from cvxcard.exact.dual.coupling import Coupling, Losses, RoundedHinge, Squares
+from cvxcard.exact.dual.lagrangian import Lagrangian
+from cvxcard.exact.region import Region
+from cvxcard.model.csr import row_entries
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.losses import Loss
+from cvxcard.model.model import Model
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Rules
+from cvxcard.model.structure import Cap, Kinks, Structure
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_MOST_FUNCTIONS = 300  # a Newton step solves dense systems in their multipliers
+_MOST_ENTRIES = 2e7  # functions times columns, which are stored dense
+_MOST_HINGE_SUMS = 16  # each is a Python call at every evaluation
+_MOST_TURNS = 16  # kinks in one column; likewise
+_HINGE_WIDTH = 0.3  # of the median residual: wider takes more rounds, narrower more Newton steps
+
+
+class Choices(NamedTuple):
+    """What a node leaves open."""
+
+    allowed: Bools  # pieces x columns
+    least_on: Floats  # by group: 1 if it must be on
+    most_on: Floats  # by group: 0 if it must be off
+
+    def restricted(self, columns: Ints) -> Choices:
+        return self._replace(allowed=self.allowed[:, columns])
+
+
+class Split(NamedTuple):
+    """A convex quadratic, and a diagonal that can be taken out of it and leave it convex."""
+
+    hessian: Hessian
+    diagonal: Floats
+
+
+def has_lagrangian(model: Model) -> bool:
+    if model.sets or model.integer.any() or not model.rules.size:
+        return False
+    if (structure := model.structure) is None:
+        return False
+    program, rules = structure.program, model.rules
+    functions = 1 + len(structure.caps) + len(program.row_lower) + len(rules.most)
+    hinge_sums = sum(np.count_nonzero(np.diff(part.weights.indptr)) for part in structure.hinges)
+    return bool(
+        functions <= min(_MOST_FUNCTIONS, _MOST_ENTRIES / program.size)
+        and hinge_sums <= _MOST_HINGE_SUMS
+        and np.bincount(structure.kinks.column).max(initial=0) <= _MOST_TURNS
+        and _has_plain_groups(rules)
+        and np.isfinite(_convex_program(structure).constant)
+    )
+
+
+def written_splits(structure: Structure) -> list[Split]:
+    """The cost and each cap, with the diagonal that the user wrote apart."""
+    cost = Split(_convex_program(structure).hessian, structure.program.hessian.separable)
+    return [cost, *(Split(cap.hessian, cap.hessian.separable) for cap in structure.caps)]
+
+
+def _convex_program(structure: Structure) -> Program:
+    program = structure.program
+    if not program.hessian.deficit.any():
+        return program
+    return convex_from_below(program, *program.implied_bounds)
+
+
+def _has_plain_groups(rules: Rules) -> bool:
+    """Whether groups do not overlap, and are off just when all their columns are at rest points."""
+    grouped = rules.members[rules.entries.unit] > 1
+    slot, on = rules.slot[grouped], rules.on[:, grouped]
+    return bool(
+        np.bincount(slot).max(initial=0) <= 1
+        and np.all((rules.low[0, slot] == rules.high[0, slot]) & ~on[0])
+        and np.all(on[1:] | ~rules.present[1:, slot])
+    )
+
+
+class Separation:
+    """The `Lagrangian` of a model that `has_lagrangian`. `near` sets the widths of the hinges."""
+
+    def __init__(self, model: Model, splits: Sequence[Split], near: Floats) -> None:
+        assert model.structure is not None
+        structure, rules = model.structure, model.rules
+        self.rules, self._structure, self._program = rules, structure, _convex_program(structure)
+        self.groups = np.flatnonzero(rules.members > 1)  # as units
+        program, layers = self._program, len(rules.low)
+        low, high = np.full((layers, program.size), np.inf), np.zeros((layers, program.size))
+        low[0], high[0] = program.lower, program.upper
+        low[:, rules.columns], high[:, rules.columns] = rules.low, rules.high
+        self.rest = np.clip(0.0, low[0], high[0])
+        self._present = low <= high
+        low, high = (np.where(self._present, end - self.rest, 0.0) for end in (low, high))
+        self.near = np.clip(near[: program.size], program.lower, program.upper) - self.rest
+
+        # The functions: the cost, the caps, rows with kinks, limits, other rows.
+        kinked = np.diff(structure.kinks.weights.indptr)[1:] > 0
+        curved, limits = len(splits), len(rules.most)
+        self.limits = curved + kinked.sum() + np.arange(limits)
+        place = curved + np.argsort(np.argsort(~kinked, kind="stable")) + limits * ~kinked
+        self.rows = place
+        self._function = np.append(0, place)  # of each row of the kinks' and hinges' weights
+        total, separable = curved + limits + len(place), curved + kinked.sum() + limits
+        least, most = np.zeros((2, total))
+        least[1:curved], least[place], most[place] = -np.inf, program.row_lower, program.row_upper
+        least[self.limits], most[self.limits] = rules.least, rules.most
+        constant, linear = np.zeros(total), np.zeros((total, program.size))
+        constant[place], linear[place] = program.rows @ self.rest, program.rows.toarray()
+        cost = Cap(program.hessian, program.linear, program.constant)
+        for r, (form, split) in enumerate(zip((cost, *structure.caps), splits, strict=True)):
+            pull = split.hessian.dot(self.rest) if self.rest.any() else self.rest
+            constant[r] = form.constant + self.rest @ (form.linear + pull / 2)
+            linear[r] = form.linear + pull
+
+        group = np.full(program.size, len(self.groups))
+        grouped = rules.members[rules.entries.unit] > 1
+        group[rules.entries.column[grouped]] = self.groups.searchsorted(rules.entries.unit[grouped])
+        counts, group_counts = self._counts(separable)
+        self.lagrangian = Lagrangian(
+            least,
+            most,
+            constant,
+            linear,
+            tuple(self._couplings(splits)),
+            np.array([split.diagonal for split in splits]),
+            *self._kinks(structure.kinks, separable - limits),
+            counts,
+            low,
+            high,
+            group,
+            group_counts,
+        )
+        at_rest = self.lagrangian.loads(np.zeros(low.shape))[:, 0]
+        constant[:separable] += at_rest.sum(axis=1)
+        counts -= at_rest[:, None]
+
+    def choices(self, region: Region) -> Choices:
+        allowed = self._present.copy()
+        allowed[:, self.rules.columns] = region.allowed
+        ends = region.unit_range() if len(self.groups) else np.zeros((2, 0))
+        least_on, most_on = (np.append(end[self.groups], 1.0) for end in ends)
+        return Choices(allowed, least_on, most_on)
+
+    def _counts(self, functions: int) -> tuple[Floats, Floats]:
+        """What each piece, and each group, adds to the prices and to the limits."""
+        rules = self.rules
+        weights = sp.csc_array(sp.vstack([sp.csr_array(rules.prices[None]), rules.weights]))
+        charged = np.append(0, self.limits)
+        alone = np.flatnonzero(rules.members[rules.entries.unit] == 1)
+        own, column = weights[:, rules.entries.unit[alone]].tocoo(), rules.entries.column[alone]
+        counts = np.zeros((functions, *self._present.shape))
+        for layer, on in enumerate(rules.on[:, alone]):
+            np.add.at(counts[:, layer], (charged[own.row], column[own.col]), own.data * on[own.col])
+        group_counts = np.zeros((functions, len(self.groups) + 1))
+        if len(self.groups):
+            group_counts[charged, :-1] = weights[:, self.groups].toarray()
+        return counts, group_counts
+
+    def _kinks(self, kinks: Kinks, functions: int) -> tuple[Floats, Floats]:
+        order = np.lexsort((kinks.at, kinks.column))
+        turn, ordered = np.zeros(len(order), np.int64), kinks.column[order]
+        turn[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+        at = np.full((turn.max(initial=-1) + 1, len(self.rest)), np.inf)
+        at[turn, kinks.column] = kinks.at - self.rest[kinks.column]
+        weights, given = np.zeros((functions, *at.shape)), kinks.weights.tocoo()
+        kept = given.data != 0
+        row, kink = given.row[kept], given.col[kept]
+        weights[self._function[row], turn[kink], kinks.column[kink]] = given.data[kept]
+        return at, weights
+
+    def _couplings(self, splits: Sequence[Split]) -> list[tuple[int, Coupling]]:
+        found: list[tuple[int, Coupling]] = []
+        for r, (hessian, diagonal) in enumerate(splits):
+            if hessian.terms or np.any(hessian.separable != diagonal):
+                found.append((r, Squares(hessian.plus_diagonal(-diagonal))))
+        for loss in self._structure.losses:
+            found.append((0, Losses(replace(loss, offset=loss.residuals(self.rest)))))
+        for columns, matrix, offset, weights in self._structure.hinges:
+            for row in np.flatnonzero(np.diff(weights.indptr)):
+                used, weight = row_entries(weights, row)
+                part = matrix[used]
+                shifted = offset[used] + part @ self.rest[columns]
+                r = part @ self.near[columns] + shifted
+                size = np.median(np.abs(r)) or np.mean(abs(part) @ np.abs(self.near[columns]))
+                curve = RoundedHinge(np.full(len(r), 0.5), _HINGE_WIDTH * float(size or 1.0))
+                hinge = Loss(curve, columns, part, shifted, weight)
+                found.append((int(self._function[row]), Losses(hinge)))
+        return found

@@ -1,0 +1,218 @@
+"""The bounds from the dual side, against one convex solve for each support."""
+
+import time
+from dataclasses import replace
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from reference import Case, Counted, mixed
+
+import cvxcard
+from cvxcard import card, zero_or_at_least
+from cvxcard.bridge.parse import Parser
+from cvxcard.exact.dual import bounder, dual_tree, extraction, handover
+from cvxcard.exact.dual.bounder import Bounder, Care
+from cvxcard.exact.dual.dual_function import dual_bound
+from cvxcard.exact.dual.dual_tree import prove_by_duals
+from cvxcard.exact.dual.quick_bound import bound_by_perspective, whole_region
+from cvxcard.exact.dual.separation import has_lagrangian, written_splits
+from cvxcard.exact.quadratic.proof import prove_quadratic
+from cvxcard.running.options import Options
+from cvxcard.running.run import Run, Unsuited
+
+KINDS = ("wide", "tall", "logistic", "huber", "hinge", "turnover", "cap", "two_caps", "shortfall")
+
+
+def structured(kind, seed, unit=1.0, n=6):
+    """A model of this kind under a limit, a price or groups. `unit` rescales the entries."""
+    rng = np.random.default_rng(seed)
+    units = unit ** rng.uniform(0.5, 1, n)
+    x, shift = cp.Variable(n), cp.Variable()
+    w = cp.multiply(units, x)
+    data = rng.normal(size=(4 if kind == "wide" else 14, n)) + rng.normal(size=n) / 2
+    target, slope = 2 * rng.normal(size=len(data)), rng.normal(size=n)
+    fit, ridge = data @ w + shift, rng.uniform(0.3, 3) * cp.sum_squares(w)
+    held, budget = rng.dirichlet(np.ones(n)) * (slope > 0), [cp.sum(w) == 1, w >= -0.5]
+    risk = cp.norm(cp.hstack([data[:2] @ w / 4, cp.multiply(rng.uniform(0.6, 1, n), w - held)]))
+    cost, constraints = {
+        "wide": (cp.sum_squares(fit - target) + ridge, []),
+        "tall": (cp.sum_squares(fit - target), []),
+        "logistic": (cp.sum(cp.logistic(cp.multiply(np.sign(target), fit))) + ridge / 3, []),
+        "huber": (cp.sum(cp.huber(fit - target, 0.5)) + ridge, []),
+        "hinge": (cp.sum(cp.pos(1 - cp.multiply(np.sign(target), fit))) + ridge / 3, []),
+        "turnover": (
+            ridge + slope @ w + 0.2 * cp.norm1(w - held),
+            [*budget, cp.norm1(w - held) <= 1.3, cp.norm1(w) <= 1.2],
+        ),
+        "cap": (slope @ w, [*budget, risk <= 0.9]),
+        "two_caps": (slope @ w + ridge / 9, [*budget, risk <= 0.9, cp.norm(data @ w) <= 4]),
+        "shortfall": (
+            ridge + slope @ w,
+            [*budget, shift + cp.sum(cp.pos(data @ w - shift)) / 4 <= 1.2],
+        ),
+    }[kind]
+    case = Case(cost, constraints, [Counted(w)])
+    labels = np.arange(n) // 2
+    if seed % 3 == 0:
+        case.require(card(x) <= 3, lambda s: np.count_nonzero(s[0]) <= 3)
+    elif seed % 3 == 1:
+        case.charge, case.price = 0.2 * card(x), lambda s: 0.2 * np.count_nonzero(s[0])
+    else:
+        case.require(card(x, groups=labels) <= 2, lambda s: len(set(labels[s[0] != 0])) <= 2)
+    return case
+
+
+def with_ridge(seed):
+    case = mixed(seed)
+    return replace(case, cost=case.cost + cp.sum_squares(case.counted[0].expr), maximize=False)
+
+
+@cache
+def optimum_of(family, *key):
+    return family(*key).optimum()
+
+
+def started(case, worth=1.0, seed=0, **options):
+    """A run that holds a random point, and seldom the best: a bound too high would show."""
+    problem = case.problem()
+    model = Parser(cp.Problem(worth * problem.objective, problem.constraints)).parse().model
+    run, rng = Run(model, Options(**options), time.perf_counter()), np.random.default_rng(seed)
+    for _ in range(400):
+        support = np.argmax(rng.random(model.rules.low.shape) * model.rules.present, axis=0)
+        if support.any() and model.rules.allows(support) and run.offer(support).solution.solved:
+            return run
+    pytest.skip("no point was met")
+
+
+def assert_proven(run, optimum, worth=1.0):
+    value, bound = (run.model.objective.value(cost) / worth for cost in (run.cost, run.bound))
+    tolerance = 2e-6 * (1 + abs(optimum))
+    assert run.finished
+    assert value == pytest.approx(optimum, rel=1e-4, abs=tolerance)
+    assert min(bound, value) <= optimum + tolerance
+
+
+@pytest.fixture
+def small_working_sets(monkeypatch):
+    """No compiled tree, and working sets that leave most columns out."""
+    monkeypatch.setattr(handover, "_COMPACT", 0)
+    monkeypatch.setattr(bounder, "_SPARE", 1)
+    monkeypatch.setattr(bounder, "_ALL_AT_ONCE", 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("unit", "worth"), [(1.0, 1.0), (1e4, 1e-7)])
+def test_the_tree_on_each_structure(small_working_sets, kind, seed, unit, worth):
+    run = started(structured(kind, seed, unit), worth)
+    assert has_lagrangian(run.model)
+    prove_by_duals(run)
+    assert_proven(run, optimum_of(structured, kind, seed), worth)
+
+
+@pytest.mark.parametrize("seed", range(700, 721))
+def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
+    monkeypatch.setattr(dual_tree, "_MEMORY", 4000 * (seed % 2))
+    run = started(with_ridge(seed))
+    if not has_lagrangian(run.model):
+        pytest.skip("a group holds a column with a sign rule")
+    prove_by_duals(run)
+    assert_proven(run, optimum_of(with_ridge, seed))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bound_is_true_at_any_point_and_any_multipliers(kind, seed):
+    run, rng = started(structured(kind, seed, 1e-3)), np.random.default_rng(seed)
+    splits = [extraction.with_more_diagonal(run, s) for s in written_splits(run.model.structure)]
+    solver, optimum = Bounder(run, splits), optimum_of(structured, kind, seed)
+    problem, choices = solver.separation.lagrangian, solver.separation.choices(whole_region(run))
+    run.points = [replace(run.best, cost=optimum + 1e-2)]  # so that no cutoff ends the ascent
+    found, best = solver.bound(choices, solver.first_iterate(choices), Care(5, 8, 200, 99, 0.01))
+    assert optimum - 0.35 * (1 + abs(optimum)) <= found.value <= optimum + 1e-6
+    best = best.on(np.arange(problem.size), problem.size)
+    for error in np.repeat([1e-9, 1e-5, 1e-2, 1.0], 5):
+        v, y = (part * (1 + error * rng.normal(size=len(part))) for part in (best.v, best.y))
+        y = np.where(y * best.y > 0, y, 0.0)
+        y[0] = 1.0
+        assert dual_bound(problem, choices, v, y, solver.stiffness).value <= optimum + 1e-6
+
+
+@pytest.mark.parametrize("kind", ["wide", "tall", "cap"])
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_nodes_that_go_to_the_compiled_tree(monkeypatch, kind, seed):
+    monkeypatch.setattr(handover, "_COMPACT", 7)
+    run = started(structured(kind, seed, 1e3), 1e5)
+    prove_by_duals(run)
+    assert_proven(run, optimum_of(structured, kind, seed), 1e5)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 6, 9])
+@pytest.mark.parametrize(("unit", "worth"), [(1.0, 1.0), (1e-4, 1e6)])
+def test_a_cap_exchanged_with_the_cost(seed, unit, worth):
+    run = started(structured("cap", seed, unit), worth)
+    prove_quadratic(run)
+    assert_proven(run, optimum_of(structured, "cap", seed), worth)
+
+
+def test_the_bound_is_the_perspective_relaxation():
+    rng = np.random.default_rng(0)
+    data, target, x = rng.normal(size=(20, 50)), rng.normal(size=20), cp.Variable(50)
+    fit, share = cp.sum_squares(data @ x - target), cp.Variable(50, bounds=[0, 1])
+    perspective = sum(cp.quad_over_lin(x[i], share[i]) for i in range(50))
+    relaxed = cp.Problem(cp.Minimize(fit + 9 * perspective), [cp.sum(share) <= 4]).solve("CLARABEL")
+    case = Case(fit + 9 * cp.sum_squares(x), [], [], [card(x) <= 4])
+    run = Run(Parser(case.problem()).parse().model, Options(), time.perf_counter())
+    cvxcard.solve(case.problem())
+    run.offer((x.value != 0).astype(np.int64))
+    bound_by_perspective(run)
+    assert relaxed - 0.2 * (run.cost - relaxed) <= run.bound <= relaxed * (1 + 1e-7)
+
+
+def test_ten_thousand_columns_against_a_closed_form():
+    """With orthogonal blocks of two columns, the optimum takes the best gains, block by block."""
+    rng, blocks = np.random.default_rng(0), 5000
+    pair, target = rng.uniform(0.5, 1, (blocks, 2)), rng.normal(size=blocks)
+    x = cp.Variable((blocks, 2))
+    cost = cp.sum_squares(cp.sum(cp.multiply(pair, x), axis=1) - target) + 2 * cp.sum_squares(x)
+    squares = np.c_[np.zeros(blocks), (pair**2).max(axis=1), (pair**2).sum(axis=1)]
+    gains = np.diff(target[:, None] ** 2 * squares / (squares + 2), axis=1)
+    run = Run(
+        Parser(cp.Problem(cp.Minimize(cost), [card(x) <= 5])).parse().model,
+        Options(gap=1e-7),
+        time.perf_counter(),
+    )
+    run.offer((np.arange(2 * blocks) < 5).astype(np.int64))
+    prove_by_duals(run)
+    assert run.finished
+    assert run.cost == pytest.approx(target @ target - np.sort(gains, axis=None)[-5:].sum(), 2e-7)
+
+
+def test_a_gram_matrix_in_blocks(monkeypatch):
+    monkeypatch.setattr(extraction, "_GRAM_BLOCK", 14 * 16)
+    monkeypatch.setattr("cvxcard.model.hessian._WIDEST_GRAM", 0)
+    run = started(structured("tall", 0))
+    (written,) = written_splits(run.model.structure)
+    hessian, diagonal = extraction.with_more_diagonal(run, written)
+    whole = written.hessian.block(np.arange(7))
+    np.testing.assert_allclose(hessian.block(np.arange(7)), whole, atol=1e-12)
+    assert np.count_nonzero(diagonal) == 6
+    assert np.linalg.eigvalsh(whole - np.diag(diagonal))[0] > 0
+
+
+def test_without_a_diagonal_the_tree_hands_on():
+    data, x = np.random.default_rng(0).normal(size=(3, 8)), cp.Variable(8)
+    run = started(Case(cp.sum_squares(data @ x - 1), [], [], [card(x) <= 2]))
+    with pytest.raises(Unsuited, match="no diagonal"):
+        prove_by_duals(run)
+
+
+def test_a_minimum_size_with_a_loss():
+    rng, x = np.random.default_rng(1), cp.Variable(4)
+    cost = cp.sum(cp.logistic(rng.normal(size=(12, 4)) @ x)) + cp.sum_squares(x)
+    case = Case(cost, [], [Counted(x, 0.4)], [zero_or_at_least(x, 0.4)])
+    run = started(case)
+    prove_by_duals(run)
+    assert_proven(run, case.optimum())
