@@ -17,7 +17,9 @@ from cvxcard.exact.separable import is_separable, solve_separable
 from cvxcard.exact.settle import is_tiny, settle_tiny
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
+from cvxcard.search.losses.loss_search import has_losses, search_losses
 from cvxcard.search.projection.set_search import search_with_sets
 from cvxcard.search.quadratic.swap_search import is_quadratic, search_quadratic
 from cvxcard.search.tableau.suitability import fits_tableau, is_curved
@@ -57,6 +59,18 @@ STRATEGIES = (
         lambda model: is_tiny(model) and not is_quadratic(model),
         settle_tiny,
         "branch and bound with a convex solve at each node, since the supports are few",
+    ),
+    Strategy(
+        "search",
+        has_factors,
+        search_factors,
+        "the perspective bound in the dimension of the factors, and a swap search from its rounding",
+    ),
+    Strategy(
+        "search",
+        has_losses,
+        search_losses,
+        "a swap search that fits each support by Newton steps, and prices moves on the Hessian",
     ),
     Strategy(
         "search",

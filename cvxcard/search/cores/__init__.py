@@ -1,0 +1,1 @@
+"""What the engines share that walk on a quadratic model of a few columns, and then recentre."""

@@ -1,0 +1,173 @@
+"""A core: the few columns on which the next moves are likely, as a small quadratic model.
+
+The other columns stay in their pieces. The tableau walks on the core as on any model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.model.csr import placed
+from cvxcard.model.hessian import Explicit, Hessian
+from cvxcard.model.program import Program
+from cvxcard.model.rules import Entries, Rules
+from cvxcard.model.scaling import Scaling
+from cvxcard.search.cores.bends import Bends
+from cvxcard.search.groups.block_tableau import BlockTableau
+from cvxcard.search.tableau.tableau import Tableau
+from cvxcard.utilities.arrays import Floats, Ints
+
+_FLAT = 1e-9  # of the typical curvature: a column with less is given units as if it had this much
+
+
+class Expansion(NamedTuple):
+    """A quadratic around `z`, on the core's counted columns and then any uncounted ones."""
+
+    z: Floats
+    gradient: Floats  # without the bends
+    hessian: Floats
+    bends: Bends
+    lower: Floats  # for the uncounted columns
+    upper: Floats
+    rows: Floats  # least <= rows @ (x - z) <= most
+    least: Floats
+    most: Floats
+    stake: float  # the cost of a typical move
+
+
+@dataclass(frozen=True, eq=False)
+class _CoreRules(Rules):
+    surcharge: Floats  # layers x columns: what a straight line leaves of the bends
+
+    @cached_property
+    def piece_prices(self) -> Floats:
+        return Rules.piece_prices.func(self) + self.surcharge
+
+
+class Core:
+    def __init__(
+        self,
+        rules: Rules,
+        centre: Ints,
+        slots: Ints,
+        expansion: Expansion,
+        check_time: Callable[[], None],
+    ) -> None:
+        """`slots` are the counted columns of the core, ascending; `centre` is a whole support."""
+        self._centre, self._slots, self._check_time = centre, slots, check_time
+        self.support = centre[slots]
+        self.rules, slope = _straightened(_rules_on(rules, centre, slots), self.support, expansion)
+        self.program = _program(self.rules, expansion, slope)
+
+    @cached_property
+    def tableau(self) -> Tableau:
+        kind = BlockTableau if self.rules.has_groups else Tableau
+        return kind(self.program, self.rules, self._check_time)
+
+    def whole(self, support: Ints) -> Ints:
+        """A support of the core, as one of the model."""
+        whole = self._centre.copy()
+        whole[self._slots] = support
+        return whole
+
+
+def _rules_on(rules: Rules, centre: Ints, slots: Ints) -> Rules:
+    """The limits leave room for what is on outside the core."""
+    part = rules.restricted(slots)
+    outside = rules.entries_on(centre) & ~np.isin(rules.slot, slots, kind="table")
+    taken = rules.units(outside)
+    load = rules.weights @ taken.astype(float)
+    units, unit = np.unique(part.entries.unit, return_inverse=True)
+    weights = sp.csr_array(rules.weights[:, units])
+    weights.data = weights.data * ~taken[units][weights.indices]
+    return replace(
+        part,
+        entries=Entries(part.slot, part.entries.anchor, part.entries.side, unit),
+        columns=np.arange(len(slots)),
+        weights=weights,
+        least=rules.least - load,
+        most=rules.most - load,
+        prices=rules.prices[units] * ~taken[units],
+    )
+
+
+def _straightened(rules: Rules, support: Ints, expansion: Expansion) -> tuple[Rules, Floats]:
+    """Each column keeps the straight stretch of its bends that it is most likely to use.
+
+    A piece outside that stretch shrinks to its best point. The model is thus exact wherever it
+    is defined. Returns the new rules, and each column's slope.
+    """
+    count, every = rules.size, np.arange(rules.size)
+    z, bends = expansion.z, expansion.bends
+    slope = np.mean(bends.slopes(z), axis=0)  # this serves the uncounted columns
+    if not bends.rise.any():
+        return rules, slope
+    z, gradient, bends = z[:count], expansion.gradient[:count], bends.on(every)
+    curvature = _curvature(expansion)[:count]
+    low, high = (np.where(rules.present, end, z) for end in (rules.low, rules.high))
+    points = np.clip(bends.minimiser(gradient - curvature * z, curvature), low, high)
+    points[support, every] = np.clip(z, low[support, every], high[support, every])
+    values = (points - z) * (gradient + curvature * (points - z) / 2) + bends.value(points)
+    values[support, every] = -np.inf
+    main = np.argmin(np.where(low < high, values, np.inf), axis=0)
+    x = points[main, every]
+    below, above = bends.slopes(x)
+    rises = np.where(x >= high[main, every], False, gradient + (below + above) / 2 < 0)
+    rises |= x <= low[main, every]
+    slope[:count] = np.where(rises, above, below)
+    passed = np.where(rises, bends.at <= x, bends.at < x)
+    start = np.where(passed, bends.at, -np.inf).max(axis=0)
+    end = np.where(passed, np.inf, bends.at).min(axis=0)
+
+    low, high = np.maximum(low, start), np.minimum(high, end)
+    inside = low < high
+    points = np.where(inside, x, points)
+    low = np.where(rules.present, np.where(inside, low, points), np.inf)
+    high = np.where(rules.present, np.where(inside, high, points), -np.inf)
+    fields = {name: getattr(rules, name) for name in rules.__dataclass_fields__}
+    surcharge = bends.value(points) - slope[:count] * points
+    return _CoreRules(**{**fields, "low": low, "high": high}, surcharge=surcharge), slope
+
+
+def _curvature(expansion: Expansion) -> Floats:
+    diagonal = expansion.hessian.diagonal()
+    return np.maximum(diagonal, _FLAT * diagonal.mean() or expansion.stake)
+
+
+def _program(rules: Rules, expansion: Expansion, slope: Floats) -> Program:
+    z, hessian, rows = expansion.z, expansion.hessian, expansion.rows
+    size, sizes = len(z), np.sqrt(expansion.stake / _curvature(expansion))
+    largest = np.abs(rows * sizes).max(axis=1, initial=0.0)
+    units = Scaling(
+        sizes, 1 / np.where(largest > 0, largest, 1.0), np.zeros(0), 1 / expansion.stake
+    )
+    every = np.arange(size)
+    return Program(
+        Hessian(np.zeros(size), (Explicit(every, hessian, np.ones(size), 1.0),)),
+        expansion.gradient + slope - hessian @ z,
+        0.0,
+        np.append(rules.low.min(axis=0), expansion.lower),
+        np.append(rules.high.max(axis=0), expansion.upper),
+        placed(rows, every, size),
+        expansion.least + rows @ z,
+        expansion.most + rows @ z,
+        sp.csr_array((0, size)),
+        np.zeros(0),
+        units=units,
+    )
+
+
+def most_promising(rules: Rules, promise: Floats, count: int) -> Ints:
+    """The slots of the `count` highest promises, with the rest of their groups, ascending."""
+    chosen = np.ones(rules.size, bool)
+    if count < rules.size:
+        chosen[np.argpartition(-promise, count)[count:]] = False
+    if rules.has_groups:
+        chosen[rules.slot[rules.units(chosen[rules.slot])[rules.entries.unit]]] = True
+    return np.flatnonzero(chosen)

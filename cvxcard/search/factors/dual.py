@@ -1,0 +1,209 @@
+"""The dual function of a separated model, and Newton's method on it.
+
+Each column takes its best point at the given multipliers, in closed form. With one piece for each
+column, the dual's maximum is the solve on a support. With all pieces it is the perspective bound.
+There the choice among pieces is softened by a temperature, so that the function is smooth.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import nnls
+
+from cvxcard.search.factors.separation import Columns, Prices
+from cvxcard.utilities.arrays import Floats
+
+_UNLIKELY = 1e-7  # a piece with a smaller share adds nothing to the Hessian
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-11, 1e6  # of the Hessian's diagonal
+_CAP_STEP = 0.2  # a cap's multiplier may fall to this share of itself in one step
+
+
+class Response(NamedTuple):
+    """What the columns do at some multipliers. Arrays are layers x columns."""
+
+    multipliers: Floats
+    value: float
+    x: Floats
+    scores: Floats  # the Lagrangian's term for that column in that piece
+    shares: Floats
+    slope: Floats  # by column, at the origin and without the kinks
+    curvature: Floats
+
+
+class Dual:
+    def __init__(self, prices: Prices, columns: Columns, levels: Floats) -> None:
+        self._prices, self.columns, self._levels = prices, columns, levels
+        self.temperature = 0.0
+        self.work = 0.0
+        self._at_origin = np.maximum(-columns.kinks.at, 0.0)
+
+    def respond(self, multipliers: Floats, worth: float = 1.0) -> Response:
+        """The cost, without its value at the origin, has the weight `worth`."""
+        prices, columns = self._prices, self.columns
+        weights = np.append(worth, multipliers[prices.caps])
+        curvature = weights @ columns.diagonals + columns.padding
+        slope = worth * columns.slope + multipliers @ columns.effect
+        bends = columns.kinks.priced(multipliers, worth)
+        x = np.minimum(np.maximum(bends.minimiser(slope, curvature), columns.low), columns.high)
+        scores = x * (slope + curvature / 2 * x) + columns.charge * (worth or 1e-300)
+        if len(bends.at):
+            scores += bends.value(x) - (bends.rise * self._at_origin).sum(axis=0)
+        if len(x) > 1:
+            scores += np.einsum("l,lpj->pj", multipliers[prices.limits], columns.load)
+        best = scores.min(axis=0)
+        shares = np.ones(x.shape)
+        if self.temperature:
+            shares = np.exp(np.maximum((best - scores) / self.temperature, -50.0))
+            total = shares.sum(axis=0)
+            best, shares = best - self.temperature * np.log(total), shares / total
+        factors = multipliers[prices.factors]
+        value = best.sum() + multipliers @ self._levels
+        value -= factors @ (factors / (weights[prices.owner] + 1e-300)) / 2
+        self.work += 40 + x.size * (0.03 + len(multipliers) / 3000)
+        return Response(multipliers, float(value), x, scores, shares, slope, curvature)
+
+    def gradient(self, response: Response) -> Floats:
+        """By how much each multiplier's row is exceeded."""
+        prices, columns, x, shares = self._prices, self.columns, response.x, response.shares
+        gradient = self._levels + columns.effect @ (shares * x).sum(axis=0)
+        for at, weights, before in zip(
+            columns.kinks.at, columns.kinks.weights[1:].swapaxes(0, 1), self._at_origin, strict=True
+        ):
+            gradient[prices.budgets] += weights @ ((shares * np.maximum(x - at, 0)).sum(0) - before)
+        gradient[prices.caps] += columns.diagonals[1:] @ (shares * x * x).sum(axis=0) / 2
+        gradient[prices.limits] += np.einsum("lpj,pj->l", columns.load, shares)
+        exposures, owners = self._exposures(response.multipliers)
+        gradient[prices.factors] -= exposures
+        gradient[prices.caps] += owners @ exposures**2 / 2
+        return gradient
+
+    def maximise(
+        self,
+        start: Floats,
+        tolerance: float,
+        steps: int,
+        ceiling: float = np.inf,
+        cold: bool = False,
+    ) -> Response:
+        """Damped Newton steps, until one promises less than `tolerance` or `ceiling` is passed."""
+        here, damping = self.respond(start), 1.0 if cold else _FIRST_DAMPING
+        for _ in range(steps):
+            if here.value > ceiling:
+                break
+            gradient, (hessian, reference) = self.gradient(here), self._hessian(here)
+            may_lighten = True
+            while True:
+                step, promise = self._step(here, gradient, hessian, damping * reference)
+                if promise <= tolerance and may_lighten:
+                    if damping > _LEAST_DAMPING and damping * reference @ step**2 > promise / 10:
+                        damping /= 100  # it is the damping that keeps the promise small
+                        continue
+                    there = self.respond(here.multipliers + step)
+                    return there if there.value >= here.value - tolerance else here
+                there = self.respond(here.multipliers + step)
+                if (gain := there.value - here.value) > 0.05 * promise:
+                    break
+                damping, may_lighten = max(10 * damping, 1e-7), False
+                if damping > _MOST_DAMPING or promise <= tolerance / 100:
+                    return here
+            here = there
+            if gain > 0.5 * promise:
+                damping = max(damping / (30 if gain > 0.9 * promise else 4), _LEAST_DAMPING)
+        return here
+
+    def _step(
+        self, here: Response, gradient: Floats, hessian: Floats, damping: Floats
+    ) -> tuple[Floats, float]:
+        """The step, and the rise that it promises."""
+        caps, floor = self._prices.caps, np.where(self._prices.signed, -here.multipliers, -np.inf)
+        least = np.maximum(_CAP_STEP * here.multipliers[caps], self._prices.least_caps)
+        floor[caps] = np.minimum(least - here.multipliers[caps], 0.0)
+        self.work += 100 + len(floor) ** 2 / 50
+        step = _newton_step(hessian + np.diag(damping), gradient, floor)
+        # Far from the top, a cap must not give up its curvature: the dual would turn flat.
+        if np.any(step[caps] < 0):
+            floor[caps] = 0.0
+            held = _newton_step(hessian + np.diag(damping), gradient, floor)
+            if gradient @ held > here.multipliers[caps].min():
+                step = held
+        return step, float(step @ (gradient - hessian @ step / 2))
+
+    def is_free(self, response: Response) -> np.ndarray:
+        """Layers x columns: where neither an end of the piece nor a kink holds the column."""
+        x, columns = response.x, self.columns
+        free = (columns.low < x) & (x < columns.high)
+        for at in columns.kinks.at:
+            free &= x != at
+        return free
+
+    def _exposures(self, multipliers: Floats) -> tuple[Floats, Floats]:
+        """Those that the factors' multipliers stand for; and caps x factors, which has which."""
+        prices = self._prices
+        weights = np.append(1.0, multipliers[prices.caps])
+        owners = np.arange(1, len(weights))[:, None] == prices.owner
+        return multipliers[prices.factors] / weights[prices.owner], owners.astype(float)
+
+    def _hessian(self, response: Response) -> tuple[Floats, Floats]:
+        """Minus the Hessian; and its diagonal if no column were held, by which steps are damped."""
+        prices, columns, shares = self._prices, self.columns, response.shares
+        layer, column = np.nonzero((shares > _UNLIKELY) & (columns.low < columns.high))
+        x, kinks = response.x[layer, column], columns.kinks.on(column)
+        rates = columns.effect[:, column]
+        rates[prices.budgets] += (kinks.weights[1:] * (x > kinks.at)).sum(axis=1)
+        rates[prices.caps] += columns.diagonals[1:, column] * x
+        rates *= np.sqrt(shares[layer, column] / response.curvature[column])
+        reference = np.einsum("mj,mj->m", rates, rates)
+        rates = rates[:, self.is_free(response)[layer, column]]
+        hessian = rates @ rates.T
+        if self.temperature:
+            spread = self._spread(response)
+            hessian += spread
+            reference += spread.diagonal()
+            reference[prices.limits] += 1 / self.temperature
+
+        exposures, owners = self._exposures(response.multipliers)
+        turns = np.zeros((len(hessian), len(exposures)))
+        turns[prices.caps], turns[prices.factors] = -owners * exposures, np.eye(len(exposures))
+        weights = np.append(1.0, response.multipliers[prices.caps])[prices.owner]
+        hessian += turns / weights @ turns.T
+        self.work += 100 + len(column) * len(hessian) * (1 + len(hessian) / 100) / 150
+        reference = np.maximum(reference, hessian.diagonal())
+        return hessian, np.where(reference > 0, reference, 1.0)
+
+    def _spread(self, response: Response) -> Floats:
+        """The covariance, over the choice of pieces, of what the columns add to the rows."""
+        prices, columns = self._prices, self.columns
+        torn = np.flatnonzero(response.shares.max(axis=0) < 1 - 100 * _UNLIKELY)
+        x, shares, kinks = response.x[:, torn], response.shares[:, torn], columns.kinks.on(torn)
+        added = columns.effect[:, None, torn] * x
+        beyond = np.maximum(x - kinks.at[:, None], 0.0)
+        added[prices.budgets] += np.einsum("bkj,kpj->bpj", kinks.weights[1:], beyond)
+        added[prices.caps] += columns.diagonals[1:, None, torn] * (x * x / 2)
+        added[prices.limits] += columns.load[:, :, torn]
+        added -= np.einsum("mpj,pj->mj", added, shares)[:, None]
+        added = (added * np.sqrt(shares / self.temperature)).reshape(len(added), -1)
+        self.work += added.size * (1 + len(added) / 100) / 100
+        return added @ added.T
+
+
+def _newton_step(hessian: Floats, gradient: Floats, floor: Floats) -> Floats:
+    """Maximise gradient @ step - step' hessian step / 2 over step >= floor."""
+    order, free = np.argsort(floor > -np.inf, kind="stable"), int(np.sum(floor == -np.inf))
+    sizes = hessian.diagonal()[order] ** -0.5
+    upper, failed = lapack.dpotrf(hessian[order[:, None], order] * sizes * sizes[:, None])
+    step = np.full(len(order), np.nan)
+    if failed or not np.isfinite(upper).all() or not np.isfinite(gradient).all():
+        return step
+    target = lapack.dtrtrs(upper, gradient[order] * sizes, trans=1)[0]
+    if free < len(order):  # what is left after the free ones is a nonnegative least squares
+        corner, least = upper[free:, free:], (floor[order] / sizes)[free:]
+        try:
+            above = nnls(corner, target[free:] - corner @ least, maxiter=30 * len(least))[0]
+        except RuntimeError:
+            return step
+        target[free:] = corner @ (least + above)
+    step[order] = lapack.dtrtrs(upper, target)[0] * sizes
+    return np.maximum(step, floor)

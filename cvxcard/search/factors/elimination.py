@@ -1,0 +1,55 @@
+"""A core's quadratic model, in which the free columns outside it follow at their best."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.search.cores.core import Expansion
+from cvxcard.search.cores.recentring import Fit
+from cvxcard.search.factors.dual import Response
+from cvxcard.search.factors.separation import Columns, Separation
+from cvxcard.utilities.arrays import Ints
+
+_SOFTNESS = 1e-7  # of a row that the outside columns can hardly move
+
+
+def expansion_on(
+    parts: Separation, columns: Columns, here: Response, centre: Fit, slots: Ints, stake: float
+) -> Expansion:
+    """Caps and budgets are held by their multipliers. `columns` are all, and `here` their response."""
+    land, prices, multipliers, z = parts.land, parts.prices, centre.multipliers, centre.z
+    program, sides, core = land.program, land.sides, columns.index[slots]
+    lower, upper = land.rules.bounds(centre.support, program.lower, program.upper)
+    free = (lower < z) & (z < upper) & ~np.isclose(land.kinks.at, z, 1e-12, 0).any(axis=0)
+    free[core] = False
+    outside = np.flatnonzero(free[columns.index])
+
+    # A row that no outside column can help to meet stays a row. One that binds becomes a cost.
+    plain = np.arange(sides.budgets, len(sides.limit))
+    helped = columns.effect[plain[:, None], outside].any(axis=1)
+    hard, soft = plain[~helped], plain[helped & (sides.equal[plain] | (multipliers[plain] > 0))]
+    kept = np.append(soft, np.arange(len(multipliers))[prices.factors])
+    root = columns.effect[kept[:, None], outside] / np.sqrt(here.curvature[outside])
+    give = root @ root.T
+    weights = np.append(1.0, multipliers[prices.caps])[prices.owner]
+    give[np.diag_indices(len(kept))] += np.append(
+        _SOFTNESS * give.diagonal()[: len(soft)], 1 / weights
+    )
+    effect = columns.effect[kept[:, None], slots]
+    hessian = effect.T @ np.linalg.solve(give, effect) + np.diag(here.curvature[slots])
+
+    gradient = here.slope[slots] + here.curvature[slots] * (z - land.origin)[core]
+    gradient -= multipliers[hard] @ columns.effect[hard[:, None], slots]
+    rows = np.unique(sides.row[hard])
+    activity = program.activity(z)[rows]
+    return Expansion(
+        z[core],
+        gradient,
+        (hessian + hessian.T) / 2,
+        land.kinks.on(core).priced(multipliers),
+        *np.zeros((2, 0)),
+        program.row_block(rows, core),
+        program.row_lower[rows] - activity,
+        program.row_upper[rows] - activity,
+        stake,
+    )

@@ -1,0 +1,147 @@
+"""A model whose quadratics are each a diagonal plus a few factors, as its Lagrangian sees it.
+
+With a price on each factor, row, cap and limit, the columns no longer affect each other. See Moehle,
+Gindi, Boyd and Kochenderfer, "Portfolio Construction as Linearly Constrained Separable Optimization".
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.model.convexity import square_root
+from cvxcard.model.hessian import Factor, Hessian, dense
+from cvxcard.search.cores.bends import KinkTable
+from cvxcard.search.cores.landscape import Landscape
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_SLACK_CAP = 1e-4  # of its first multiplier: the least that a cap is given
+_LEAST_CURVATURE = 1e-7  # of the typical one: stands in for a column's own where it has none
+
+
+class Prices(NamedTuple):
+    """Where each kind of multiplier lies among all."""
+
+    budgets: slice
+    functions: slice  # the sides, budgets first, and then the caps
+    caps: slice
+    limits: slice
+    factors: slice
+    owner: Ints  # of each factor: 0 for the cost, 1 + c for cap c
+    signed: Bools  # which must not be negative
+    least_caps: Floats  # a cap with room keeps this multiplier, and so gives a little curvature
+
+
+class Columns(NamedTuple):
+    """The columns that may move, by a step x from the origin. The last axis runs over them."""
+
+    index: Ints
+    low: Floats  # layers x columns; an absent piece has an infinite charge
+    high: Floats
+    charge: Floats
+    load: Floats  # limits x layers x columns
+    slope: Floats  # of the cost
+    effect: Floats  # multipliers x columns: what x adds to each one's row, apart from curves
+    diagonals: Floats  # of the cost, then of each cap
+    padding: Floats  # the curvature that is added where a column has none
+    kinks: KinkTable
+
+
+def factor_count(hessian: Hessian) -> int:
+    return sum(term.matrix.shape[0] for term in hessian.terms)
+
+
+class Separation:
+    def __init__(self, land: Landscape) -> None:
+        self.land, rules, caps = land, land.rules, land.structure.caps
+        hessians = (land.program.hessian, *(cap.hessian for cap in caps))
+        factors = [_factors(hessian) for hessian in hessians]
+        above, below = (np.flatnonzero(np.isfinite(side)) for side in (rules.most, rules.least))
+        weights = np.vstack([dense(rules.weights[above]), -dense(rules.weights[below])])
+        self._limits = np.append(rules.most[above], -rules.least[below])
+        self._weights = weights[:, rules.entries.unit]
+
+        functions, limits = len(land.equal), len(self._limits)
+        owner = np.repeat(np.arange(len(factors)), [len(factor) for factor in factors])
+        self.diagonals = np.array([hessian.separable for hessian in hessians])
+        first_caps = self._first_caps()
+        self.prices = Prices(
+            slice(land.sides.budgets),
+            slice(functions),
+            slice(functions - len(caps), functions),
+            slice(functions, functions + limits),
+            slice(functions + limits, None),
+            owner,
+            np.concatenate([~land.equal, np.ones(limits, bool), np.zeros(len(owner), bool)]),
+            _SLACK_CAP * first_caps,
+        )
+        self.effect = np.vstack([land.slopes[1:], np.zeros((limits, len(land.origin))), *factors])
+        self._kinks = land.kinks._replace(at=land.kinks.at - land.origin)
+        self.first = np.zeros(len(self.effect))
+        self.first[self.prices.caps] = first_caps
+        curvature = np.append(1.0, first_caps) @ self.diagonals * land.sizes**2
+        typical = np.median(curvature[rules.columns])
+        self._padding = np.where(curvature > 0, 0.0, _LEAST_CURVATURE * typical / land.sizes**2)
+
+    def levels(self, with_limits: bool) -> Floats:
+        """The value of each multiplier's row at the origin, before any load."""
+        limits = -self._limits if with_limits else np.full(len(self._limits), -1.0)
+        return np.concatenate([self.land.levels[1:], limits, np.zeros(len(self.prices.owner))])
+
+    def within(self, slots: Ints, low: Floats, high: Floats) -> Columns:
+        """These counted columns, each in one range, and the uncounted ones."""
+        none = np.zeros((1 + len(self._limits), 1, len(slots)))
+        return self._columns(slots, low[None], high[None], none[0], none[1:])
+
+    def with_choices(self) -> Columns:
+        """Every column, with all its pieces."""
+        rules = self.land.rules
+        load = np.zeros((len(self._limits), *rules.low.shape))
+        for limit, layer in np.ndindex(load.shape[:2]):
+            on = self._weights[limit] * rules.on[layer]
+            load[limit, layer] = np.bincount(rules.slot, on, rules.size)
+        origin = self.land.origin[rules.columns]
+        low, high = (np.where(rules.present, end, origin) for end in (rules.low, rules.high))
+        charge = np.where(rules.present, rules.piece_prices, np.inf)
+        return self._columns(np.arange(rules.size), low, high, charge, load)
+
+    def _columns(
+        self, slots: Ints, low: Floats, high: Floats, charge: Floats, load: Floats
+    ) -> Columns:
+        land, others = self.land, self.land.uncounted
+        index, shape = np.append(land.rules.columns[slots], others), (len(low), len(others))
+        low = np.hstack([low, np.broadcast_to(land.program.lower[others], shape)])
+        high = np.hstack([high, np.broadcast_to(land.program.upper[others], shape)])
+        only_first = np.where(np.arange(len(low)) > 0, np.inf, 0.0)[:, None]
+        return Columns(
+            index,
+            low - land.origin[index],
+            high - land.origin[index],
+            np.hstack([charge, np.broadcast_to(only_first, shape)]),
+            np.concatenate([load, np.zeros((len(load), *shape))], axis=2),
+            land.slopes[0, index],
+            self.effect[:, index],
+            self.diagonals[:, index],
+            self._padding[index],
+            self._kinks.on(index),
+        )
+
+    def _first_caps(self) -> Floats:
+        """The multiplier that each cap would have under a linear cost and no other constraint."""
+        slope, diagonals = self.land.slopes[0], self.diagonals[1:]
+        pulls = np.sqrt((slope**2 / np.where(diagonals > 0, diagonals, np.inf)).sum(axis=1))
+        return np.where(pulls > 0, pulls, abs(self.land.levels[0]) or 1.0)
+
+
+def _factors(hessian: Hessian) -> Floats:
+    """F such that Q is its separable part plus F'F."""
+    parts = [np.zeros((0, hessian.size))]
+    for term in hessian.terms:
+        if isinstance(term, Factor):
+            factor = np.sqrt(term.weight) * dense(term.matrix)
+        else:
+            factor = square_root(term.block(np.arange(len(term.columns))))
+        parts.append(np.zeros((len(factor), hessian.size)))
+        parts[-1][:, term.columns] = factor
+    return np.vstack(parts)

@@ -1,0 +1,1 @@
+"""The engine for sums of losses, kinks and caps on norms."""

@@ -1,0 +1,168 @@
+"""The quadratic model of the Lagrangian around a fit, on the columns that it makes promising."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from random import Random
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from cvxcard.search.cores.bends import Bends
+from cvxcard.search.cores.core import Core, Expansion, most_promising
+from cvxcard.search.cores.landscape import Features, Landscape
+from cvxcard.search.cores.recentring import Fit
+from cvxcard.utilities.arrays import Floats, Ints
+
+# A rounded hinge takes in this many times sqrt(residuals x columns that move), from least to most.
+_NARROW, _WIDE = (0.35, 2.0), (1.5, 4.0)
+_CANDIDATES = 60  # resting columns in a core, and two more for each one of the support
+_FOR_HINGES = 5e7  # multiplications for their core's Hessian: long walks pay, as fits are dear
+_LEAST_MULTIPLIER = 0.02  # of the stake: even a cap with room warns of moves that would break it
+
+
+class _Term(NamedTuple):
+    """One sum of losses, or of rounded hinges, at the centre."""
+
+    features: Features
+    slopes: Floats
+    curvatures: Floats
+    centred: Callable[[Floats], Floats]
+
+
+class NewtonModel:
+    def __init__(self, land: Landscape, centre: Fit, random: Random | None, stake: float) -> None:
+        """Chance picks how widely the hinges are rounded, so that steps differ."""
+        self._land, self._centre, self._stake = land, centre, stake
+        sides, z = land.sides, centre.z
+        self._moved = np.flatnonzero(z != land.origin)
+        self._multipliers = multipliers = centre.multipliers.copy()
+        caps = slice(len(sides.limit), None)
+        multipliers[caps] = np.maximum(multipliers[caps], _LEAST_MULTIPLIER * stake)
+        self._hessians = [(1.0, land.program.hessian)]
+        self.gradient = land.program.gradient(z)
+        self.gradient += multipliers[: sides.budgets] @ sides.matrix[: sides.budgets]
+        for multiplier, cap in zip(multipliers[caps], land.structure.caps, strict=True):
+            self._hessians.append((multiplier, cap.hessian))
+            self.gradient += multiplier * (cap.hessian.dot(z) + cap.linear)
+        self._terms = self._losses() + (self._rounded_hinges(random) if random else [])
+        for term in self._terms:
+            self.gradient += term.features.times(term.slopes[None])[0]
+        self._bends: Bends = land.kinks.priced(multipliers)
+
+    def core(self, check_time: Callable[[], None]) -> Core:
+        land, support = self._land, self._centre.support
+        rules = land.rules
+        awake = rules.away_from_rest(support)
+        count = 3 * int(awake.sum()) + _CANDIDATES
+        if land.hinges:
+            count = max(count, int(np.sqrt(_FOR_HINGES / land.residuals)))
+        count = count if 1.3 * count < rules.size else rules.size  # screening takes time too
+        promise = self._promise() if count < rules.size else np.zeros(rules.size)
+        slots = most_promising(rules, np.where(awake, np.inf, promise), count)
+        columns = np.append(rules.columns[slots], land.uncounted)
+        return Core(rules, support, slots, self.expansion(columns), check_time)
+
+    def expansion(self, columns: Ints) -> Expansion:
+        land, z = self._land, self._centre.z
+        program, sides = land.program, land.sides
+        hessian = sum(weight * matrix.block(columns) for weight, matrix in self._hessians)
+        for term in self._terms:
+            root = term.centred(term.features.on(columns)) * np.sqrt(term.curvatures)
+            hessian += root @ root.T
+        rows = np.setdiff1d(sides.row, sides.row[: sides.budgets])
+        activity = program.activity(z)[rows]
+        return Expansion(
+            z[columns],
+            self.gradient[columns],
+            hessian,
+            self._bends.on(columns),
+            program.lower[land.uncounted],
+            program.upper[land.uncounted],
+            program.row_block(rows, columns),
+            program.row_lower[rows] - activity,
+            program.row_upper[rows] - activity,
+            self._stake,
+        )
+
+    def _residuals(self, features: Features) -> Floats:
+        step = (self._centre.z - self._land.origin)[self._moved]
+        return features.at_origin + step @ features.on(self._moved)
+
+    def _losses(self) -> list[_Term]:
+        terms = []
+        for loss, features in zip(self._land.structure.losses, self._land.losses, strict=True):
+            r, curve = self._residuals(features), loss.curve
+            slopes, curvatures = loss.weights * curve.slope(r), loss.weights * curve.curvature(r)
+            terms.append(_Term(features, slopes, curvatures, partial(curve.centred, r)))
+        return terms
+
+    def _rounded_hinges(self, random: Random) -> list[_Term]:
+        """Softplus suits a tail of few residuals. Where both signs abound, the parabola that lies
+        above a rounded hinge, as in reweighted least squares, is the better guide on a long walk.
+        """
+        terms, land, moved = [], self._land, len(self._moved)
+        factors = np.append(1.0, self._multipliers[: land.sides.budgets])
+        for features, weights in zip(land.hinges, land.hinge_weights, strict=True):
+            r, weight = self._residuals(features), factors @ weights
+            from_above = random.random() < 1 - 2.5 * abs(np.mean(r > 0) - 0.5)
+            least, most = _WIDE if from_above else _NARROW
+            spread = least * (most / least) ** random.random() * np.sqrt(len(r) * (1 + moved))
+            near = min(moved + int(spread), len(r) - 1)
+            width = np.partition(np.abs(r), near)[near] / 2 or np.abs(r).max() or 1.0
+            if from_above:
+                reach = np.hypot(r, width)
+                slope, curvature = (1 + r / reach) / 2, 1 / (2 * reach)
+            else:
+                slope = expit(r / width)
+                curvature = slope * (1 - slope) / width
+            terms.append(_Term(features, weight * slope, weight * curvature, lambda rows: rows))
+        return terms
+
+    def _promise(self) -> Floats:
+        """For each counted column, the most that adding it, or swapping it in, is likely to gain."""
+        land, centre = self._land, self._centre
+        rules, sides, z = land.rules, land.sides, centre.z
+        lower, upper = rules.bounds(centre.support, land.program.lower, land.program.upper)
+        free = np.flatnonzero((lower < z) & (z < upper))
+        diagonal = sum(weight * matrix.diagonal for weight, matrix in self._hessians)
+        cross = sum(weight * matrix.rows(free) for weight, matrix in self._hessians)
+        for term in self._terms:
+            diagonal = diagonal + term.features.squares_times(term.curvatures)
+            cross += term.features.times(term.centred(term.features.on(free)) * term.curvatures)
+
+        # Rows that bind stay so; then come the Schur complements, as in the tableau.
+        binding = sides.equal | (sides.matrix @ z - sides.limit > -1e-6)
+        binding[: sides.budgets] = False
+        cross = np.vstack([cross, sides.matrix[binding]])
+        count, size = len(free), len(cross)
+        system = np.zeros((size, size))
+        system[:, :count], system[:count, count:] = cross[:, free], cross[count:, free].T
+        ridge = np.append(
+            diagonal[free] + self._stake / land.sizes[free] ** 2,
+            np.full(size - count, -1 / self._stake),
+        )
+        inverse = np.linalg.inv(system + 1e-9 * np.diag(ridge))
+        below, above = self._bends.slopes(z)
+        slope = np.append((self.gradient + above)[free], np.zeros(size - count))
+        cross = cross[:, rules.columns]
+        effect = inverse @ cross
+        gradient = self.gradient[rules.columns] - slope @ effect
+        curvature = np.maximum(diagonal[rules.columns] - np.einsum("fj,fj->j", cross, effect), 0)
+
+        # The first line adds a column; each other one swaps it for a free column.
+        leaving = np.flatnonzero(np.isin(free, rules.columns))
+        give = np.append(1.0, inverse.diagonal()[leaving].clip(min=1e-300))[:, None]
+        step = np.append(0.0, (z - land.origin)[free[leaving]])[:, None]
+        effect = np.vstack([np.zeros(rules.size), effect[leaving]])
+        gradient = gradient - effect * (step / give)
+        curvature = curvature + effect**2 / give + 1e-9 * diagonal[rules.columns] + 1e-300
+        origin = land.origin[rules.columns]
+        pull = np.maximum(
+            np.where(rules.high.max(axis=0) > origin, -gradient - above[rules.columns], -np.inf),
+            np.where(rules.low.min(axis=0) < origin, gradient + below[rules.columns], -np.inf),
+        )
+        gains = (pull * np.abs(pull) / curvature - step**2 / give) / 2
+        return gains[1:].max(axis=0) if len(leaving) else gains[0]
