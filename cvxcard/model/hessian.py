@@ -50,11 +50,14 @@ class Explicit:
         )
 
     def block(self, chosen: Ints) -> Any:
-        scale = self.coefficients[chosen]
+        return self.between(chosen, chosen)
+
+    def between(self, rows: Ints, columns: Ints) -> Any:
+        left, right = self.coefficients[rows], self.coefficients[columns]
         if sp.issparse(self.matrix):
-            sides = sp.diags_array(scale)
-            return self.weight * (sides @ self.matrix[chosen][:, chosen] @ sides)
-        return self.matrix[chosen[:, None], chosen] * scale * (self.weight * scale[:, None])
+            part = self.matrix[rows][:, columns]
+            return self.weight * (sp.diags_array(left) @ part @ sp.diags_array(right))
+        return self.matrix[rows[:, None], columns] * right * (self.weight * left[:, None])
 
     def dot(self, x: Floats) -> Floats:
         x = x * self.coefficients
@@ -97,13 +100,21 @@ class Factor:
     def rows(self, chosen: Ints) -> Any:
         if self.gram is not None:
             return self.gram[chosen]
-        return (self.weight * self.matrix[:, chosen].T) @ self.matrix
+        return (self.weight * self.matrix[:, chosen].T) @ self._by_rows
+
+    @cached_property
+    def _by_rows(self) -> Any:
+        """SciPy would convert a sparse matrix again for each product."""
+        return sp.csr_array(self.matrix) if sp.issparse(self.matrix) else self.matrix
 
     def block(self, chosen: Ints) -> Any:
+        return self.between(chosen, chosen)
+
+    def between(self, rows: Ints, columns: Ints) -> Any:
         if self.gram is not None:
-            return self.gram[chosen[:, None], chosen]
-        part = self.matrix[:, chosen]
-        return self.weight * (part.T @ part)
+            return self.gram[rows[:, None], columns]
+        left = self.matrix[:, rows]
+        return self.weight * (left.T @ (left if columns is rows else self.matrix[:, columns]))
 
     def dot(self, x: Floats) -> Floats:
         used = np.flatnonzero(x)
@@ -165,6 +176,16 @@ class Hessian:
         factors = [term for term in self.terms if isinstance(term, Factor) and term.gram is None]
         return self.size + sum(term.matrix.size for term in factors)
 
+    def rows(self, columns: Ints) -> Floats:
+        """Rows of Q, as a dense array."""
+        rows = np.zeros((len(columns), self.size))
+        rows[np.arange(len(columns)), columns] = self.separable[columns]
+        for term, place, span in zip(self.terms, self._places, self._spans, strict=True):
+            at = np.flatnonzero(place[columns] >= 0)
+            for row, values in zip(at, dense(term.rows(place[columns[at]])), strict=True):
+                rows[row, span] += values
+        return rows
+
     def sparse_rows(self, columns: Ints) -> Any:
         own = (self.separable[columns], (np.arange(len(columns)), columns))
         rows = sp.csr_array(own, shape=(len(columns), self.size))
@@ -188,6 +209,17 @@ class Hessian:
                 block += dense(term.block(chosen))
             else:
                 block[at[:, None], at] += dense(term.block(chosen))
+        return block
+
+    def between(self, rows: Ints, columns: Ints) -> Floats:
+        """Q on these rows and columns, as a dense array."""
+        block = np.zeros((len(rows), len(columns)))
+        _, row, column = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
+        block[row, column] = self.separable[rows[row]]
+        for term, place in zip(self.terms, self._places, strict=True):
+            down, across = np.flatnonzero(place[rows] >= 0), np.flatnonzero(place[columns] >= 0)
+            part = dense(term.between(place[rows[down]], place[columns[across]]))
+            block[... if part.shape == block.shape else np.ix_(down, across)] += part
         return block
 
     def sparse_parts(self, columns: Ints) -> tuple[Any, Any]:

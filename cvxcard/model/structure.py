@@ -1,8 +1,4 @@
-"""A model's convex part as what it is, however it was spelt: losses, kinks and caps.
-
-CVXPY, and users too, write max(a, b) as a column t with the rows t >= a and t >= b. Here each such
-column is folded back. Columns keep their numbers, and those that were folded are fixed at zero.
-"""
+"""A model's convex part as what it is, however it was spelt: losses, kinks and caps."""
 
 from __future__ import annotations
 
@@ -12,23 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.model.csr import row_of_entry
+from cvxcard.model.folding import Hinges, compact, fold, without_splits
 from cvxcard.model.hessian import Factor, Hessian
-from cvxcard.model.losses import Curve, Kink, Loss, SquaredHinge
+from cvxcard.model.losses import Kink, Loss
 from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _MOST_CAPS = 8  # many small cones are no caps, but a norm of groups or the like
-_DENSE = 0.3  # the share of nonzeros from which a matrix is stored dense
-
-
-class Hinges(NamedTuple):
-    """The vector max(`matrix` @ z[`columns`] + `offset`, 0), and where it is added."""
-
-    columns: Ints
-    matrix: Any  # dense or CSR
-    offset: Floats
-    weights: Any  # CSR, not negative: row 0 for the cost, row 1 + i for the program's row i
 
 
 class Kinks(NamedTuple):
@@ -77,7 +63,7 @@ def find_structure(program: Program, losses: tuple[Loss, ...], held: Bools) -> S
     program, caps = capped
     for cap in caps:
         held |= cap.hessian.diagonal > 0
-    program, hinges, squared = _fold(program, held)
+    program, hinges, squared = fold(without_splits(program, held), held)
 
     smooth = [loss for loss in losses if not isinstance(loss.curve, Kink)] + squared
     linear, constant = program.linear.copy(), program.constant
@@ -118,86 +104,10 @@ def _cap(matrix: Any, offset: Floats) -> Cap:
     lengths = np.diff(matrix.indptr)
     alone, linked = matrix[np.flatnonzero(lengths == 1)], matrix[np.flatnonzero(lengths > 1)]
     diagonal = np.bincount(alone.indices, alone.data**2, matrix.shape[1]).astype(float)
-    columns, factor = _compact(linked)
+    columns, factor = compact(linked)
     terms = (Factor(columns, sp.csc_array(factor) if sp.issparse(factor) else factor, 1.0),)
     hessian = Hessian(diagonal, terms if len(columns) else ())
     return Cap(hessian, offset @ matrix, float(offset @ offset - 1) / 2)
-
-
-def _fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Loss]]:
-    """Replace each t that two floors hold up, and all else presses down, by the higher floor."""
-    size, curvature = program.size, program.hessian.separable
-    able = ~held & (program.upper == np.inf) & (program.linear >= 0)
-    if not able.any():
-        return program, [], []
-    # Write each row that has one side as row @ z <= most. A floor then has t with a minus.
-    flipped = program.row_upper == np.inf
-    sign = np.where(flipped, -1.0, 1.0)
-    least = np.where(flipped, -np.inf, program.row_lower)
-    most = np.where(flipped, -program.row_lower, program.row_upper)
-    rows = sp.csr_array(sp.diags_array(sign) @ program.rows)
-    row, column, value = row_of_entry(rows), rows.indices, rows.data
-    able[column[least[row] > -np.inf]] = False
-    floors, presses = (np.bincount(column[side], minlength=size) for side in (value < 0, value > 0))
-    bounded = program.lower > -np.inf
-    able &= (floors == 2) | ((floors == 1) & bounded)
-    able &= (curvature == 0) | ((floors == 1) & (presses == 0) & (program.lower == 0))
-    # A floor that holds two such columns is the floor of neither.
-    mine = able[column] & (value < 0)
-    able[column[mine & (np.bincount(row, able[column], len(most))[row] > 1)]] = False
-    if not (mine := np.flatnonzero(able[column] & (value < 0))).size:
-        return program, [], []
-
-    mine = mine[np.argsort(column[mine], kind="stable")]
-    t, first = np.unique(column[mine], return_index=True)
-    rest = rows @ sp.diags_array((~able).astype(float))
-    two = floors[t] == 2
-
-    def floor(entries: Ints, used: Bools) -> tuple[Any, Floats]:
-        factors = used / -value[entries]
-        matrix = sp.csr_array(sp.diags_array(factors) @ rest[row[entries]])
-        return matrix, np.where(used, -most[row[entries]] * factors, program.lower[t])
-
-    top, top_offset = floor(mine[first], np.ones(len(t), bool))
-    base, base_offset = floor(mine[first + two], two)
-    # A bound beside two rows must be idle, as t >= 0 is beside t >= r and t >= -r.
-    mirrored = abs(top + base) @ np.ones(size) == 0
-    idle = mirrored & (top_offset + base_offset >= 2 * program.lower[t])
-    if np.any(blocked := two & bounded[t] & ~idle):
-        return _fold(program, held | np.isin(np.arange(size), t[blocked]))
-
-    kept = np.setdiff1d(np.arange(len(most)), row[mine])
-    weights = sp.csr_array(sp.vstack([sp.csr_array(program.linear[None, t]), rows[kept][:, t]]))
-    moved, shift = weights @ base, weights @ base_offset
-    lower, upper = (np.where(able, 0.0, side) for side in (program.lower, program.upper))
-    hessian = program.hessian
-    program = Program(
-        Hessian(np.where(able, 0.0, curvature), hessian.terms, hessian.deficit),
-        np.where(able, 0.0, program.linear) + moved[[0]].toarray()[0],
-        program.constant + shift[0],
-        lower,
-        upper,
-        sp.csr_array(rest[kept] + moved[1:]),
-        least[kept],
-        most[kept] - shift[1:],
-        program.cone_rows,
-        program.cone_offset,
-    )
-    matrix, offset = sp.csr_array(top - base), top_offset - base_offset
-    squared, used = np.flatnonzero(curvature[t]), np.unique(weights.indices)
-    hinges = [Hinges(*_compact(matrix[used]), offset[used], weights[:, used])] if len(used) else []
-    if not len(squared):
-        return program, hinges, []
-    curve: Curve = SquaredHinge()
-    loss = Loss(curve, *_compact(matrix[squared]), offset[squared], curvature[t[squared]] / 2)
-    return program, hinges, [loss]
-
-
-def _compact(matrix: Any) -> tuple[Ints, Any]:
-    """The columns in use, and the matrix on them."""
-    columns = np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
-    matrix = matrix[:, columns]
-    return columns, matrix.toarray() if matrix.nnz > _DENSE * np.prod(matrix.shape) else matrix
 
 
 def _with_kinks(

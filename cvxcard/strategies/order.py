@@ -19,13 +19,17 @@ from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
+from cvxcard.search.groups.group_search import is_grouped, search_groups
 from cvxcard.search.losses.loss_search import has_losses, search_losses
 from cvxcard.search.projection.set_search import search_with_sets
 from cvxcard.search.quadratic.swap_search import is_quadratic, search_quadratic
 from cvxcard.search.tableau.suitability import fits_tableau, is_curved
+from cvxcard.search.wide.batches import has_wide_limit, search_in_batches, suits_batches
 from cvxcard.subproblems.mip_solvers import suitable_solvers
 
 Role: TypeAlias = Literal["search", "proof"]
+
+_IN_BATCHES = "a swap search that moves many entries of a large support at a time"
 
 
 class Strategy(NamedTuple):
@@ -64,7 +68,7 @@ STRATEGIES = (
         "search",
         has_factors,
         search_factors,
-        "the perspective bound in the dimension of the factors, and a swap search from its rounding",
+        "the perspective bound in the factors' dimension, and a swap search from its rounding",
     ),
     Strategy(
         "search",
@@ -74,10 +78,18 @@ STRATEGIES = (
     ),
     Strategy(
         "search",
+        is_grouped,
+        search_groups,
+        "a swap search that exchanges whole groups, priced as blocks",
+    ),
+    Strategy("search", has_wide_limit, search_in_batches, _IN_BATCHES),
+    Strategy(
+        "search",
         is_quadratic,
         search_quadratic,
         "a swap search from a greedy start, which solves each support by updating the last",
     ),
+    Strategy("search", suits_batches, search_in_batches, _IN_BATCHES),
     Strategy(
         "search",
         lambda model: fits_tableau(model) and not is_curved(model),

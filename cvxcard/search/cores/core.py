@@ -43,11 +43,11 @@ class Expansion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _CoreRules(Rules):
-    surcharge: Floats  # layers x columns: what a straight line leaves of the bends
+    charges: Floats  # each piece's price, plus what a straight line leaves of its bends
 
     @cached_property
     def piece_prices(self) -> Floats:
-        return Rules.piece_prices.func(self) + self.surcharge
+        return self.charges
 
 
 class Core:
@@ -131,8 +131,8 @@ def _straightened(rules: Rules, support: Ints, expansion: Expansion) -> tuple[Ru
     low = np.where(rules.present, np.where(inside, low, points), np.inf)
     high = np.where(rules.present, np.where(inside, high, points), -np.inf)
     fields = {name: getattr(rules, name) for name in rules.__dataclass_fields__}
-    surcharge = bends.value(points) - slope[:count] * points
-    return _CoreRules(**{**fields, "low": low, "high": high}, surcharge=surcharge), slope
+    charges = rules.piece_prices + bends.value(points) - slope[:count] * points
+    return _CoreRules(**{**fields, "low": low, "high": high}, charges=charges), slope
 
 
 def _curvature(expansion: Expansion) -> Floats:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcard.model.folding import Hinges
 from cvxcard.model.hessian import dense
 from cvxcard.model.losses import Loss
 from cvxcard.model.model import Model
-from cvxcard.model.structure import Hinges, Structure
+from cvxcard.model.structure import Structure
 from cvxcard.search.cores.bends import kink_table
 from cvxcard.search.cores.sides import sides_of
 from cvxcard.utilities.arrays import Floats, Ints
@@ -85,3 +86,9 @@ class Landscape:
         )
         self.levels[: 1 + self.sides.budgets] += self.kinks.totals(origin)
         self.equal = np.append(self.sides.equal, np.zeros(len(caps), bool))
+
+    def moving(self, support: Ints) -> tuple[Ints, Floats, Floats]:
+        """The slots of the counted columns that a support lets move, and their bounds."""
+        rules = self.rules
+        slots = np.flatnonzero(rules.away_from_rest(support))
+        return slots, rules.low[support[slots], slots], rules.high[support[slots], slots]

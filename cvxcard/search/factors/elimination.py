@@ -16,13 +16,13 @@ _SOFTNESS = 1e-7  # of a row that the outside columns can hardly move
 def expansion_on(
     parts: Separation, columns: Columns, here: Response, centre: Fit, slots: Ints, stake: float
 ) -> Expansion:
-    """Caps and budgets are held by their multipliers. `columns` are all, and `here` their response."""
+    """Caps and budgets act by their multipliers. `here` is the response of all `columns`."""
     land, prices, multipliers, z = parts.land, parts.prices, centre.multipliers, centre.z
-    program, sides, core = land.program, land.sides, columns.index[slots]
+    program, sides, core = land.program, land.sides, columns.numbers[slots]
     lower, upper = land.rules.bounds(centre.support, program.lower, program.upper)
     free = (lower < z) & (z < upper) & ~np.isclose(land.kinks.at, z, 1e-12, 0).any(axis=0)
     free[core] = False
-    outside = np.flatnonzero(free[columns.index])
+    outside = np.flatnonzero(free[columns.numbers])
 
     # A row that no outside column can help to meet stays a row. One that binds becomes a cost.
     plain = np.arange(sides.budgets, len(sides.limit))
@@ -47,7 +47,8 @@ def expansion_on(
         gradient,
         (hessian + hessian.T) / 2,
         land.kinks.on(core).priced(multipliers),
-        *np.zeros((2, 0)),
+        np.zeros(0),
+        np.zeros(0),
         program.row_block(rows, core),
         program.row_lower[rows] - activity,
         program.row_upper[rows] - activity,

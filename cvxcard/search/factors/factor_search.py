@@ -71,7 +71,7 @@ class FactorEngine:
         self._stake = self._pressure = self.work = 0.0
 
     def rounded_bound(self) -> Fit:
-        """Raise the run's bound. Returns the multipliers there, and the support that they favour."""
+        """Raise the run's bound. Returns its multipliers, and the support that they favour."""
         rules, prices = self._land.rules, self._parts.prices
         self._at_bound, self._stake, self.work = anneal(self._run, self._parts, self._choices)
         unlimited = self._at_bound.multipliers.copy()
@@ -90,7 +90,7 @@ class FactorEngine:
         return fits
 
     def core(self, centre: Fit, random: Random) -> Core:
-        """The columns that are nearest to changing pieces, here or at the bound's multipliers."""
+        """The columns nearest to a change of piece, here or at the bound."""
         rules, limits = self._land.rules, self._parts.prices.limits
         self._pressure = (2 * self._pressure + _FIRST_PRESSURE) * bool(centre.score.violation)
         centre = self._pressed(centre) if self._pressure else centre
@@ -135,22 +135,21 @@ class FactorEngine:
             multipliers[parts.prices.factors] *= np.append(1.0, growth)[parts.prices.owner]
         z, columns = self._land.origin.copy(), self._choices.columns
         layers = np.append(centre.support, np.zeros(len(self._land.uncounted), np.int64))
-        z[columns.index] += self._choices.respond(multipliers).x[layers, np.arange(len(layers))]
+        z[columns.numbers] += self._choices.respond(multipliers).x[layers, np.arange(len(layers))]
         return centre._replace(z=z, multipliers=multipliers)
 
     def _fit(self, support: Ints, start: Floats, cutoff: float) -> Fit | None:
         land, parts, rules = self._land, self._parts, self._land.rules
-        slots = np.flatnonzero(rules.away_from_rest(support))
-        columns = parts.within(
-            slots, *(end[support[slots], slots] for end in (rules.low, rules.high))
-        )
+        columns = parts.within(*land.moving(support))
         dual, fixed = (
             Dual(parts.prices, columns, self._levels),
             land.levels[0] + rules.price(support),
         )
         start = start.copy()
         start[parts.prices.limits] = 0.0
-        absurd = self._at_bound.value + land.levels[0] + _ABSURD * self._stake * (1 + len(slots))
+        absurd = (
+            self._at_bound.value + land.levels[0] + _ABSURD * self._stake * len(columns.numbers)
+        )
         response = dual.maximise(start, 1e-11 * self._stake, _STEPS, min(cutoff, absurd) - fixed)
         self.work += dual.work + 150 + rules.size / 30
         if not fixed + response.value <= cutoff:
@@ -158,6 +157,6 @@ class FactorEngine:
         excess = dual.gradient(response)[parts.prices.functions]
         violation = float(np.linalg.norm(np.where(land.equal, excess, excess.clip(min=0))))
         z = land.origin.copy()
-        z[columns.index] += response.x[0]
+        z[columns.numbers] += response.x[0]
         score = Score(violation * (violation > _FEASIBLE), fixed + response.value)
         return Fit(score, support, z, response.multipliers)

@@ -14,11 +14,12 @@ _RELAXATION_STEPS = 60  # from no multipliers at all; the usual number is 10 to 
 _STAGES, _COOLING = 5, 0.25  # the last temperature costs the bound about 0.01%
 _STAGE_STEPS = 12
 _ROUNDING = 1e-13  # of the size of the dual's terms
+_PLAINLY = 1e-6  # of the same: by how much a proof of infeasibility must hold
 
 
 def anneal(run: Run, parts: Separation, choices: Dual) -> tuple[Response, float, float]:
     """Raise the run's bound. Returns the last response, a typical move's cost, and the work."""
-    land, rules = parts.land, parts.land.rules
+    rules = parts.land.rules
     hull = parts.within(np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
     convex = Dual(parts.prices, hull, parts.levels(with_limits=False))
     response = convex.respond(parts.first)
@@ -57,18 +58,21 @@ def anneal(run: Run, parts: Separation, choices: Dual) -> tuple[Response, float,
 
 
 def _raise_bound(run: Run, parts: Separation, choices: Dual, at: Response) -> None:
-    """The dual's value is a bound at any multipliers. If it is positive without the cost, no point exists."""
-    land, columns = parts.land, choices.columns
-    padded = columns.padding > 0
-    ends = ((end - land.origin)[columns.index[padded]] for end in land.program.implied_bounds)
-    sag = columns.padding[padded] @ np.maximum(*map(np.abs, ends)) ** 2 / 2
-    terms = np.abs(at.multipliers) @ np.abs(parts.levels(with_limits=True))
-    response = choices.respond(at.multipliers)
-    terms += np.abs(response.scores.min(axis=0)).sum() + abs(response.value) + abs(land.levels[0])
-    if math.isfinite(bound := land.levels[0] + response.value - sag - _ROUNDING * terms):
-        run.raise_bound(bound)
-    without_cost = at.multipliers.copy()
+    """The dual is a bound at any multipliers. If positive without the cost, no point exists."""
+    land, columns, levels = parts.land, choices.columns, parts.levels(with_limits=True)
+    # A column without curvature goes to an end of its range, which the rows may narrow.
+    low, high = ((end - land.origin)[columns.numbers] for end in land.program.implied_bounds)
+    unpadded = columns._replace(
+        low=np.maximum(columns.low, low),
+        high=np.minimum(columns.high, high),
+        padding=np.full(len(low), 1e-300),
+    )
+    dual, without_cost = Dual(parts.prices, unpadded, levels), at.multipliers.copy()
     without_cost[parts.prices.factors] *= parts.prices.owner > 0
     with np.errstate(all="ignore"):
-        if choices.respond(without_cost, worth=0.0).value - sag > 1e-6 * terms:
+        response, bare = dual.respond(at.multipliers), dual.respond(without_cost, worth=0.0)
+        terms = np.abs(at.multipliers) @ np.abs(levels) + np.abs(response.scores.min(axis=0)).sum()
+    if np.isfinite(terms := terms + abs(response.value) + abs(land.levels[0])):
+        run.raise_bound(land.levels[0] + response.value - _ROUNDING * terms)
+        if _PLAINLY * terms < bare.value < math.inf:
             run.raise_bound(math.inf)

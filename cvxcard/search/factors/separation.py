@@ -1,7 +1,8 @@
 """A model whose quadratics are each a diagonal plus a few factors, as its Lagrangian sees it.
 
-With a price on each factor, row, cap and limit, the columns no longer affect each other. See Moehle,
-Gindi, Boyd and Kochenderfer, "Portfolio Construction as Linearly Constrained Separable Optimization".
+With a price on each factor, row, cap and limit, the columns no longer affect each other. See
+Moehle, Gindi, Boyd and Kochenderfer, "Portfolio Construction as Linearly Constrained Separable
+Optimization".
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ class Prices(NamedTuple):
 class Columns(NamedTuple):
     """The columns that may move, by a step x from the origin. The last axis runs over them."""
 
-    index: Ints
+    numbers: Ints  # in z
     low: Floats  # layers x columns; an absent piece has an infinite charge
     high: Floats
     charge: Floats

@@ -34,13 +34,13 @@ class Batch(NamedTuple):
 
 
 def gather(land: Landscape, pieces: list[tuple[Ints, Floats, Floats]]) -> Batch:
-    """`pieces` holds, for each support, its counted columns that may move, and their bounds."""
+    """`pieces` holds what `Landscape.moving` gives, for each support."""
     program, origin, count = land.program, land.origin, len(pieces)
     width = max(1, len(land.uncounted) + max(len(piece[0]) for piece in pieces))
     columns, real = np.zeros((count, width), np.int64), np.zeros((count, width), bool)
     lower, upper = np.zeros((2, count, width))
-    for number, (counted, low, high) in enumerate(pieces):
-        own = np.append(counted, land.uncounted)
+    for number, (slots, low, high) in enumerate(pieces):
+        own = np.append(land.rules.columns[slots], land.uncounted)
         span = number, slice(len(own))
         columns[span], real[span] = own, True
         lower[span] = np.append(low, program.lower[land.uncounted]) - origin[own]

@@ -68,7 +68,8 @@ def solve_batch(land: Landscape, batch: Batch, x: Floats, prior: Floats, goal: G
     parts = _Parts._make(slice(*ends[k : k + 2]) for k in range(5))
     best = Outcome(
         x.copy(),
-        *np.full((2, count), np.inf),
+        np.full(count, np.inf),
+        np.full(count, np.inf),
         np.zeros((count, len(prior))),
         np.zeros(batch.hinge_offsets.shape),
         0,
@@ -281,7 +282,7 @@ class _System:
         return 1 / np.maximum(-shrinking / _TO_BOUNDARY, 1.0)
 
     def _backtrack(self, step: _Step, length: Floats) -> None:
-        """Halve while the losses rise above their tangent by nearly all that the step is to gain."""
+        """Halve while the losses rise above their tangent by most of what the step is to gain."""
         values, width = self._values, step.x.shape[1]
         along = (step.x[:, None] @ self._batch.features)[:, 0]
         slope = (values.loss_slopes * along).sum(axis=1)

@@ -76,7 +76,7 @@ class LossEngine:
         width = rules.size + len(land.uncounted)
         if width**2 * (land.residuals + width * (1 + len(land.kinks.at))) > _CHEAP_RELAXATION:
             return None
-        hull = (rules.columns, rules.low.min(axis=0), rules.high.max(axis=0))
+        hull = (np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
         batch, near = gather(land, [hull]), self.at_rest()
         outcome = self._solve(batch, near, _FOR_A_BOUND, np.array([math.inf]))
         if not outcome.violation[0] <= _FEASIBLE:
@@ -90,11 +90,7 @@ class LossEngine:
     def fit(self, supports: list[Ints], near: Fit, cutoff: float) -> list[Fit | None]:
         land, rules = self._land, self._land.rules
         fits: list[Fit | None] = [None] * len(supports)
-        pieces = []
-        for support in supports:
-            slots = np.flatnonzero(rules.away_from_rest(support))
-            ends = (end[support[slots], slots] for end in (rules.low, rules.high))
-            pieces.append((rules.columns[slots], *ends))
+        pieces = [land.moving(support) for support in supports]
         width = len(land.uncounted) + max(len(piece[0]) for piece in pieces)
         if (entries := width * (land.residuals + width) + 1) > _LARGEST_FIT:
             raise Unsuited("the support is too large for dense arrays")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from cvxcard.model.hessian import Hessian
 from cvxcard.search.cores.bends import Bends
 from cvxcard.search.cores.core import Core, Expansion, most_promising
 from cvxcard.search.cores.landscape import Features, Landscape
@@ -68,7 +69,7 @@ class NewtonModel:
     def expansion(self, columns: Ints) -> Expansion:
         land, z = self._land, self._centre.z
         program, sides = land.program, land.sides
-        hessian = sum(weight * matrix.block(columns) for weight, matrix in self._hessians)
+        hessian = self._quadratic(lambda matrix: matrix.block(columns))
         for term in self._terms:
             root = term.centred(term.features.on(columns)) * np.sqrt(term.curvatures)
             hessian += root @ root.T
@@ -86,6 +87,10 @@ class NewtonModel:
             program.row_upper[rows] - activity,
             self._stake,
         )
+
+    def _quadratic(self, part: Callable[[Hessian], Floats]) -> Floats:
+        """A part of the cost's matrix plus the caps', each times its multiplier."""
+        return np.sum([weight * part(matrix) for weight, matrix in self._hessians], axis=0)
 
     def _residuals(self, features: Features) -> Floats:
         step = (self._centre.z - self._land.origin)[self._moved]
@@ -122,13 +127,13 @@ class NewtonModel:
         return terms
 
     def _promise(self) -> Floats:
-        """For each counted column, the most that adding it, or swapping it in, is likely to gain."""
+        """For each counted column, the most that adding it or swapping it in is likely to gain."""
         land, centre = self._land, self._centre
         rules, sides, z = land.rules, land.sides, centre.z
         lower, upper = rules.bounds(centre.support, land.program.lower, land.program.upper)
         free = np.flatnonzero((lower < z) & (z < upper))
-        diagonal = sum(weight * matrix.diagonal for weight, matrix in self._hessians)
-        cross = sum(weight * matrix.rows(free) for weight, matrix in self._hessians)
+        diagonal = self._quadratic(lambda matrix: matrix.diagonal)
+        cross = self._quadratic(lambda matrix: matrix.rows(free))
         for term in self._terms:
             diagonal = diagonal + term.features.squares_times(term.curvatures)
             cross += term.features.times(term.centred(term.features.on(free)) * term.curvatures)

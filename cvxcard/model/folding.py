@@ -1,0 +1,138 @@
+"""Folds epigraph columns back into the hinges that they stand for.
+
+CVXPY, and users too, write max(a, b) as a column t with the rows t >= a and t >= b, its *floors*.
+Columns keep their numbers, and those that were folded are fixed at zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.model.csr import row_of_entry
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.losses import Curve, Loss, SquaredHinge
+from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_DENSE = 0.3  # the share of nonzeros from which a matrix is stored dense
+
+
+class Hinges(NamedTuple):
+    """The vector max(`matrix` @ z[`columns`] + `offset`, 0), and where it is added."""
+
+    columns: Ints
+    matrix: Any  # dense or CSR
+    offset: Floats
+    weights: Any  # CSR, not negative: row 0 for the cost, row 1 + i for the program's row i
+
+
+def without_splits(program: Program, held: Bools) -> Program:
+    """Where r == up - down with both nonnegative, put up - r for down. Then up has two floors."""
+    rows, equal = program.rows, program.row_lower == program.row_upper
+    row, column = row_of_entry(rows), rows.indices
+    able = (
+        ~held & (program.lower == 0) & (program.upper == np.inf) & (program.hessian.separable == 0)
+    )
+    able &= np.bincount(column, equal[row], program.size) == 1
+    mine = able[column] & equal[row]
+    up, down = (np.bincount(row, mine & (s * rows.data > 0), len(equal)) == 1 for s in (1, -1))
+    if not (chosen := np.flatnonzero(mine & (rows.data > 0) & (up & down)[row])).size:
+        return program
+    ties, gone, factors = row[chosen], column[chosen], 1 / rows.data[chosen]
+    # z[gone] = level - rest @ z, where `rest` is each tie without its own column.
+    others = np.ones(program.size)
+    others[gone] = 0.0
+    kept = sp.csr_array(rows @ sp.diags_array(others))
+    rest, level = sp.diags_array(factors) @ kept[ties], factors * program.row_upper[ties]
+    uses = sp.diags_array(np.where(equal, 0.0, 1.0)) @ rows[:, gone]
+    least, most = program.row_lower - uses @ level, program.row_upper - uses @ level
+    least[ties] = -np.inf
+    return replace(
+        program,
+        linear=program.linear * others - program.linear[gone] @ rest,
+        constant=program.constant + float(program.linear[gone] @ level),
+        upper=np.where(others, program.upper, 0.0),
+        rows=sp.csr_array(kept - uses @ rest),
+        row_lower=least,
+        row_upper=most,
+    )
+
+
+def fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Loss]]:
+    """Replace each t that two floors hold up, and all else presses down, by the higher floor."""
+    size, curvature = program.size, program.hessian.separable
+    able = ~held & (program.upper == np.inf) & (program.linear >= 0)
+    if not able.any():
+        return program, [], []
+    # Write each row that has one side as row @ z <= most. A floor then has t with a minus.
+    flipped = program.row_upper == np.inf
+    sign = np.where(flipped, -1.0, 1.0)
+    least = np.where(flipped, -np.inf, program.row_lower)
+    most = np.where(flipped, -program.row_lower, program.row_upper)
+    rows = sp.csr_array(sp.diags_array(sign) @ program.rows)
+    row, column, value = row_of_entry(rows), rows.indices, rows.data
+    able[column[least[row] > -np.inf]] = False
+    floors, presses = (np.bincount(column[side], minlength=size) for side in (value < 0, value > 0))
+    bounded = program.lower > -np.inf
+    able &= (floors == 2) | ((floors == 1) & bounded)
+    able &= (curvature == 0) | ((floors == 1) & (presses == 0) & (program.lower == 0))
+    # A floor that holds two such columns is the floor of neither.
+    mine = able[column] & (value < 0)
+    able[column[mine & (np.bincount(row, able[column], len(most))[row] > 1)]] = False
+    if not (mine := np.flatnonzero(able[column] & (value < 0))).size:
+        return program, [], []
+
+    mine = mine[np.argsort(column[mine], kind="stable")]
+    t, first = np.unique(column[mine], return_index=True)
+    rest = rows @ sp.diags_array((~able).astype(float))
+    two = floors[t] == 2
+
+    def floor(entries: Ints, used: Bools) -> tuple[Any, Floats]:
+        factors = used / -value[entries]
+        matrix = sp.csr_array(sp.diags_array(factors) @ rest[row[entries]])
+        return matrix, np.where(used, -most[row[entries]] * factors, program.lower[t])
+
+    top, top_offset = floor(mine[first], np.ones(len(t), bool))
+    base, base_offset = floor(mine[first + two], two)
+    # A bound beside two rows must be idle, as t >= 0 is beside t >= r and t >= -r.
+    mirrored = abs(top + base) @ np.ones(size) == 0
+    idle = mirrored & (top_offset + base_offset >= 2 * program.lower[t])
+    if np.any(blocked := two & bounded[t] & ~idle):
+        return fold(program, held | np.isin(np.arange(size), t[blocked]))
+
+    kept = np.setdiff1d(np.arange(len(most)), row[mine])
+    weights = sp.csr_array(sp.vstack([sp.csr_array(program.linear[None, t]), rows[kept][:, t]]))
+    moved, shift = weights @ base, weights @ base_offset
+    lower, upper = (np.where(able, 0.0, side) for side in (program.lower, program.upper))
+    hessian = program.hessian
+    program = Program(
+        Hessian(np.where(able, 0.0, curvature), hessian.terms, hessian.deficit),
+        np.where(able, 0.0, program.linear) + moved[[0]].toarray()[0],
+        program.constant + shift[0],
+        lower,
+        upper,
+        sp.csr_array(rest[kept] + moved[1:]),
+        least[kept],
+        most[kept] - shift[1:],
+        program.cone_rows,
+        program.cone_offset,
+    )
+    matrix, offset = sp.csr_array(top - base), top_offset - base_offset
+    squared, used = np.flatnonzero(curvature[t]), np.unique(weights.indices)
+    hinges = [Hinges(*compact(matrix[used]), offset[used], weights[:, used])] if len(used) else []
+    if not len(squared):
+        return program, hinges, []
+    curve: Curve = SquaredHinge()
+    loss = Loss(curve, *compact(matrix[squared]), offset[squared], curvature[t[squared]] / 2)
+    return program, hinges, [loss]
+
+
+def compact(matrix: Any) -> tuple[Ints, Any]:
+    """The columns in use, and the matrix on them."""
+    columns = np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
+    matrix = matrix[:, columns]
+    return columns, matrix.toarray() if matrix.nnz > _DENSE * np.prod(matrix.shape) else matrix

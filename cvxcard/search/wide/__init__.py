@@ -1,0 +1,1 @@
+"""The engine for a quadratic cost with a support of hundreds or thousands."""
