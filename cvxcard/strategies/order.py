@@ -20,6 +20,7 @@ from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
 from cvxcard.search.groups.group_search import is_grouped, search_groups
+from cvxcard.search.linear.fix_and_solve import search_with_highs, suits_highs
 from cvxcard.search.losses.loss_search import has_losses, search_losses
 from cvxcard.search.projection.set_search import search_with_sets
 from cvxcard.search.quadratic.swap_search import is_quadratic, search_quadratic
@@ -83,6 +84,12 @@ STRATEGIES = (
         "a swap search that exchanges whole groups, priced as blocks",
     ),
     Strategy("search", has_wide_limit, search_in_batches, _IN_BATCHES),
+    Strategy(
+        "search",
+        suits_highs,
+        search_with_highs,
+        "HiGHS on the mixed-integer rewriting, and on parts of it around the best point",
+    ),
     Strategy(
         "search",
         is_quadratic,
