@@ -19,6 +19,7 @@ from cvxcard.search.losses.interior import Outcome
 from cvxcard.search.losses.newton_model import NewtonModel
 from cvxcard.search.losses.values import values_at
 from cvxcard.subproblems.active_set import solve_active_set
+from cvxcard.subproblems.backends import SolverChoice
 from cvxcard.subproblems.support import Point
 
 _STEPS = 6  # from a fit, Newton's method takes two or three
@@ -34,7 +35,7 @@ def finish_by_newton(run: Run, land: Landscape, fit: Fit, stake: float) -> Point
     model, program, rules, sides = run.model, land.program, land.rules, land.sides
     smooth, structure = model.smooth, land.structure
     as_given = smooth is not None and program.rows is smooth.program.rows
-    if not as_given or structure.hinges or structure.caps or run.choice.name is not None:
+    if not as_given or structure.hinges or structure.caps or run.choice != SolverChoice():
         return None
     if model.lifted.stop > model.lifted.start or len(structure.kinks.at):
         return None
