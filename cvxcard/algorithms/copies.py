@@ -43,10 +43,17 @@ class Copies:
         if self._simple is not None:
             self._simple.prox(v[:first], step, y[:first])
         elif first:
-            support, every = self.support(v, 1 / step), np.arange(first)
+            support, every = self.support(v, 1 / step if step else None), np.arange(first)
             y[:first] = np.clip(v[:first], rules.low[support, every], rules.high[support, every])
         if self.model.sets:
             y[first:] = project_each(self.model.sets, v[first:])
+
+    def thresholded(self, counted: Floats) -> Floats | None:
+        """The nearest values that keep the limit; None if the rules are not that simple."""
+        if self._simple is None:
+            return None
+        self._simple.prox(counted, 0.0, nearest := np.empty(len(counted)))
+        return nearest
 
     def support(self, y: Floats, weight: float | None = None) -> Ints:
         rules = self.model.rules

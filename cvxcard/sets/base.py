@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ class Set(ABC):
     """A closed set, known through its projection. Use it as `within(expr, the_set)`.
 
     A subclass declares `convex = True` or `convex = False` and writes `project`. The hooks
-    `constraints` and `piece` are optional. `cvxcard.sets.check` tests the result.
+    `constraints`, `piece`, `neighbours` and `hull` are optional. `cvxcard.sets.check` tests them.
     """
 
     convex: bool
@@ -42,19 +43,48 @@ class Set(ABC):
     def project(self, x: np.ndarray) -> np.ndarray:
         """A point of the set nearest to `x`, as a new array. `x` must stay as it is.
 
-        `x` is a float array with the shape of the expression given to `within`.
+        Args:
+            x: A float array with the shape of the expression given to `within`.
         """
 
     def constraints(self, x: cp.Expression) -> list[cp.Constraint] | None:
-        """The CVXPY form of a convex set: constraints that hold just when `x` lies in it."""
+        """The CVXPY form of a convex set: constraints that hold just when `x` lies in it.
+
+        Args:
+            x: The expression given to `within`.
+        """
         return None
 
     def piece(self, point: np.ndarray) -> Set | None:
-        """A convex set inside this one that holds `point` and has a CVXPY form."""
+        """A convex set inside this one that holds `point` and has a CVXPY form.
+
+        Args:
+            point: A point of the set.
+        """
         return self if self.convex else None
 
+    def neighbours(self, point: np.ndarray) -> Iterable[np.ndarray] | None:
+        """Points of the set that are one small change away, for the search to try.
+
+        Args:
+            point: A point of the set. It must stay as it is.
+        """
+        return None
+
+    def hull(self, x: cp.Expression) -> list[cp.Constraint] | None:
+        """Convex constraints that every point of the set meets. The tighter, the better the bound.
+
+        Args:
+            x: An expression with the shape of the one given to `within`.
+        """
+        return None
+
     def distance(self, x: np.ndarray) -> float:
-        """The Euclidean distance from `x` to the set."""
+        """The Euclidean distance from `x` to the set.
+
+        Args:
+            x: Any point.
+        """
         x = np.asarray(x, dtype=float)
         return float(np.linalg.norm((np.asarray(self.project(x.copy())) - x).ravel()))
 

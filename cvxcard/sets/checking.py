@@ -11,18 +11,27 @@ import numpy as np
 
 from cvxcard.errors import ModelError
 from cvxcard.sets.base import Set
+from cvxcard.sets.guarded import Hull, is_dcp_list, listed_neighbours
 from cvxcard.utilities.arrays import Floats
 
 _TOLERANCE = 1e-6  # relative to the length of the points
 _SOLVER_TOLERANCE = 1e-3  # a solver's point is only as good as the root of its gap
+_SOLVED, _HOOKED = 8, 4  # points for the tests that take a convex solve, or several, each
+_NEIGHBOURS = 200  # of one point: a large set may have millions
 
 
 def check(the_set: Set, n: int | tuple[int, ...], *, trials: int = 40, seed: int = 0) -> None:
-    """Test a set on random points of size (or shape) `n`. A ModelError explains the first fault.
+    """Test a set on random points of a given shape. A ModelError explains the first fault.
 
     `project` must return a finite array of the same shape and leave its argument alone, stay put
     on points of the set, and be no farther than any other point of the set. A convex set must hold
-    its midpoints. `constraints` and `piece`, where written, must agree with `project`.
+    its midpoints. The hooks, where written, must agree with `project`.
+
+    Args:
+        the_set: An instance of a `Set`.
+        n: The length of the points, or their shape.
+        trials: The number of random points.
+        seed: The seed from which they are drawn.
     """
     if not isinstance(the_set, Set):
         raise ModelError(f"check takes an instance of a Set, such as MySet(), not {the_set!r}.")
@@ -46,10 +55,12 @@ def check(the_set: Set, n: int | tuple[int, ...], *, trials: int = 40, seed: int
     if the_set.convex:
         for (_, first), (_, second) in pairwise(pairs):
             _check_midpoint(the_set, first, second)
-        _check_form(the_set, pairs[:8], the_set)
+        _check_form(the_set, pairs[:_SOLVED], the_set)
     else:
-        for x, nearest in pairs[:4]:
-            _check_piece(the_set, x, nearest, points[:8])
+        for x, nearest in pairs[:_HOOKED]:
+            _check_piece(the_set, x, nearest, points[:_SOLVED])
+            _check_neighbours(the_set, nearest)
+    _check_hull(the_set, [nearest for _, nearest in pairs])
 
 
 def _length(x: Floats) -> float:
@@ -118,9 +129,7 @@ def _check_form(the_set: Set, pairs: list[tuple[Floats, Floats]], owner: Set) ->
     if form is None:
         return False
     name = "constraints" if the_set is owner else "the constraints of its piece"
-    if not isinstance(form, list | tuple) or not all(
-        isinstance(item, cp.constraints.constraint.Constraint) and item.is_dcp() for item in form
-    ):
+    if not is_dcp_list(form):
         _fail(owner, f"{name} must be a list of DCP constraints, not {form!r}.")
     problem = cp.Problem(cp.Minimize(cp.norm((y - target).flatten(order="C"), 2)), list(form))
     for x, nearest in pairs:
@@ -150,3 +159,25 @@ def _check_piece(the_set: Set, x: Floats, point: Floats, probes: list[Floats]) -
             _fail(the_set, "piece(point) reaches outside the set.", point=point, outside=inside)
     if not _check_form(piece, pairs[:2], the_set):
         _fail(the_set, f"its piece {piece!r} has no CVXPY form. Write `constraints` for it.")
+
+
+def _check_neighbours(the_set: Set, point: Floats) -> None:
+    rows = listed_neighbours(the_set, point, _NEIGHBOURS)
+    for other in () if rows is None else rows.reshape(len(rows), *point.shape):
+        if the_set.distance(other) > _slack(point, other):
+            _fail(the_set, "one of its neighbours is outside the set.", point=point, outside=other)
+
+
+def _check_hull(the_set: Set, points: list[Floats]) -> None:
+    """A hull that cuts off a point of the set would make a bound false."""
+    y, target = cp.Variable(points[0].shape), cp.Parameter(points[0].shape)
+    if (form := Hull(the_set).constraints(y)) is None:
+        return
+    problem = cp.Problem(cp.Minimize(cp.norm((y - target).flatten(order="C"), 2)), list(form))
+    for point in points:
+        target.value = point
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            distance = problem.solve(solver=cp.CLARABEL)
+        if distance > _SOLVER_TOLERANCE * max(_length(point), _SOLVER_TOLERANCE):
+            _fail(the_set, "its hull leaves out a point of the set. Loosen it.", point=point)

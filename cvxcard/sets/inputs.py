@@ -28,11 +28,18 @@ def numbers(value: ArrayLike, name: str, *, infinite: bool = False) -> Floats:
     return array
 
 
-def number(value: ArrayLike, name: str) -> float:
-    array = numbers(value, name)
+def number(value: ArrayLike, name: str, *, infinite: bool = False) -> float:
+    array = numbers(value, name, infinite=infinite)
     if array.size != 1:
         raise ModelError(f"{name} must be one number, but has shape {array.shape}.")
     return array.item()
+
+
+def how_many(value: ArrayLike, name: str) -> int:
+    given = number(value, name)
+    if given < 0 or given != int(given):
+        raise ModelError(f"{name} is {given:g}. Give a whole number, 0 or more.")
+    return int(given)
 
 
 def bounds(lower: ArrayLike, upper: ArrayLike, owner: str) -> tuple[Floats, Floats]:
@@ -76,6 +83,13 @@ def vector(shape: tuple[int, ...], owner: str) -> None:
     if sum(length > 1 for length in shape) > 1:
         raise ModelError(
             f"{owner} holds vectors, but the point has shape {shape}. Flatten it with `cp.vec`."
+        )
+
+
+def matrix(shape: tuple[int, ...], owner: str) -> None:
+    if len(shape) != 2:
+        raise ModelError(
+            f"{owner} holds matrices, but the point has shape {shape}. Use `cp.reshape`."
         )
 
 

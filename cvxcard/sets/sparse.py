@@ -23,9 +23,7 @@ class SparseBox(Set):
     def __init__(
         self, k: int | None, *, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
     ) -> None:
-        if k is not None and (inputs.number(k, "SparseBox's k") < 0 or k != int(k)):
-            raise ModelError(f"SparseBox's k is {k}. Give a whole number, 0 or more.")
-        self.k = None if k is None else int(k)
+        self.k = None if k is None else inputs.how_many(k, "SparseBox's k")
         self.lower, self.upper = inputs.bounds(lower, upper, "SparseBox")
 
     def _bounds(self, shape: tuple[int, ...]) -> tuple[Floats, Floats]:

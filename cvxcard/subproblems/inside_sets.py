@@ -1,12 +1,12 @@
 """The convex solve within sets that the program does not state.
 
-A set with a CVXPY form, or a convex piece that has one, joins the program. One that is known by its
-projection alone is approached by ADMM and then met to rounding by cutting planes.
+A set with a CVXPY form, or a convex piece that has one, joins the program. Of one that is known by
+its projection alone, small nudges may show that it is a box near the point. Any other is approached
+by ADMM, and if need be met to rounding by cutting planes.
 """
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
@@ -22,11 +22,21 @@ from cvxcard.model.solution import FAILED, Solution
 from cvxcard.sets import Set
 from cvxcard.sets.guarded import project_each, projection
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.subproblems.pulling import least_length, pulling_for, with_pull
+from cvxcard.subproblems.splitting import split
+from cvxcard.utilities.arrays import Floats, Ints
 
 _INSIDE = 2e-9  # the distance from a set that counts as none, relative to the point's length
-_NEAR = 1e-5  # the same, for ADMM to hand over
-_ROUNDS, _STEPS, _CUTS = 12, 15, 60
+_BARELY_INSIDE = 5e-8  # the same, relative to the largest entry: half of what the check allows
+_CONVERGED = 2e-11  # ADMM's residual: its point then counts as inside, with room to spare
+_CONVERGED_ON_CONES = 1e-8  # an interior-point solver's steps are no more exact
+_HOPELESS = 1e-4  # from a larger residual, cuts do not reach a set that is not convex
+_STEPS = 1500  # of ADMM: completing a matrix from few entries takes several hundred
+_STEPS_ON_CONES = 200  # each is a convex solve
+_CUTS, _CUTS_IF_NOT_CONVEX = 60, 6  # on a convex set they converge; on another, at once or never
+_WALLS = 8  # rounds in which a box learns the bounds that its solution has crossed
+_ROUNDING = 1e-10  # a shorter normal, relative to the point, has no reliable direction
+_NUDGE = 1e-8  # of the largest entry: far above rounding, and far below any feature of a set
 
 Solve = Callable[[ConvexSolver, Floats, Floats], Solution]
 
@@ -56,12 +66,14 @@ def solve_with_sets(
             near = relaxed.z if relaxed.solved else np.zeros(len(lower))
         near = np.clip(near[: len(lower)], lower, upper)
         program, unstated = _with_pieces(program, unstated, near)
-    solution = task.solve(program)
-    if solution.status == "infeasible":
-        return solution if exact else FAILED
-    if unstated and not (solution.solved and _inside(unstated, solution.z, task.floor)):
-        start = solution.z if solution.solved and exact else near
-        solution = task.by_projections(program, unstated, start)
+    solution = FAILED if exact or near is None else task.in_box(program, unstated, near)
+    if not solution.solved:
+        solution = task.solve(program)
+        if solution.status == "infeasible":
+            return solution if exact else FAILED
+        if unstated and not (solution.solved and task.inside(unstated, solution.z)):
+            start = solution.z if solution.solved and exact else near
+            solution = task.by_projections(program, unstated, start)
     if not solution.solved:
         return solution
     size, original = len(lower), model.program
@@ -95,20 +107,12 @@ def _with_pieces(
     return _with_forms(program, pieces)
 
 
-def _inside(sets: Sequence[Membership], z: Floats, floor: float) -> bool:
-    return all(
-        np.linalg.norm(projection(the_set, z[columns]) - z[columns])
-        <= _INSIDE * np.hypot(np.linalg.norm(z[columns]), floor)
-        for columns, the_set in sets
-    )
-
-
 class _Task:
     """Solves on one support."""
 
     def __init__(self, solver: ConvexSolver, solve: Solve, lower: Floats, upper: Floats) -> None:
         self._outer, self._solve, self.lower, self.upper = solver, solve, lower, upper
-        self.floor = 1e-2 * float(solver.program.scaling.columns.min())
+        self.floor = least_length(solver.program)
 
     def _solver(self, program: Program) -> ConvexSolver:
         return ConvexSolver(program, self._outer.choice, self._outer.deadline)
@@ -123,87 +127,88 @@ class _Task:
         solver = self._outer if program is self._outer.program else self._solver(program)
         return self._solve(solver, *self._bounds(program))
 
+    def inside(self, sets: Sequence[Membership], z: Floats, barely: bool = False) -> bool:
+        for columns, the_set in sets:
+            x = z[columns]
+            allowed = _INSIDE * np.hypot(np.linalg.norm(x), self.floor)
+            allowed = max(allowed, barely * _BARELY_INSIDE * np.abs(x).max())
+            if not np.linalg.norm(projection(the_set, x) - x) <= allowed:
+                return False
+        return True
+
+    def in_box(self, program: Program, sets: Sequence[Membership], near: Floats) -> Solution:
+        """The solution in the box that the sets are near this point. It fails if they are none."""
+        if not sets:
+            return FAILED
+        columns = _columns_of(sets)
+        nearest, (lower, upper) = project_each(sets, near[columns]), self._bounds(program)
+        nudge = self._nudge(nearest) * (lower < upper)[columns]
+        for way, walls, tighten in ((-1.0, lower, np.maximum), (1.0, upper, np.minimum)):
+            moved = project_each(sets, nearest + way * nudge)
+            stopped = (moved == nearest) & (nudge != 0)
+            if not np.all(stopped | (moved == nearest + way * nudge)):
+                return FAILED
+            tighten.at(walls, columns[stopped], nearest[stopped])
+        solver = self._outer if program is self._outer.program else self._solver(program)
+        for _ in range(_WALLS):
+            if not (solution := self._solve(solver, lower, upper)).solved:
+                break
+            if self.inside(sets, solution.z):
+                return solution
+            x = solution.z[columns]
+            nearest = project_each(sets, x)
+            if np.any((project_each(sets, x + self._nudge(x)) != nearest) & (x != nearest)):
+                break  # the wall is curved
+            np.maximum.at(lower, columns[x < nearest], nearest[x < nearest])
+            np.minimum.at(upper, columns[x > nearest], nearest[x > nearest])
+        return FAILED
+
     def by_projections(
         self, program: Program, sets: Sequence[Membership], start: Floats | None
     ) -> Solution:
-        z = np.zeros(program.size)
+        z, columns = np.zeros(program.size), _columns_of(sets)
         if start is not None:
             z[: len(start)] = start
-        columns = np.concatenate([member.columns.ravel() for member in sets])
+        z[columns] = project_each(sets, z[columns])
         convex = all(member.set.convex for member in sets)
-        outside, rho = self._admm(program, sets, columns, z[columns], convex)
-        if outside is None:
+        pulling = pulling_for(program, columns, *self._bounds(program), self._outer)
+        found = split(
+            pulling,
+            lambda values, _: project_each(sets, values),
+            z,
+            pulling.natural_weight(z),
+            tolerance=_CONVERGED_ON_CONES if program.cones else _CONVERGED,
+            most=_STEPS_ON_CONES if program.cones else _STEPS,
+            convex=convex,
+        )
+        if found is None or (found.residual > _HOPELESS and not convex):
             return FAILED
-        nearest = project_each(sets, outside)
+        outside, nearest = found.outside, found.nearest
         # An entry that the projection holds still is at a bound, or one of a few allowed values.
-        held = _held_still(sets, outside, nearest, self.floor)
+        nudge = self._nudge(outside)
+        held = np.all([project_each(sets, outside + way * nudge) == nearest for way in (-1, 1)], 0)
         lower, upper = program.lower.copy(), program.upper.copy()
-        lower[columns[held]] = np.maximum(lower[columns[held]], nearest[held])
-        upper[columns[held]] = np.minimum(upper[columns[held]], nearest[held])
-        narrowed = replace(program, lower=lower, upper=upper)
-        solution = self.solve(narrowed)
-        if solution.solved and _inside(sets, solution.z, self.floor):
-            return solution
-        if not solution.solved and solution.status != "unbounded":
-            narrowed = program
-        # The pull toward ADMM's point keeps the cutting planes from wandering.
-        program = _pulled(narrowed, columns, rho, nearest)
-        for _ in range(_CUTS):
-            program = _with_cuts(program, sets, outside)
-            if not (solution := self.solve(program)).solved:
-                return FAILED
-            if _inside(sets, solution.z, self.floor):
-                return solution
-            outside = solution.z[columns]
+        np.maximum.at(lower, columns[held], nearest[held])
+        np.minimum.at(upper, columns[held], nearest[held])
+        # ADMM's own step, solved exactly. The pull also keeps the cutting planes from wandering.
+        pulled = with_pull(program, columns, found.weight, 2 * nearest - outside)
+        program = replace(pulled, lower=lower, upper=upper)
+        if not (solution := self.solve(program)).solved:
+            solution = self.solve(program := pulled)
+        for _ in range(_CUTS if convex else _CUTS_IF_NOT_CONVEX):
+            if not solution.solved or self.inside(sets, solution.z, barely=not convex):
+                return solution if solution.solved else FAILED
+            solution = self.solve(program := _with_cuts(program, sets, solution.z[columns]))
         return FAILED
 
-    def _admm(
-        self, program: Program, sets: Sequence[Membership], columns: Ints, x: Floats, convex: bool
-    ) -> tuple[Floats | None, float]:
-        """The last point that was projected, and the weight."""
-        scaling = self._outer.program.scaling
-        rho = (1.0 if convex else 10.0) / (scaling.cost * np.median(scaling.columns[columns]) ** 2)
-        y, dual, bounds = project_each(sets, x), np.zeros(len(x)), self._bounds(program)
-        outside, cut = x, program
-        for _ in range(_ROUNDS):
-            solver = self._solver(_pulled(program, columns, rho, np.zeros(len(x))))
-            for _ in range(_STEPS):
-                pull = rho * np.bincount(columns, y - dual, program.size)
-                solution = solver.solve(*bounds, linear=program.linear - pull)
-                if not solution.solved or time.perf_counter() > solver.deadline:
-                    return None, rho
-                x = solution.z[columns]
-                outside, previous = x + dual, y
-                y = project_each(sets, outside)
-                dual = outside - y
-                size = np.hypot(np.linalg.norm(x), self.floor)
-                apart, moved = np.linalg.norm(x - y) / size, np.linalg.norm(y - previous) / size
-                if max(apart, moved) <= _NEAR:
-                    return outside, rho
-            # If the sets and the constraints do not meet, ADMM's normals come to show it.
-            if convex and apart > 100 * moved:
-                cut = _with_cuts(cut, sets, outside)
-                if self.solve(cut).status == "infeasible":
-                    return None, rho
-            change = np.clip(np.sqrt(apart / max(moved, 1e-300)), 0.1 if convex else 1.5, 10.0)
-            rho, dual = rho * change, dual / change
-        return outside, rho / change
+    def _nudge(self, values: Floats) -> Floats:
+        """Small steps of different lengths, so that no two entries tie."""
+        shares = np.random.default_rng(0).uniform(0.5, 1.0, len(values))
+        return _NUDGE * max(np.abs(values).max(), self.floor) * shares
 
 
-def _held_still(sets: Sequence[Membership], values: Floats, nearest: Floats, floor: float) -> Bools:
-    nudge = np.random.default_rng(0).uniform(0.5, 1.0, len(values))
-    nudge *= 1e-8 * max(np.abs(values).max(), floor)
-    return (project_each(sets, values + nudge) == nearest) & (
-        project_each(sets, values - nudge) == nearest
-    )
-
-
-def _pulled(program: Program, columns: Ints, rho: float, target: Floats) -> Program:
-    """The program with rho / 2 * |z[columns] - target|^2 in its cost, up to a constant."""
-    copies = np.bincount(columns, minlength=program.size).astype(float)
-    hessian = program.hessian.plus_diagonal(rho * copies)
-    linear = program.linear - rho * np.bincount(columns, target, program.size)
-    return replace(program, hessian=hessian, linear=linear)
+def _columns_of(sets: Sequence[Membership]) -> Ints:
+    return np.concatenate([member.columns.ravel() for member in sets])
 
 
 def _with_cuts(program: Program, sets: Sequence[Membership], values: Floats) -> Program:
@@ -212,7 +217,7 @@ def _with_cuts(program: Program, sets: Sequence[Membership], values: Floats) -> 
     for columns, _ in sets:
         span = slice(first, first := first + columns.size)
         normal = (values - nearest)[span]
-        if (length := np.linalg.norm(normal)) > 1e-10 * np.linalg.norm(values[span]):
+        if (length := np.linalg.norm(normal)) > _ROUNDING * np.linalg.norm(values[span]):
             row = np.bincount(columns.ravel(), normal / length, program.size)
             level = np.array([normal @ nearest[span] / length])
             program = program.with_rows(sp.csr_array(row[None]), np.array([-np.inf]), level)

@@ -1,130 +1,232 @@
-"""`auto` for a model with a set that is known only by its projection.
+"""`auto` for a model with a set that is known by its projection.
 
-The splitting methods give the first points. Then a descent raises one entry of the best point,
-perhaps in place of another, projects, and solves there.
+Descents go from site to site (see `landing` and `set_moves`). They begin in turn at a fresh start,
+which ADMM finds from a random point, and at the best site that has not been looked around yet.
+A site is solved only if its estimate (see `set_screen`) is promising.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from cvxcard.algorithms.endgame import finish, rounded_support
-from cvxcard.algorithms.palm import PALM
-from cvxcard.algorithms.pd import PD
-from cvxcard.algorithms.scale import ruled_columns, typical_size
+from cvxcard.algorithms.copies import Copies
+from cvxcard.algorithms.endgame import finish
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
-from cvxcard.subproblems.support import Point
+from cvxcard.search.projection.landing import Landing, Site
+from cvxcard.search.projection.set_bounds import bound_by_hulls, solve_by_one_projection
+from cvxcard.search.projection.set_moves import Moves
+from cvxcard.search.projection.set_screen import Screen, fits_screen
+from cvxcard.sets.guarded import project_each
+from cvxcard.subproblems.pulling import pulling_for
+from cvxcard.subproblems.splitting import split
 from cvxcard.utilities.arrays import Floats
 
-_SOLVES = 60  # solves within the sets at effort 1, after the last improvement
-_SCREENINGS = 20  # moves looked at for each of those
+_PATIENCE = 14  # descents without a gain, at effort 1
+_WITHOUT_A_POINT = 5  # times as many, while no point is known
+_WORK = 4e4  # projections of a small set, at effort 1: a few seconds
+_SMALL = 300  # entries: a larger model's projections count as several
+_SOLVE_WORK = 30  # a convex solve takes about as long as this many projections
+_SOLVES = 16  # around one site, in the order of the estimates
+_PRICES = (1.0, 10.0, 0.3, 3.0)  # on a miss, in turn: low ones cross infeasible ground
+_START_STEPS = 36  # of ADMM for a start: three weights, each for one round
+_START_WEIGHTS = (0.1, 1.0)  # of the natural one: a light weight looks far, a heavy one stays near
+_LOOSE, _LOOSE_STEPS = 1e-5, 150  # ADMM's residual and steps in judging a site with a curved set
+_NEARLY = 1e-3  # from this residual the final solve, which takes more steps, may still get there
+_GAIN = 1e-6  # a smaller relative gain is within the error of an estimate
 
 
 def search_with_sets(run: Run) -> None:
     model = run.model
-    if relax(run).status == "infeasible":
+    if solve_by_one_projection(run) or (relaxation := relax(run)).status == "infeasible":
+        run.record_best()
         return
-    convex = all(the_set.convex for _, the_set in model.sets)
-    if convex and not model.rules.size:
+    if all(the_set.convex for _, the_set in model.sets) and not model.rules.size:
         run.offer(model.rules.rest())
-    elif run.start is not None:
-        finish(run, run.start)
-    if run.best is None or (run.start is not None and not run.history):
-        _starts(run)
-    if model.rules.size or not convex:
-        _descend(run, convex)
+    else:
+        centre = relaxation.z if relaxation.solved else np.zeros(model.program.size)
+        with np.errstate(invalid="ignore", over="ignore"):
+            _Search(run, centre).go()
     run.record_best()
 
 
-def _starts(run: Run) -> None:
-    """The methods' points join the run. Their iterates stay out of its history."""
-    quiet = replace(run.options, callback=None, verbose=False)
-    starts = max(1, round(3 * run.options.effort))
-    for method in (PALM(starts=starts), PD(penalize_constraints=False)):
-        if run.finished or method._obstacle(run.model):
-            continue
-        side = Run(run.model, quiet, run.started, run.start, run.choice)
-        side.relaxation, side.bound = run.relaxation, run.bound
-        try:
-            method._run(side)
-        finally:
-            run.iterate, run.unbounded = side.iterate, run.unbounded or side.unbounded
-            for point in side.points:
-                run.keep(point)
-        run.record_best()
+class _Search:
+    def __init__(self, run: Run, centre: Floats) -> None:
+        self.run, self.model, self.centre = run, run.model, centre
+        self.size, self.copies = run.model.without_smooth_terms.size, Copies(run.model)
+        self.landing = Landing(run, centre[: self.size])
+        self.sites: dict[bytes, Site] = {}
+        self.steps = 0.0  # of ADMM and the solver, in projections
+        self.screen = self.moves = None
+        if fits_screen(self.model):
+            self.screen = Screen(run, centre[: self.size], self.landing.reach)
+            self.moves = Moves(self.landing, self.screen, self._judged)
+        program = self.model.program
+        self.whole = pulling_for(
+            program, self.copies.columns, program.lower, program.upper, run.solver
+        )
 
+    @property
+    def spent(self) -> bool:
+        work = (self.landing.count + self.steps) * (1 + self.size / _SMALL)
+        return self.run.finished or work > _WORK * self.run.options.effort
 
-def _descend(run: Run, convex: bool) -> None:
-    model, rules = run.model, run.model.rules
-    seen: set[bytes] = set()
-    while (best := run.best) is not None and not run.finished:
-        budget = _SOLVES * run.options.effort
-        for z in _moves(run, best, convex):
-            run.check_time()
-            support = rounded_support(model, z) if rules.size else rules.rest()
-            budget -= 1 / _SCREENINGS
-            if budget <= 0:
-                break
-            if rules.size:
-                if (key := support.tobytes()) in seen:
-                    continue
-                # The cost without the sets is a bound, and much cheaper to find.
-                bounds = rules.bounds(support, model.program.lower, model.program.upper)
-                hopeless = run.solver.solve(*bounds).bound + rules.price(support) >= run.cutoff
-                if convex or hopeless:
-                    seen.add(key)
-                if hopeless:
-                    continue
-            budget -= 1
-            cutoff = run.cutoff
-            if finish(run, z, support).cost < cutoff and run.best is not best:
+    def go(self) -> None:
+        run = self.run
+        for given in (run.start, run.neighbour.z if run.neighbour else None):
+            if given is not None:
+                finish(run, given)
                 run.record_best()
-                break
-        else:
-            return
-        if budget <= 0:
-            return
+                self._fresh(given)
+        self._fresh(self.centre)
+        if (hulled := bound_by_hulls(run)) is not None and not run.finished:
+            self.centre = hulled
+            self._fresh(hulled)
+        turn = stale = 0
+        while stale < _PATIENCE * run.options.effort * (1 if run.best else _WITHOUT_A_POINT):
+            if turn and self.spent:
+                return
+            before, price = run.cost, _PRICES[turn // 2 % len(_PRICES)]
+            site = self._most_promising(price) if turn % 2 and self.moves else None
+            self._descend(site or self._start(turn), price)
+            turn, stale = turn + 1, 0 if self._gains(run.cost, before) else stale + 1
 
+    def _gains(self, cost: float, before: float) -> bool:
+        return cost < before - _GAIN * abs(cost) - self.model.cost_tolerance
 
-def _moves(run: Run, best: Point, convex: bool) -> Iterator[Floats]:
-    """The best point with one entry raised, one dropped, or both; the most promising first.
+    def _start(self, turn: int) -> Site:
+        """A short run of ADMM on all the sets and rules: from the centre, and then from noise."""
+        rng, z, columns = self.run.rng, self.centre.copy(), self.copies.columns
+        if turn:
+            spread = np.abs(z[columns]).mean() + self.landing.reach[columns] * rng.random()
+            z[columns] = rng.random() * z[columns] + spread * rng.standard_normal(len(columns))
+        if turn % 4 == 2:  # ADMM leads many starts to one place, so some do without it
+            return self._fresh(z)
+        origin, z[columns] = z.copy(), self._copies_of(z[columns], 0.0)
+        weight = self.whole.natural_weight(z) * np.exp(rng.uniform(*np.log(_START_WEIGHTS)))
+        steps: dict[str, Any] = {"tolerance": _LOOSE, "most": _START_STEPS, "extrapolate": False}
+        if (found := split(self.whole, self._copies_of, origin, weight, **steps)) is not None:
+            self.steps += found.steps * (_SOLVE_WORK if self.model.program.cones else 1)
+            z = found.z
+            z[columns] = found.nearest
+        return self._fresh(z)
 
-    Last come random pairs of exchanges.
-    """
-    model, z = run.model, best.solution.z
-    program, rules, columns = model.program, model.rules, np.unique(ruled_columns(model))
-    rest = np.zeros(len(z))
-    rest[rules.columns] = np.clip(z[rules.columns], rules.low[0], rules.high[0])
-    size = np.abs(z - rest)
-    on = size[columns] > 1e-7 * program.scaling.columns[columns]
-    held, idle = columns[on][np.argsort(size[columns[on]])], columns[~on]
+    def _copies_of(self, values: Floats, step: float) -> Floats:
+        copies = np.empty(len(values))
+        self.copies.prox(values, step, copies)
+        return copies
 
-    slope, reach = best.solution.reduced, size[columns].max() or typical_size(model)
-    way = np.where(z <= program.lower, 1.0, np.where(z >= program.upper, -1.0, -np.sign(slope)))
-    way[way == 0] = 1.0
-    idle = idle[np.argsort((way * slope)[idle], kind="stable")]
+    def _fresh(self, z: Floats) -> Site:
+        """The site of a start. A curved set may hold a better point there than the known one."""
+        landed = self.landing.site(z[: self.size])
+        known = self.sites.pop(landed.key, None) if self.landing.curved else None
+        site = self._judged(landed)
+        self._settle(site)
+        if known is not None and known.settled and not known.miss:
+            better = not site.miss and self._gains(site.cost, known.cost)
+            site = self.sites[site.key] = site if better else known
+        return site
 
-    def moved(raised: int | None, dropped: int | None, by: float = 1.0) -> Floats:
-        new = z.copy()
-        if raised is not None:
-            new[raised] += way[raised] * by * reach
-        if dropped is not None:
-            new[dropped] = rest[dropped]
-        return new
+    def _judged(self, site: Site) -> Site:
+        """The site with its estimate, or the one that is known already."""
+        if (known := self.sites.setdefault(site.key, site)) is site and self.screen is not None:
+            lower, upper = site.lower, site.upper
+            if self.landing.curved:  # until ADMM has run, their entries stay where they landed
+                lower, upper = (
+                    np.where(self.landing.in_curved, site.z, end) for end in (lower, upper)
+                )
+            site.z, cost, miss, exact = self.screen.estimate(site.z, lower, upper)
+            site.cost, site.miss = cost + self.model.rules.price(site.support), site.miss + miss
+            site.settled = exact and not self.landing.curved
+            # A site that is better than the best point has yet to pass the solve.
+            site.settled &= bool(site.miss) or not self._gains(site.cost, self.run.cost)
+        return known
 
-    for rank in range(max(len(idle), len(held))):
-        if rank < len(held):
-            yield moved(None, held[rank])
-        if rank < len(idle):
-            yield moved(idle[rank], None)
-            if not convex:
-                yield moved(idle[rank], None, by=10.0)  # far enough to reach another piece
-            if rules.size:
-                yield from (moved(idle[rank], dropped) for dropped in held[1:10])
-    for _ in range(200 if rules.size and len(idle) > 1 and len(held) > 1 else 0):
-        raised, dropped = (run.rng.choice(part, 2, replace=False) for part in (idle, held))
-        yield moved(raised[0], dropped[0]) + moved(raised[1], dropped[1]) - z
+    def _price(self) -> float:
+        """The price at which a typical miss weighs as much as a typical rise in cost."""
+        costs, misses = np.array([(s.cost, s.miss) for s in self.sites.values()]).T
+        if not misses.any() or not (finite := costs[costs < np.inf]).size:
+            return 0.0
+        rise = np.median(finite) - finite.min() or 1 / self.model.program.scaling.cost
+        return float(rise / np.median(misses[misses > 0]))
+
+    def _most_promising(self, share: float) -> Site | None:
+        price = share * self._price()
+        waiting = (site for site in self.sites.values() if not site.expanded)
+        return min(waiting, key=lambda site: site.merit(price), default=None)
+
+    def _descend(self, site: Site, share: float) -> None:
+        while self.moves is not None and not site.expanded and not self.spent:
+            self._settle(site)
+            site.expanded = True
+            around = self.moves.around(site, share * self._price())
+            price, solves = share * self._price(), 0
+            for other in sorted(around, key=lambda other: other.merit(price)):
+                # Where the estimates are exact, one solve settles all that are worse.
+                if not other.settled and solves < _SOLVES * self.run.options.effort:
+                    solves += self._settle(other, site.merit(price))
+            ahead = [other for other in around if other.settled and not other.expanded]
+            best = min(ahead, key=lambda other: other.merit(price), default=site)
+            if not self._gains(best.merit(price), site.merit(price)):
+                return
+            site = best
+
+    def _settle(self, site: Site, bar: float = np.inf) -> bool:
+        """Solve at the site, unless it cannot beat `bar`. Returns whether that took a solve."""
+        run, rules = self.run, self.model.rules
+        if site.settled:
+            return False
+        site.settled = True
+        if self.screen is not None:
+            _, cost, miss, exact = self.screen.estimate(site.z, site.lower, site.upper)
+            cost += rules.price(site.support)
+            if self.landing.curved:  # without those sets it is a bound
+                if exact and (miss or cost >= max(bar, run.cost)):
+                    site.cost, site.miss = max(site.cost, cost), max(site.miss, miss)
+                    return False
+            elif exact and (site.miss or miss or not self._gains(site.cost, run.cost)):
+                site.miss = max(site.miss, miss)
+                return False
+        z = np.append(site.z, self.centre[self.size :])
+        if self.landing.curved:
+            z = self._by_admm(site, z)
+            if site.miss > _NEARLY or not self._gains(site.cost, run.cost):
+                return True
+        self.steps += _SOLVE_WORK
+        point = run.offer(site.support, whole=z)
+        if point.solution.solved and rules.allows(point.support):
+            site.z, site.cost, site.miss = point.solution.z[: self.size], point.cost, 0.0
+            run.record_best()
+        elif not site.miss:
+            site.miss = (self.screen.cut_off(site.z) if self.screen else 0.0) or 1.0
+        return True
+
+    def _by_admm(self, site: Site, z: Floats) -> Floats:
+        """Move the site to a local minimum on the curved sets, roughly."""
+        program, curved = self.model.program, self.landing.curved
+        columns = np.concatenate([member.columns.ravel() for member in curved])
+        lower = np.append(site.lower, program.lower[self.size :])
+        upper = np.append(site.upper, program.upper[self.size :])
+        pulling = pulling_for(program, columns, lower, upper, self.run.solver)
+        found = split(
+            pulling,
+            lambda values, _: project_each(curved, values),
+            z,
+            pulling.natural_weight(z),
+            tolerance=_LOOSE,
+            most=_LOOSE_STEPS,
+            convex=all(member.set.convex for member in curved),
+        )
+        if found is None:
+            site.miss += 1.0
+            return z
+        self.steps += found.steps * (_SOLVE_WORK if program.cones else 1)
+        site.z, site.miss = found.z[: self.size], found.residual * (found.residual > _LOOSE)
+        site.cost = program.cost(found.z) + self.model.rules.price(site.support)
+        # The point is a little outside the sets: to first order, this is what that saves.
+        site.cost += (
+            found.weight * (found.outside - found.nearest) @ (found.z[columns] - found.nearest)
+        )
+        return found.z
