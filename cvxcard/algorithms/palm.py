@@ -136,7 +136,8 @@ class PALM(Algorithm):
             if not np.isfinite(gap := np.abs(x[at.columns] - y).max()):
                 break
             previous, support, z = support, copies.support(y), copies.placed(x, y)
-            run.record(z, float(at.value[0]) + model.rules.price(support), gap, rho, support)
+            cost = float(at.value[0]) + model.rules.price(support)
+            run.record(copies.placed(x, x[at.columns]), cost, gap, rho, support, y)
 
             apart = relative_change(x[at.columns], y)
             firm = rho >= typical_curvature(model)  # a weak penalty has not begun to move x

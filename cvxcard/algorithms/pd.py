@@ -137,7 +137,7 @@ class PD(Algorithm):
             firm = rho >= typical_curvature(model)  # a weak penalty has not begun to move x
             steady = steady + 1 if firm and np.array_equal(support, previous) else 0
             cost = model.program.cost(x) + model.rules.price(support)
-            run.record(x, cost, violation, rho, support)
+            run.record(x, cost, violation, rho, support, y)
             met = violation <= self.outer_tolerance * np.abs(x[copies.columns]).max()
             if met or (self.early_end_game and steady == _PATIENCE):
                 finish(run, copies.placed(x, y), support)

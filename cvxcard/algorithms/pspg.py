@@ -135,7 +135,7 @@ class PSPG(Algorithm):
 
             previous, value, product = value, f.evaluate(x, np.empty(n)), h.value(at.point)
             z = np.append(x, np.zeros(model.program.size - n))
-            run.record(z, value + float(h.prices @ (y < scale / 2)), product, tau)
+            run.record(z, value + float(h.prices @ (y < scale / 2)), product, tau, y=y / scale)
             if product <= tol_2 and abs(value - previous) <= tol_2 * curvature:  # S3
                 break
             if tau > _LARGEST * max(curvature, first):

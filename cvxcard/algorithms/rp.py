@@ -93,7 +93,7 @@ class RP(Algorithm):
         mu = self.penalty or first
         y = _largest(model, x, mu)
         subproblem = DistancePenalty(run)
-        run.record(x, full_cost(model, x), distance_from(model, x, y).sum(), 0.0)
+        _record(run, x, y, 0.0)
         for _ in range(self.max_iterations):
             # Step 3. Once the penalty term is zero, the next subproblem would return x again.
             if np.all(distance_from(model, x, y) <= model.negligible):
@@ -102,12 +102,17 @@ class RP(Algorithm):
             if solution.solved:
                 x = solution.z
                 y = _largest(model, x, mu * self.growth)  # steps 4 and 5
-            run.record(x, full_cost(model, x), distance_from(model, x, y).sum(), mu)
+            _record(run, x, y, mu)
             mu *= self.growth  # step 6
             if mu > _LARGEST * max(first, self.penalty or 0.0):
                 break
         finish(run, x, y)
         repair(run, x)
+
+
+def _record(run: Run, x: Floats, y: Ints, mu: float) -> None:
+    model, ones = run.model, 1.0 * run.model.rules.away_from_rest(y)
+    run.record(x, full_cost(model, x), distance_from(model, x, y).sum(), mu, y=ones)
 
 
 def _largest(model: Model, x: Floats, mu: float) -> Ints:

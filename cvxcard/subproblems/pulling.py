@@ -8,17 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import splu
 
 from cvxcard.model.program import Program
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.aside import finish_by
 
 _DENSE = 300  # columns plus rows: up to here dense algebra beats the overhead of sparse
+_FULL = 0.05  # from this share of nonzeros, dense factors of a large system are quicker
 _RIDGE = 1e-12  # in scaled units: keeps the system regular if rows repeat or a column is idle
 _UNMET = 1e-7  # in scaled units: equalities that miss by more contradict each other
 _FLOOR = 1e-2  # of the smallest column's size, as in the check of a returned point
@@ -125,6 +129,8 @@ class _ByEquations(Pulling):
         if fresh:
             self._worth = 1 / (weight * np.median(self.program.scaling.columns[self.columns]) ** 2)
             self._weight, self._solve = weight, self._factorised(weight)
+        if self._solve is None:
+            return None
         pull = weight * ((target - self._still) @ self._moving) - self._slope
         x = self._solve(np.concatenate([self._worth * pull, self._levels]))[: len(pull)]
         if fresh and len(self._levels):
@@ -135,7 +141,8 @@ class _ByEquations(Pulling):
         z[self._free] = x * self._sizes
         return z
 
-    def _factorised(self, weight: float) -> Callable[[Floats], Floats]:
+    def _factorised(self, weight: float) -> Callable[[Floats], Floats] | None:
+        """The function that solves the system; None if time ran out."""
         hessian, sizes, rows, worth = self.program.hessian, self._sizes, self._rows, self._worth
         pulled, width, height = weight * (self._moving.T @ self._moving), len(sizes), rows.shape[0]
         if self._small:
@@ -150,8 +157,15 @@ class _ByEquations(Pulling):
         below = sp.vstack([rows, self._scaled(factor, np.sqrt(worth), sizes)])
         corner = sp.diags_array(np.repeat([-_RIDGE, -1.0], [height, factor.shape[0]]))
         blocks = [[curve + _RIDGE * sp.eye_array(width), below.T], [below, corner]]
-        factors, padding = splu(sp.csc_matrix(sp.block_array(blocks))), np.zeros(factor.shape[0])
-        return lambda side: factors.solve(np.append(side, padding))
+        whole, padding = sp.csc_matrix(sp.block_array(blocks)), np.zeros(factor.shape[0])
+        solve = finish_by(self.deadline, lambda: _factors(whole))
+        return solve and (lambda side: solve(np.append(side, padding)))
+
+
+def _factors(system: Any) -> Callable[[Floats], Floats]:
+    if system.nnz < _FULL * system.shape[0] ** 2:
+        return splu(system).solve
+    return partial(lu_solve, lu_factor(system.toarray(), overwrite_a=True), check_finite=False)
 
 
 def pulling_for(

@@ -8,6 +8,7 @@ is *curved*, and needs ADMM.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 _DITHER = 1e-9  # of a large entry: it makes every entry differ from any fixed value
 _VISIBLE = 100  # times the dither: a smaller change is the dither's own doing
 _FAR = 1e6  # times a large entry: a set that ends at all ends long before
+_PASSES = 2  # over sets that share entries: what is left after that counts as a miss
 _PROBES = (0.3, 1.0, 3.0, 30.0)  # times a large entry: inside, at and beyond the set's features
 
 
@@ -66,6 +68,7 @@ class Landing:
         self.rest = np.zeros(program.size)  # the value at which it counts as zero
 
         rules, sizes = model.rules, program.scaling.columns
+        self._priced = bool(rules.prices.any())
         self.rest[rules.columns] = np.clip(0.0, rules.low[0], rules.high[0])
         largest = np.abs(start - self.rest)[rules.columns].max(initial=0.0)
         self.reach[rules.columns] = largest or sizes[rules.columns]
@@ -82,6 +85,7 @@ class Landing:
         self.in_curved &= ~self.in_flat
         self._in_sets = self.in_flat | self.in_curved
         self.visible = _VISIBLE * _DITHER * self.reach
+        self._overlap = np.count_nonzero(self._in_sets) < sum(m.columns.size for m in model.sets)
         self.shake()
 
         # A lifted column that no set holds follows the user's variables.
@@ -132,11 +136,19 @@ class Landing:
         lower = np.where(held, z, np.maximum(lower, self.least))
         upper = np.where(held, z, np.minimum(upper, self.most))
         zeros = (z == 0)[self.in_curved]
-        if not rules.prices.any() and len(self.flat):  # the support matters only by its bounds
-            key = b"".join([lower.tobytes(), upper.tobytes(), zeros.tobytes(), misses.tobytes()])
-        else:
-            key = b"".join([support.tobytes(), lower.tobytes(), upper.tobytes(), zeros.tobytes()])
-        return Site(key, z, support, lower, upper, float(np.sqrt(misses @ misses)))
+        # Without prices, the support matters only by its bounds.
+        parts = (lower, upper, zeros, misses, support[: rules.size * self._priced])
+        key = blake2b(b"".join(part.tobytes() for part in parts), digest_size=16).digest()
+        miss = float(np.sqrt(misses @ misses))
+        if self._overlap and not self.curved:
+            miss += self.distance(z)
+        return Site(key, z, support, lower, upper, miss)
+
+    def distance(self, z: Floats) -> float:
+        """From the flat sets, in scaled units."""
+        sizes = self._program.scaling.columns
+        gaps = ((projection(the_set, z[at]) - z[at]) / sizes[at] for at, the_set in self.flat)
+        return float(sum(np.linalg.norm(gap) for gap in gaps))
 
     def _outside(self, z: Floats, lower: Floats, upper: Floats) -> Bools:
         return (np.maximum(lower - z, z - upper) > self.visible) & self._in_sets
@@ -146,7 +158,7 @@ class Landing:
         self.count += len(self.model.sets)
         z = trial + self._dither
         before = z.copy()
-        for columns, the_set in (*self.curved, *self.flat):
+        for columns, the_set in (*self.curved, *self.flat) * (_PASSES if self._overlap else 1):
             z[columns] = projection(the_set, z[columns])
         held = (z != before) & self.in_flat
         if len(self._followers):
@@ -160,7 +172,7 @@ class Landing:
         if not rules.size:
             return rules.rest(), program.lower, program.upper
         # Under a limit the dither fills the places that are left. With prices it must not.
-        tolerance = self.visible[rules.columns] if rules.prices.any() else 0.0
+        tolerance = self.visible[rules.columns] if self._priced else 0.0
         if (kept := self._copies.thresholded(z[rules.columns])) is not None:
             z = z.copy()
             z[rules.columns] = kept

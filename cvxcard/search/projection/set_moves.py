@@ -17,7 +17,7 @@ from cvxcard.sets.guarded import listed_neighbours
 from cvxcard.utilities.arrays import Floats, Ints
 
 _RUNG = 2.5  # between pushes: below 3, so that one of them moves an entry by just one level
-_FARTHEST, _SHORTEST = 8.0, 1e-6  # pushes, as shares of a large entry
+_FARTHEST, _SHORTEST = 8.0, 1e-5  # pushes, as shares of a large entry
 _PUSHED = 40  # entries that may grow, and as many that may shrink: those with the best slopes
 _LISTED = 2000  # of a set's own neighbours; of a longer list the start would be a biased sample
 _EXCHANGES = 30  # where free entries blur the ranking
@@ -38,7 +38,7 @@ class Moves:
         self._landing, self._screen, self._judge = landing, screen, judge
         self._ruled = np.flatnonzero(landing.reach)
         self._counted = np.isin(np.arange(len(landing.reach)), landing.model.rules.columns)
-        self._strides = landing.reach.copy()  # the last push that was just enough
+        self._strides: dict[tuple[int, float], float] = {}  # the last push that was just enough
 
     def around(self, site: Site, price: float) -> list[Site]:
         """`price` is what a unit of miss costs, in the ranking."""
@@ -83,7 +83,7 @@ class Moves:
         return list(found.values())[1:]
 
     def _as_rows(self, pushes: list[_Push]) -> Floats:
-        rows = np.zeros((len(pushes), len(self._strides)))
+        rows = np.zeros((len(pushes), len(self._counted)))
         for row, push in zip(rows, pushes, strict=True):
             row[push.column] = push.change
         return rows
@@ -152,7 +152,7 @@ class Moves:
             moved = other is not site and ends[0] != ends[1]
             return _Push(column, way * stride, other.z[column] - z[column]) if moved else None
 
-        stride = self._strides[column]
+        stride = self._strides.get((column, way), landing.reach[column])
         if (push := outcome(stride)) is None:
             if (farthest := outcome(_FARTHEST * reach)) is None:
                 return None
@@ -162,7 +162,7 @@ class Moves:
         elif landing.stepped[column]:
             while stride > _SHORTEST * reach and (shorter := outcome(stride / _RUNG)):
                 stride, push = stride / _RUNG, shorter
-        self._strides[column] = stride
+        self._strides[column, way] = stride
         return push
 
 

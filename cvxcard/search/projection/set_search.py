@@ -22,6 +22,7 @@ from cvxcard.search.projection.set_screen import Screen, fits_screen
 from cvxcard.sets.guarded import project_each
 from cvxcard.subproblems.pulling import pulling_for
 from cvxcard.subproblems.splitting import split
+from cvxcard.subproblems.support import Point, solve_accurately, solve_on_support
 from cvxcard.utilities.arrays import Floats
 
 _PATIENCE = 14  # descents without a gain, at effort 1
@@ -195,13 +196,30 @@ class _Search:
             if site.miss > _NEARLY or not self._gains(site.cost, run.cost):
                 return True
         self.steps += _SOLVE_WORK
-        point = run.offer(site.support, whole=z)
+        before, point = run.cost, self._solved(site, z)
         if point.solution.solved and rules.allows(point.support):
             site.z, site.cost, site.miss = point.solution.z[: self.size], point.cost, 0.0
-            run.record_best()
+            if self._gains(point.cost, before):
+                run.record_best()
         elif not site.miss:
             site.miss = (self.screen.cut_off(site.z) if self.screen else 0.0) or 1.0
         return True
+
+    def _solved(self, site: Site, z: Floats) -> Point:
+        """One convex solve in the site's box, unless its solution leaves the sets."""
+        run, program = self.run, self.model.program
+        if not self.landing.curved:
+            lower, upper = self.model.rules.bounds(site.support, program.lower, program.upper)
+            lower[: self.size] = np.maximum(lower[: self.size], site.lower)
+            upper[: self.size] = np.minimum(upper[: self.size], site.upper)
+            solution = solve_accurately(run.solver, lower, upper)
+            if solution.status == "infeasible":
+                return Point(site.support, solution, np.inf)
+            if solution.solved and not self.landing.distance(solution.z):
+                point = solve_on_support(self.model, run.solver, site.support, None, z, solution)
+                run.keep(point)
+                return point
+        return run.offer(site.support, whole=z)
 
     def _by_admm(self, site: Site, z: Floats) -> Floats:
         """Move the site to a local minimum on the curved sets, roughly."""
