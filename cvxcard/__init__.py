@@ -3,11 +3,13 @@
 import cvxpy as _cp
 
 from cvxcard import algorithms, datasets, plot, portfolio, sets
+from cvxcard.algorithms.own import Task
 from cvxcard.atoms.card import card
 from cvxcard.atoms.minimum_size import zero_or_at_least
 from cvxcard.atoms.within import within
 from cvxcard.errors import ModelError
 from cvxcard.inspection.comparing import compare
+from cvxcard.inspection.conditions import optimality
 from cvxcard.inspection.explaining import explain
 from cvxcard.inspection.exporting import to_mip
 from cvxcard.result import Result
@@ -19,11 +21,13 @@ __version__ = "0.1.0"
 __all__ = [
     "ModelError",
     "Result",
+    "Task",
     "algorithms",
     "card",
     "compare",
     "datasets",
     "explain",
+    "optimality",
     "plot",
     "portfolio",
     "sets",

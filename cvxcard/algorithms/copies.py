@@ -9,7 +9,7 @@ from cvxcard.algorithms.operators import Sparsity
 from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
-from cvxcard.sets.guarded import project_each
+from cvxcard.sets.guarded import project_each, projection
 from cvxcard.sets.sparse import Thresholding
 from cvxcard.utilities.arrays import Floats, Ints
 
@@ -39,14 +39,18 @@ class Copies:
 
     def prox(self, v: Floats, step: float, y: Floats) -> None:
         """Write to `y` the point with the least |y - v|^2 / 2 + step * (the prices paid)."""
-        rules, first = self.model.rules, self.model.rules.size
-        if self._simple is not None:
-            self._simple.prox(v[:first], step, y[:first])
-        elif first:
-            support, every = self.support(v, 1 / step if step else None), np.arange(first)
-            y[:first] = np.clip(v[:first], rules.low[support, every], rules.high[support, every])
+        if first := self.model.rules.size:
+            self._onto_rules(v[:first], step, y[:first])
         if self.model.sets:
             y[first:] = project_each(self.model.sets, v[first:])
+
+    def _onto_rules(self, v: Floats, step: float, y: Floats) -> None:
+        if self._simple is not None:
+            self._simple.prox(v, float(step), y)
+            return
+        rules = self.model.rules
+        support, every = self.support(v, 1 / step if step else None), np.arange(rules.size)
+        y[:] = np.clip(v, rules.low[support, every], rules.high[support, every])
 
     def thresholded(self, counted: Floats) -> Floats | None:
         """The nearest values that keep the limit; None if the rules are not that simple."""
@@ -61,11 +65,21 @@ class Copies:
         z[rules.columns] = y[: rules.size]
         return nearest_support(rules, z, weight) if rules.size else rules.rest()
 
-    def placed(self, x: Floats, y: Floats) -> Floats:
+    def in_turn(self, x: Floats, step: float) -> Floats:
+        """Move x, in place, onto the rules and then onto each set."""
+        if counted := self.model.rules.size:
+            self._onto_rules(x[self.columns[:counted]], step, y := np.empty(counted))
+            x[self.columns[:counted]] = y
+        for columns, the_set in self.model.sets:
+            x[columns] = projection(the_set, x[columns])
+        return x
+
+    def placed(self, x: Floats, y: Floats | None = None) -> Floats:
         """A z of the model with the values of y, and those of x elsewhere."""
         z = np.zeros(self.model.program.size)
         z[: len(x)] = x
-        z[self.columns] = y
+        if y is not None:
+            z[self.columns] = y
         return z
 
 

@@ -78,7 +78,11 @@ class DC(Algorithm):
 
     @classmethod
     def paper(cls, **changes: Any) -> DC:
-        """The settings of section 4.1. They suit entries within [-1, 1]."""
+        """The settings of section 4.1. They suit entries within [-1, 1].
+
+        Args:
+            **changes: Settings that replace the paper's.
+        """
         method = cls(t=0.5, shrink=3.0, runs=100, first_improvement=True, start=L1.paper())
         return replace(method, **changes)
 
@@ -86,6 +90,10 @@ class DC(Algorithm):
         """The convex problem P_t(y, xi) at the variables' present values, in those variables.
 
         Variables without values stand at the method's start.
+
+        Args:
+            problem: The problem with its rules.
+            t: The magnitude from which an entry counts in full. By default the method's first.
         """
         method = self if t is None else replace(self, t=t)
         writer = SubproblemWriter(problem, method)

@@ -48,7 +48,7 @@ def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]
     rest = np.zeros(size)
     rest[run.model.rules.entries.column] = run.model.rules.entries.anchor
     while True:
-        yield _random(run)
+        yield random_start(run)
         for _ in range(_PERTURBED):
             if relaxed is None:
                 break
@@ -69,7 +69,7 @@ def _relaxed(run: Run, cost: Cost) -> Floats | None:
     return x
 
 
-def _random(run: Run) -> Floats:
+def random_start(run: Run) -> Floats:
     """The PALM paper's start: K random assets that each meet the return target, equally weighted.
 
     Without a budget it is random entries.
@@ -85,6 +85,8 @@ def _random(run: Run) -> Floats:
     low, high = program.row_lower[:, None], program.row_upper[:, None]
     able = np.all((low <= activity + slack) & (activity - slack <= high), axis=0)
     chosen = columns[able] if able.any() else columns
+    if not len(model.rules.most) and model.rules.prices.any():  # the paper names no K for prices
+        chosen = run.rng.choice(chosen, round(len(chosen) ** run.rng.random()), replace=False)
     z[chosen] = alone[chosen] * run.rng.uniform(0.5, 1.0, len(chosen))
     held = (onto_rules(model.rules, z) if model.rules.size else z) * z != 0
     return np.where(held, alone, 0.0) / max(held.sum(), 1)

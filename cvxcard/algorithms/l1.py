@@ -40,7 +40,11 @@ class L1(Algorithm):
 
     @classmethod
     def paper(cls, **changes: Any) -> L1:
-        """norm1(x) <= K, as the paper has it. It suits entries within [-1, 1]."""
+        """norm1(x) <= K, as the paper has it. It suits entries within [-1, 1].
+
+        Args:
+            **changes: Settings that replace the paper's.
+        """
         return replace(cls(scale=1.0), **changes)
 
     def _obstacle(self, model: Model) -> str | None:

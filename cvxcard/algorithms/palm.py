@@ -81,7 +81,12 @@ class PALM(Algorithm):
 
     @classmethod
     def paper(cls, *, priced: bool = False, **changes: Any) -> PALM:
-        """The settings of section 5, for the limit or, if `priced`, for the l0 penalty."""
+        """The settings of section 5, for the limit or, if `priced`, for the l0 penalty.
+
+        Args:
+            priced: True for a price on each nonzero, False for a limit.
+            **changes: Settings that replace the paper's.
+        """
         method = cls(
             penalty=100.0 if priced else 0.1,
             growth=1.1,
@@ -137,7 +142,7 @@ class PALM(Algorithm):
                 break
             previous, support, z = support, copies.support(y), copies.placed(x, y)
             cost = float(at.value[0]) + model.rules.price(support)
-            run.record(copies.placed(x, x[at.columns]), cost, gap, rho, support, y)
+            run.record(copies.placed(x), cost, gap, rho, support, y)
 
             apart = relative_change(x[at.columns], y)
             firm = rho >= typical_curvature(model)  # a weak penalty has not begun to move x

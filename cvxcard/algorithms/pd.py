@@ -6,7 +6,9 @@ at a time, for a growing rho.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -16,7 +18,7 @@ import scipy.sparse as sp
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.copies import Copies
 from cvxcard.algorithms.endgame import finish, repair
-from cvxcard.algorithms.first_iterates import relaxed_start
+from cvxcard.algorithms.first_iterates import random_start, relaxed_start
 from cvxcard.algorithms.obstacles import integer_obstacle
 from cvxcard.algorithms.scale import relative_change, typical_curvature
 from cvxcard.algorithms.subproblem import SubproblemWriter
@@ -26,7 +28,9 @@ from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
 
-_FIRST = 2.0  # the first rho, as a share of the cost's curvature
+_FIRST = (
+    2.0  # the first rho, as a share of the cost's curvature: a smaller one helps as often as not
+)
 _PATIENCE = 4  # values of rho without a change of support, after which the end game begins
 
 
@@ -35,18 +39,23 @@ class PD(Algorithm):
     """Penalty decomposition: a convex solve for x and a projection for y, in turn.
 
     Attributes:
+        starts: The number of starting points.
+        random_starts: True draws them all as the PALM paper does. False begins at the convex
+            relaxation, goes on from zero, and draws the others.
         penalty: The first weight, rho_0. None derives it from the cost.
         growth: The factor on the weight, sigma.
         penalize_constraints: True moves bounds and linear constraints into the penalty, as the
             paper does. False keeps them as constraints on x.
         inner_tolerance: rho grows when no entry moves by this share of the largest.
-        outer_tolerance: The end is when x and y agree to this share of the largest entry.
-        early_end_game: The end is also when the support has stopped changing.
+        outer_tolerance: A start ends when x and y agree to this share of the largest entry.
+        early_end_game: A start also ends when the support has stopped changing.
         max_inner: The most subproblems for one rho.
         max_outer: The most values of rho.
     """
 
     name: ClassVar[str] = "pd"
+    starts: int = 2
+    random_starts: bool = False
     penalty: float | None = None
     growth: float = 2.0
     penalize_constraints: bool = True
@@ -60,21 +69,31 @@ class PD(Algorithm):
         settings.require_number(self, "penalty", optional=True)
         settings.require_number(self, "growth", above=1)
         settings.require_choice(self, "penalize_constraints", True, False)
+        settings.require_choice(self, "random_starts", True, False)
         settings.require_choice(self, "early_end_game", True, False)
         settings.require_number(self, "inner_tolerance", "outer_tolerance")
-        settings.require_count(self, "max_inner", "max_outer")
+        settings.require_count(self, "starts", "max_inner", "max_outer")
 
     @classmethod
     def paper(cls, *, priced: bool = False, **changes: Any) -> PD:
-        """The settings of section 5, for the limit or, if `priced`, for the l0 penalty."""
+        """The settings of section 5, for the limit or, if `priced`, for the l0 penalty.
+
+        Args:
+            priced: True for a price on each nonzero, False for a limit.
+            **changes: Settings that replace the paper's.
+        """
         penalty, growth = (100.0, 2.0) if priced else (0.1, 10**0.5)
         method = cls(penalty=penalty, growth=growth, inner_tolerance=1e-3, outer_tolerance=1e-4)
-        return replace(method, **{"max_inner": 200, **changes})
+        return replace(method, **{"starts": 10, "random_starts": True, "max_inner": 200, **changes})
 
     def subproblem(self, problem: cp.Problem, *, penalty: float | None = None) -> cp.Problem:
         """The convex problem in x, for the y nearest to the variables' present values.
 
-        Variables without values stand at the convex relaxation. `penalty` is rho.
+        Variables without values stand at the convex relaxation.
+
+        Args:
+            problem: The problem with its rules.
+            penalty: rho. By default the method's first.
         """
         method = self if penalty is None else replace(self, penalty=penalty)
         writer = SubproblemWriter(problem, method)
@@ -108,14 +127,34 @@ class PD(Algorithm):
 
     def _run(self, run: Run) -> None:
         model, copies = run.model, Copies(run.model)
-        if (x := relaxed_start(run)) is None:
+        if (relaxed := relaxed_start(run)) is None:
             return
-        program, size = model.program, model.program.size
-        if self.penalize_constraints:
-            program = _with_slacks(*_softened(model))
+        program = _with_slacks(*_softened(model)) if self.penalize_constraints else model.program
+        rho = self.penalty or copies.first_weight(relaxed, _FIRST)
+        for start in islice(self._starts(run, relaxed), self.starts):
+            x = self._from_start(run, program, copies, copies.placed(start), rho)
+            if run.finished:
+                return
+        repair(run, x)
+
+    def _starts(self, run: Run, relaxed: Floats) -> Iterator[Floats]:
+        if run.start is not None or not self.random_starts:
+            yield relaxed
+        if not self.random_starts:
+            # From y = 0 the first x is a ridge estimate, in which collinear entries stay small.
+            zero, entries = np.zeros(len(relaxed)), run.model.rules.entries
+            zero[entries.column] = entries.anchor
+            yield zero
+        while True:
+            yield random_start(run)
+
+    def _from_start(
+        self, run: Run, program: Program, copies: Copies, x: Floats, rho: float
+    ) -> Floats:
+        """The method of section 3.1, and the solve on the support of its y. Returns its x."""
+        model, size, y = run.model, run.model.program.size, np.empty(len(copies.columns))
         squares = np.bincount(copies.columns, minlength=program.size).astype(float)
         squares[size:] = 1.0
-        rho, y = self.penalty or copies.first_weight(x, _FIRST), np.empty(len(copies.columns))
         copies.prox(x[copies.columns], 1 / rho, y)
         support, steady = copies.support(y), 0
         for _ in range(self.max_outer):
@@ -140,12 +179,12 @@ class PD(Algorithm):
             run.record(x, cost, violation, rho, support, y)
             met = violation <= self.outer_tolerance * np.abs(x[copies.columns]).max()
             if met or (self.early_end_game and steady == _PATIENCE):
-                finish(run, copies.placed(x, y), support)
-                if run.best is not None or run.unbounded:
-                    return
+                point = finish(run, copies.placed(x, y), support)
+                if point.solution.solved or run.unbounded:
+                    return x
             rho *= self.growth
         finish(run, copies.placed(x, y), support)
-        repair(run, x)
+        return x
 
 
 def _softened(model: Model) -> tuple[Program, Any, Floats, Floats]:

@@ -30,6 +30,7 @@ from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
 
 _FIRST = 1e-3  # the first tau, as a share of the cost's curvature: the cost has the first say
+_FINE = 1e-20  # a tolerance for Dykstra's rule (6) that leaves errors below the paper's tol_2
 _LARGEST = 1e8  # the last, likewise: beyond it the cost is lost in rounding
 
 
@@ -79,7 +80,11 @@ class PSPG(Algorithm):
 
     @classmethod
     def paper(cls, **changes: Any) -> PSPG:
-        """The settings of section 5, for a portfolio with a budget of 1 and a return target."""
+        """The settings of section 5, for a portfolio with a budget of 1 and a return target.
+
+        Args:
+            **changes: Settings that replace the paper's.
+        """
         method = cls(
             penalty="rayleigh",
             growth="sharpe",
@@ -114,7 +119,8 @@ class PSPG(Algorithm):
     def _run(self, run: Run) -> None:
         model, f, n = run.model, cost_of(run.model), run.model.without_smooth_terms.size
         scale, curvature = float(self.scale or typical_size(model)), typical_curvature(model)
-        h, (x_set, y_set) = self._hadamard(model, scale), self._sets(run, scale)
+        h, epsilon = self._hadamard(model, scale), self.dykstra_tolerance
+        x_set, y_set = self._sets(run, scale, epsilon)
         spg_dykstra = Loop(run, spg.iterate, f, x_set, y_set)
         tol_1, tol_2 = self.inner_tolerance * scale, self.outer_tolerance * scale**2
 
@@ -140,15 +146,19 @@ class PSPG(Algorithm):
                 break
             if tau > _LARGEST * max(curvature, first):
                 break
+            if self.projection == "dykstra" and 0 < product <= np.sqrt(epsilon) * scale**2:
+                # What is left of h is within the error of Dykstra's projections, so SPG stalls.
+                epsilon = min(epsilon, _FINE)
+                spg_dykstra = Loop(run, spg.iterate, f, *self._sets(run, scale, epsilon))
         if h.prices.any():  # the squared penalties only bring an entry near zero
             dropped = at.point[h.unit] > scale / 2
             z[h.column[dropped]] = h.anchor[dropped]
         finish(run, z)
         repair(run, z)
 
-    def _sets(self, run: Run, scale: float) -> tuple[Region, Region]:
+    def _sets(self, run: Run, scale: float, epsilon: float) -> tuple[Region, Region]:
         """The convex sets in which x and y stay."""
-        model, epsilon = run.model, self.dykstra_tolerance * scale**2
+        model, epsilon = run.model, epsilon * scale**2
         cycling: dict[str, Any] = {"epsilon": epsilon, "in_cycles": self.projection == "dykstra"}
         return (
             region_of(run, model.without_smooth_terms, model.sets, **cycling),

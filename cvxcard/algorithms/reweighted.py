@@ -1,7 +1,7 @@
 """The baselines SCA-lp and SCA-exp of Jiang, Wu and Hu: their algorithm 2.
 
 Both add mu times a concave stand-in for card(x) to the cost. Its tangent is a weighted l1 norm.
-The paper reads K off the result; here a search on mu finds the least that reaches the limit.
+The paper reads K off the result; by default a search finds the least mu that keeps the limit.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, Ints
 
 _FIRST = 0.03  # the first mu, as a share of the cost of a large entry: it drops the small ones
 _STRIDE = 6.0  # the factor on mu until the limit is bracketed: a few trials span its whole range
@@ -35,6 +35,7 @@ _FUZZ = 10.0  # steep weights make a solver leave zeros this much less exact tha
 
 @dataclass(frozen=True, kw_only=True)
 class _Reweighted(Algorithm):
+    penalty: float | None = None
     trials: int = 8
     tolerance: float = 1e-3
     max_iterations: int = 30
@@ -42,10 +43,15 @@ class _Reweighted(Algorithm):
     def __post_init__(self) -> None:
         settings.require_count(self, "trials", "max_iterations")
         settings.require_number(self, "tolerance")
+        settings.require_number(self, "penalty", optional=True)
 
     @abstractmethod
     def _slopes(self, magnitudes: Floats, typical: float) -> Floats:
         """The derivative of the stand-in, which is about 1 for a nonzero of `typical` size."""
+
+    def _unit(self, typical: float) -> float:
+        """The paper's stand-in, over the one that `_slopes` differentiates."""
+        return 1.0
 
     def _obstacle(self, model: Model) -> str | None:
         return l1_obstacle(model)
@@ -63,6 +69,13 @@ class _Reweighted(Algorithm):
         sizes = Magnitudes(model)
         solver = run.solver_for(sizes.program)
         typical = at_least_small(model, unit_magnitudes(model, start).max(initial=0.0))
+        if self.penalty is not None:
+            x = self._descend(
+                run, sizes, solver, start, self.penalty * self._unit(typical), typical
+            )
+            finish(run, x, _support(model, x) if _keeps_limits(model, x) else None)
+            repair(run, x)
+            return
         too_small, enough, x = 0.0, np.inf, start
         # mu stands for the limits. If the start keeps them, only the prices are left.
         mu = 0.0 if _keeps_limits(model, start) else _FIRST * typical_curvature(model) * typical**2
@@ -103,14 +116,18 @@ class _Reweighted(Algorithm):
                 run.check_time()
                 break
             previous, x = x, solution.z[: sizes.size]
-            record_unrounded(run, x, mu)
+            record_unrounded(run, x, mu / self._unit(typical))
             if relative_change(previous, x) <= self.tolerance:
                 break
         return x
 
 
+def _support(model: Model, x: Floats) -> Ints:
+    return model.rules.support_of(x, _FUZZ * model.negligible)
+
+
 def _keeps_limits(model: Model, x: Floats) -> bool:
-    return model.rules.allows(model.rules.support_of(x, _FUZZ * model.negligible))
+    return model.rules.allows(_support(model, x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +137,8 @@ class Lp(_Reweighted):
     Attributes:
         p: The exponent, between 0 and 1.
         smoothing: This share of the start's largest entry is added to |x|, for a finite slope at 0.
-        trials: The most values of mu.
+        penalty: The weight mu, for one run at it. None searches for one that keeps the limits.
+        trials: The most values of mu in that search.
         tolerance: A trial ends when no entry moves by this share of the largest.
         max_iterations: The most subproblems in one trial.
     """
@@ -136,8 +154,15 @@ class Lp(_Reweighted):
 
     @classmethod
     def paper(cls, **changes: Any) -> Lp:
-        """The settings of section 5."""
+        """The settings of section 5.
+
+        Args:
+            **changes: Settings that replace the paper's.
+        """
         return replace(cls(p=0.5, tolerance=1e-7, max_iterations=200), **changes)
+
+    def _unit(self, typical: float) -> float:
+        return typical**self.p
 
     def _slopes(self, magnitudes: Floats, typical: float) -> Floats:
         return self.p / typical * (magnitudes / typical + self.smoothing) ** (self.p - 1)
@@ -149,7 +174,8 @@ class Exp(_Reweighted):
 
     Attributes:
         p: The width over which an entry comes to count. None takes half the start's largest entry.
-        trials: The most values of mu.
+        penalty: The weight mu, for one run at it. None searches for one that keeps the limits.
+        trials: The most values of mu in that search.
         tolerance: A trial ends when no entry moves by this share of the largest.
         max_iterations: The most subproblems in one trial.
     """
@@ -163,7 +189,11 @@ class Exp(_Reweighted):
 
     @classmethod
     def paper(cls, **changes: Any) -> Exp:
-        """The settings of section 5. They suit a budget of 1 over 30 holdings or more."""
+        """The settings of section 5. They suit a budget of 1 over 30 holdings or more.
+
+        Args:
+            **changes: Settings that replace the paper's.
+        """
         return replace(cls(p=0.01, tolerance=1e-7, max_iterations=200), **changes)
 
     def _slopes(self, magnitudes: Floats, typical: float) -> Floats:

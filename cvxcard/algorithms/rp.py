@@ -51,13 +51,21 @@ class RP(Algorithm):
 
     @classmethod
     def paper(cls, **changes: Any) -> RP:
-        """The settings of section 5. They suit costs between about 10 and 500."""
+        """The settings of section 5. They suit costs between about 10 and 500.
+
+        Args:
+            **changes: Settings that replace the paper's.
+        """
         return replace(cls(penalty=10.0, growth=10.0), **changes)
 
     def subproblem(self, problem: cp.Problem, *, penalty: float | None = None) -> cp.Problem:
         """The convex problem AP_mu at the variables' present values, in those variables.
 
-        Variables without values stand at the convex relaxation. `penalty` is mu.
+        Variables without values stand at the convex relaxation.
+
+        Args:
+            problem: The problem with its rules.
+            penalty: mu. By default the method's first.
         """
         method = self if penalty is None else replace(self, penalty=penalty)
         writer = SubproblemWriter(problem, method)
@@ -111,7 +119,7 @@ class RP(Algorithm):
 
 
 def _record(run: Run, x: Floats, y: Ints, mu: float) -> None:
-    model, ones = run.model, 1.0 * run.model.rules.away_from_rest(y)
+    model, ones = run.model, run.model.rules.away_from_rest(y).astype(float)
     run.record(x, full_cost(model, x), distance_from(model, x, y).sum(), mu, y=ones)
 
 

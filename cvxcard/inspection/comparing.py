@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 
+from cvxcard.algorithms.own import Task
 from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parser
 from cvxcard.errors import ModelError
@@ -22,6 +23,8 @@ from cvxcard.solving import execute
 from cvxcard.strategies.methods import choose_algorithm, every_algorithm
 from cvxcard.utilities.optional import require
 from cvxcard.utilities.tables import Table, cell_for
+
+_Given: TypeAlias = str | Algorithm | Callable[[Task], Any]
 
 
 class _Row(NamedTuple):
@@ -98,7 +101,7 @@ class Comparison(Mapping[str, Result]):
 
 def compare(
     problem: cp.Problem,
-    algorithms: Iterable[str | Algorithm] | Mapping[str, str | Algorithm] | None = None,
+    algorithms: Iterable[_Given] | Mapping[str, _Given] | None = None,
     *,
     time_limit: float | None = 10.0,
     **options: Any,
@@ -107,8 +110,8 @@ def compare(
 
     Args:
         problem: A problem that holds `card`, `zero_or_at_least` or `within`.
-        algorithms: Names or objects from `cvxcard.algorithms`, or a dict from your own labels to
-            them. All by default. One that does not apply is a row with the reason.
+        algorithms: Names, objects from `cvxcard.algorithms` or methods of your own, or a dict from
+            labels to them. All by default. One that does not apply is a row with the reason.
         time_limit: A cap in seconds on each algorithm, since `exact` can take very long.
         **options: As for `cvxcard.solve`, and the same for every algorithm.
     """

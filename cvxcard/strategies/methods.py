@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from cvxcard import algorithms
+from cvxcard.algorithms.own import Own
 from cvxcard.errors import ModelError
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
@@ -26,9 +27,11 @@ def choose_algorithm(given: Any) -> Algorithm:
         return known[given.lower()]
     if isinstance(given, type) and issubclass(given, Algorithm):
         raise ModelError(f"algorithm takes an object, not a class. Write {given.__name__}().")
+    if callable(given) and not isinstance(given, type):
+        return Own(given)
     raise ModelError(
         f"Unknown algorithm {given!r}.{suggestion(str(given).lower(), known)} Choose from "
-        f"{', '.join(known)}, or pass an object from cvxcard.algorithms."
+        f"{', '.join(known)}, or pass an object from cvxcard.algorithms, or your own function."
     )
 
 
