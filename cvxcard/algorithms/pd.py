@@ -39,7 +39,7 @@ class PD(Algorithm):
     """Penalty decomposition: a convex solve for x and a projection for y, in turn.
 
     Attributes:
-        starts: The number of starting points.
+        starts: The number of starting points. None is two, or under `warm_start=True` just yours.
         random_starts: True draws them all as the PALM paper does. False begins at the convex
             relaxation, goes on from zero, and draws the others.
         penalty: The first weight, rho_0. None derives it from the cost.
@@ -54,7 +54,7 @@ class PD(Algorithm):
     """
 
     name: ClassVar[str] = "pd"
-    starts: int = 2
+    starts: int | None = None
     random_starts: bool = False
     penalty: float | None = None
     growth: float = 2.0
@@ -72,7 +72,9 @@ class PD(Algorithm):
         settings.require_choice(self, "random_starts", True, False)
         settings.require_choice(self, "early_end_game", True, False)
         settings.require_number(self, "inner_tolerance", "outer_tolerance")
-        settings.require_count(self, "starts", "max_inner", "max_outer")
+        settings.require_count(self, "max_inner", "max_outer")
+        if self.starts is not None:
+            settings.require_count(self, "starts")
 
     @classmethod
     def paper(cls, *, priced: bool = False, **changes: Any) -> PD:
@@ -131,7 +133,8 @@ class PD(Algorithm):
             return
         program = _with_slacks(*_softened(model)) if self.penalize_constraints else model.program
         rho = self.penalty or copies.first_weight(relaxed, _FIRST)
-        for start in islice(self._starts(run, relaxed), self.starts):
+        starts = self.starts or (2 if run.start is None else 1)
+        for start in islice(self._starts(run, relaxed), starts):
             x = self._from_start(run, program, copies, copies.placed(start), rho)
             if run.finished:
                 return

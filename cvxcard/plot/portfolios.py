@@ -22,7 +22,10 @@ _MOST_LABELLED = 50  # bars with a label
 def frontier(portfolios: Portfolios, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Return against risk, one line for each limit. Breaks are left unjoined.
 
-    `style` goes to `Axes.plot`.
+    Args:
+        portfolios: What `portfolio.frontier` returned.
+        ax: The axes to draw on.
+        **style: Passed to `Axes.plot`.
     """
     expect(portfolios, Portfolios, "frontier", "portfolio.frontier")
     ax = axes(ax)
@@ -42,7 +45,13 @@ def frontier(portfolios: Portfolios, *, ax: Axes | None = None, **style: Any) ->
 
 
 def feasible_set(portfolios: Portfolios, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Sampled portfolios as dots, one colour for each limit. `style` goes to `Axes.scatter`."""
+    """Sampled portfolios as dots, one colour for each limit.
+
+    Args:
+        portfolios: What `portfolio.feasible_set` returned.
+        ax: The axes to draw on.
+        **style: Passed to `Axes.scatter`.
+    """
     expect(portfolios, Portfolios, "feasible_set", "portfolio.feasible_set")
     ax = axes(ax)
     limits = np.unique(portfolios.k)

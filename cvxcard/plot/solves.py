@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _QUANTITIES = ("cost", "infeasibility", "nonzeros", "penalty")
-_MOST_LABELLED = 30
+_MOST_LABELLED = 30  # rows: more labels would overlap
 
 
 def values(
@@ -90,7 +90,12 @@ def convergence(
 
 
 def support(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Which counted entries are nonzero at each step. Those that never are get no row."""
+    """Which counted entries are nonzero at each step. Those that never are get no row.
+
+    Args:
+        result: What `cvxcard.solve` returned.
+        ax: The axes to draw on.
+    """
     steps = _history(result, "support")
     entries = sorted({entry for step in steps for entry in step.support})
     held = np.array([np.isin(entries, step.support) for step in steps]).T

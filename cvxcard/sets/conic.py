@@ -12,7 +12,12 @@ from cvxcard.sets.base import Set
 
 
 class Ball(Set):
-    """norm(x - center) <= radius, in the Euclidean norm (Frobenius for a matrix)."""
+    """norm(x - center) <= radius, in the Euclidean norm (Frobenius for a matrix).
+
+    Args:
+        radius: The greatest distance from the centre.
+        center: One number, or one for each entry.
+    """
 
     convex = True
 
@@ -24,7 +29,7 @@ class Ball(Set):
 
     def project(self, x: np.ndarray) -> np.ndarray:
         shifted = self.center.ndim or self.center
-        center = inputs.spread(self.center, np.shape(x), "Ball's center") if shifted else None
+        center = inputs.in_shape(self.center, np.shape(x), "Ball's center") if shifted else None
         offset = np.asarray(x, dtype=float) if center is None else x - center
         length = np.sqrt(np.vdot(offset, offset))
         if length <= self.radius:
@@ -33,7 +38,7 @@ class Ball(Set):
         return offset if center is None else center + offset
 
     def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
-        offset = x - inputs.spread(self.center, x.shape, "Ball's center")
+        offset = x - inputs.in_shape(self.center, x.shape, "Ball's center")
         return [cp.norm(offset.flatten(order="C"), 2) <= self.radius]
 
     def __repr__(self) -> str:

@@ -100,7 +100,11 @@ class Intersection(Set):
     """The points that lie in all of some convex sets, by Dykstra's algorithm.
 
     The built-in linear sets among them are first joined into one, whose projection is exact.
-    The cycles stop when one moves the point by less than `tolerance` times its length.
+
+    Args:
+        *sets: Convex sets.
+        tolerance: The cycles stop when one moves the point by less than this times its length.
+        max_cycles: After this many, a `ModelError` says that the sets do not meet.
     """
 
     convex = True

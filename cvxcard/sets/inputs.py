@@ -61,7 +61,7 @@ def bounds(lower: ArrayLike, upper: ArrayLike, owner: str) -> tuple[Floats, Floa
     return low, high
 
 
-def spread(array: Floats, shape: tuple[int, ...], name: str) -> Floats:
+def in_shape(array: Floats, shape: tuple[int, ...], name: str) -> Floats:
     """`array` broadcast to the shape of the point; not to be written to."""
     if array.shape == shape:
         return array

@@ -88,14 +88,19 @@ def _between(x: cp.Expression, low: Floats, high: Floats) -> list[cp.Constraint]
 
 
 class Box(LinearSet):
-    """lower <= x <= upper. Each bound is one number or one for each entry, and may be infinite."""
+    """lower <= x <= upper.
+
+    Args:
+        lower: One number, or one for each entry. It may be infinite.
+        upper: Likewise.
+    """
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
         self.lower, self.upper = inputs.bounds(lower, upper, "Box")
 
     def _bounds(self, shape: Shape) -> tuple[Floats, Floats]:
-        lower = inputs.spread(self.lower, shape, "The lower bound")
-        return lower, inputs.spread(self.upper, shape, "The upper bound")
+        lower = inputs.in_shape(self.lower, shape, "The lower bound")
+        return lower, inputs.in_shape(self.upper, shape, "The upper bound")
 
     def _inequalities(self, shape: Shape) -> Inequalities:
         lower, upper = self._bounds(shape)
@@ -124,11 +129,11 @@ class _OneRow(LinearSet):
             raise ModelError(f"{name}'s normal is zero. Give it at least one nonzero entry.")
 
     def _inequalities(self, shape: Shape) -> Inequalities:
-        row = inputs.spread(self.normal, shape, "The normal").reshape(1, -1)
+        row = inputs.in_shape(self.normal, shape, "The normal").reshape(1, -1)
         return Inequalities.of_rows(row, [self.offset - self._room], [self.offset])
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        normal = inputs.spread(self.normal, np.shape(x), "The normal")
+        normal = inputs.in_shape(self.normal, np.shape(x), "The normal")
         excess = float(np.vdot(normal, x)) - self.offset
         if -self._room <= excess <= 0:
             return np.array(x, dtype=float)
@@ -139,19 +144,34 @@ class _OneRow(LinearSet):
 
 
 class Hyperplane(_OneRow):
-    """sum(normal * x) == offset."""
+    """sum(normal * x) == offset.
+
+    Args:
+        normal: One number, or one for each entry.
+        offset: The right-hand side.
+    """
 
     _room = 0.0
 
 
 class HalfSpace(_OneRow):
-    """sum(normal * x) <= offset. For `mean @ x >= target` write `HalfSpace(-mean, -target)`."""
+    """sum(normal * x) <= offset. For `mean @ x >= target` write `HalfSpace(-mean, -target)`.
+
+    Args:
+        normal: One number, or one for each entry.
+        offset: The right-hand side.
+    """
 
     _room = np.inf
 
 
 class AffineSet(LinearSet):
-    """matrix @ x == rhs. Rows may repeat or depend on each other."""
+    """matrix @ x == rhs. Rows may repeat or depend on each other.
+
+    Args:
+        matrix: One row for each equation.
+        rhs: The right-hand sides.
+    """
 
     def __init__(self, matrix: ArrayLike, rhs: ArrayLike) -> None:
         self.matrix = np.atleast_2d(inputs.numbers(matrix, "AffineSet's matrix"))
@@ -193,7 +213,14 @@ class AffineSet(LinearSet):
 
 
 class CappedSimplex(LinearSet):
-    """sum(x) == total and lower <= x <= upper, within one more half-space if given."""
+    """sum(x) == total and lower <= x <= upper, within one more half-space if given.
+
+    Args:
+        total: The sum of the entries.
+        lower: One number, or one for each entry.
+        upper: Likewise.
+        halfspace: A `HalfSpace`, such as a return target.
+    """
 
     def __init__(
         self,
@@ -210,8 +237,8 @@ class CappedSimplex(LinearSet):
         self.halfspace = halfspace
 
     def _inequalities(self, shape: Shape) -> Inequalities:
-        lower = inputs.spread(self.lower, shape, "The lower bound").ravel()
-        upper = inputs.spread(self.upper, shape, "The upper bound").ravel()
+        lower = inputs.in_shape(self.lower, shape, "The lower bound").ravel()
+        upper = inputs.in_shape(self.upper, shape, "The upper bound").ravel()
         total = np.array([self.total])
         simplex = Inequalities(lower, upper, np.ones((1, lower.size)), total, total)
         if self.halfspace is None:

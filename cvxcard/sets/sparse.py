@@ -16,7 +16,13 @@ from cvxcard.utilities.compiled import inner, kernel
 
 
 class SparseBox(Set):
-    """lower <= x <= upper with at most `k` nonzeros. With `k=None` any number is allowed."""
+    """lower <= x <= upper with at most `k` nonzeros.
+
+    Args:
+        k: The most nonzeros. None allows any number.
+        lower: One number, or one for each entry.
+        upper: Likewise.
+    """
 
     convex = False
 
@@ -27,8 +33,8 @@ class SparseBox(Set):
         self.lower, self.upper = inputs.bounds(lower, upper, "SparseBox")
 
     def _bounds(self, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
-        lower = inputs.spread(self.lower, shape, "The lower bound")
-        upper = inputs.spread(self.upper, shape, "The upper bound")
+        lower = inputs.in_shape(self.lower, shape, "The lower bound")
+        upper = inputs.in_shape(self.upper, shape, "The upper bound")
         forced = np.count_nonzero((lower > 0) | (upper < 0))
         if self.k is not None and forced > self.k:
             raise ModelError(
@@ -43,7 +49,9 @@ class SparseBox(Set):
     def prox(self, x: np.ndarray, price: ArrayLike) -> np.ndarray:
         """Hard thresholding: the y in the set with the least |y - x|^2 / 2 + price * card(y).
 
-        `price` is one number or one for each entry.
+        Args:
+            x: The point to threshold.
+            price: One number, or one for each entry.
         """
         x = inputs.numbers(x, "The point to project")
         prices = inputs.numbers(price, "The price")
@@ -56,7 +64,7 @@ class SparseBox(Set):
             lower.ravel(),
             upper.ravel(),
             np.zeros(n),
-            inputs.spread(prices, x.shape, "The price").ravel(),
+            inputs.in_shape(prices, x.shape, "The price").ravel(),
             np.ones(n, dtype=bool),
             n if self.k is None else min(self.k, n),
             np.empty(n),

@@ -1,0 +1,18 @@
+"""A method of one's own: iterative hard thresholding, beside two that are built in."""
+
+import cvxpy as cp
+
+import cvxcard
+
+
+def hard_thresholding(task):
+    x, step = task.start, 1 / task.lipschitz
+    for _ in range(100):
+        x = task.project(x - step * task.gradient(x), step)
+        yield x
+
+
+matrix, response, _ = cvxcard.datasets.subset_regression(30, 8, rows=40)
+x = cp.Variable(30)
+problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - response)), [cvxcard.card(x) <= 5])
+print(cvxcard.compare(problem, [hard_thresholding, "palm", "auto"]))
