@@ -150,6 +150,8 @@ def follow(run: Run, role: Role) -> None:
         try:
             strategy.run(run)
         except Unsuited as reason:
+            if run.finished:
+                return
             run.log.line(f"Handing on, as {reason}.")
         else:
             return

@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from cvxcard.running.run import Run
+from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.factors.dual import Dual, Response
 from cvxcard.search.factors.separation import Separation
 
 _RELAXATION_STEPS = 60  # from no multipliers at all; the usual number is 10 to 20
 _STAGES, _COOLING = 5, 0.25  # the last temperature costs the bound about 0.01%
 _STAGE_STEPS = 12
+_ABSURD = 1e9  # times the cost's size: only a dual without a maximum rises so far
 _ROUNDING = 1e-13  # of the size of the dual's terms
 _PLAINLY = 1e-6  # of the same: by how much a proof of infeasibility must hold
 
@@ -22,11 +23,12 @@ def anneal(run: Run, parts: Separation, choices: Dual) -> tuple[Response, float,
     rules = parts.land.rules
     hull = parts.within(np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
     convex = Dual(parts.prices, hull, parts.levels(with_limits=False))
-    response = convex.respond(parts.first)
-    response = convex.maximise(
-        parts.first, 1e-10 * abs(response.value), _RELAXATION_STEPS, cold=True
-    )
+    size = abs(convex.respond(parts.first).value)
+    absurd = _ABSURD * (size + 1 / run.model.program.scaling.cost)
+    response = convex.maximise(parts.first, 1e-10 * size, _RELAXATION_STEPS, absurd, cold=True)
     _raise_bound(run, parts, choices, response)
+    if not response.value < absurd:
+        raise Unsuited("the relaxation seems infeasible")
 
     # What a column stands to gain if the relaxation's weight is shared among as many as may be on.
     curvature, x = response.curvature[: rules.size], response.x[0, : rules.size]
@@ -48,12 +50,13 @@ def anneal(run: Run, parts: Separation, choices: Dual) -> tuple[Response, float,
     for stage in range(_STAGES):
         run.check_time(grace=True)
         choices.temperature = stake * _COOLING ** (stage + 1)
-        multipliers = choices.maximise(
-            multipliers, choices.temperature / 10, _STAGE_STEPS
-        ).multipliers
+        response = choices.maximise(multipliers, choices.temperature / 10, _STAGE_STEPS, absurd)
+        multipliers = response.multipliers
     choices.temperature = 0.0
     response = choices.respond(multipliers)
     _raise_bound(run, parts, choices, response)
+    if not response.value < absurd:
+        raise Unsuited("the limits seem to leave no feasible point")
     return response, float(stake), convex.work + choices.work
 
 
