@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from cvxcard.exact.dual.quick_bound import bound_by_perspective
 from cvxcard.exact.settle import settle
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
+from cvxcard.search.factors.factor_search import has_factors
 from cvxcard.search.walks.first_supports import support_near
 from cvxcard.strategies.order import follow, serving
 
@@ -23,6 +25,8 @@ class Auto(Algorithm):
 
     def _run(self, run: Run) -> None:
         follow(run, "search")
+        if not has_factors(run.model):  # that search starts from this bound
+            bound_by_perspective(run)
         settle(run)
         run.record_best()
 

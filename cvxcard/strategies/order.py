@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
+from cvxcard.exact.dual.dual_tree import prove_by_duals
+from cvxcard.exact.dual.separation import has_lagrangian
 from cvxcard.exact.mip import solve_as_mip
-from cvxcard.exact.quadratic.form import fits
-from cvxcard.exact.quadratic.proof import prove_quadratic
+from cvxcard.exact.quadratic.proof import is_small_quadratic, prove_quadratic, suits_compiled_tree
 from cvxcard.exact.quadratic.subsets import is_best_subset
 from cvxcard.exact.separable import is_separable, solve_separable
 from cvxcard.exact.settle import is_tiny, settle_tiny
@@ -112,16 +113,30 @@ STRATEGIES = (
     Strategy("search", lambda model: True, round_relaxation, "rounding of the relaxation"),
     Strategy(
         "proof",
-        lambda model: fits(model) and is_best_subset(model),
+        lambda model: is_small_quadratic(model) and is_best_subset(model),
         prove_quadratic,
         "leaps and bounds on the Gram matrix, from the search's answer",
     ),
     Strategy(
         "proof",
-        fits,
+        is_small_quadratic,
         prove_quadratic,
         "branch and bound from the search's answer, where each node is a perspective "
         "relaxation, solved by a compiled active-set method",
+    ),
+    Strategy(
+        "proof",
+        has_lagrangian,
+        prove_by_duals,
+        "branch and bound from the search's answer, where each node has a perspective bound "
+        "from Newton's method on a working set",
+    ),
+    Strategy(
+        "proof",
+        suits_compiled_tree,
+        prove_quadratic,
+        "branch and bound from the search's answer, where each node is a convex relaxation, "
+        "solved by a compiled active-set method",
     ),
     Strategy(
         "proof",

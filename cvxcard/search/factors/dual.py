@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from cvxcard.search.factors.separation import Columns, Prices
+from cvxcard.search.factors.decoupling import Columns, Prices
 from cvxcard.utilities.arrays import Floats
 
 _UNLIKELY = 1e-7  # a piece with a smaller share adds nothing to the Hessian

@@ -6,15 +6,15 @@ import numpy as np
 
 from cvxcard.search.cores.core import Expansion
 from cvxcard.search.cores.recentring import Fit
+from cvxcard.search.factors.decoupling import Columns, Decoupling
 from cvxcard.search.factors.dual import Response
-from cvxcard.search.factors.separation import Columns, Separation
 from cvxcard.utilities.arrays import Ints
 
 _SOFTNESS = 1e-7  # of a row that the outside columns can hardly move
 
 
 def expansion_on(
-    parts: Separation, columns: Columns, here: Response, centre: Fit, slots: Ints, stake: float
+    parts: Decoupling, columns: Columns, here: Response, centre: Fit, slots: Ints, stake: float
 ) -> Expansion:
     """Caps and budgets act by their multipliers. `here` is the response of all `columns`."""
     land, prices, multipliers, z = parts.land, parts.prices, centre.multipliers, centre.z

@@ -13,10 +13,10 @@ from cvxcard.running.run import Run
 from cvxcard.search.cores.core import Core, most_promising
 from cvxcard.search.cores.landscape import Landscape
 from cvxcard.search.cores.recentring import Fit, Habits, Recentring
+from cvxcard.search.factors.decoupling import Decoupling, factor_count
 from cvxcard.search.factors.dual import Dual, Response
 from cvxcard.search.factors.elimination import expansion_on
 from cvxcard.search.factors.perspective_bound import anneal
-from cvxcard.search.factors.separation import Separation, factor_count
 from cvxcard.search.walks.first_supports import known_supports
 from cvxcard.search.walks.paths import Score
 from cvxcard.utilities.arrays import Floats, Ints
@@ -64,7 +64,7 @@ class FactorEngine:
     def __init__(self, run: Run) -> None:
         assert run.model.structure is not None
         self._run, self._land = run, Landscape(run.model, run.model.structure)
-        self._parts = parts = Separation(self._land)
+        self._parts = parts = Decoupling(self._land)
         self._choices = Dual(parts.prices, parts.with_choices(), parts.levels(with_limits=True))
         self._levels = parts.levels(with_limits=False)
         self._at_bound: Response

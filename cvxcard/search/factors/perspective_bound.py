@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.factors.decoupling import Decoupling
 from cvxcard.search.factors.dual import Dual, Response
-from cvxcard.search.factors.separation import Separation
 
 _RELAXATION_STEPS = 60  # from no multipliers at all; the usual number is 10 to 20
 _STAGES, _COOLING = 5, 0.25  # the last temperature costs the bound about 0.01%
@@ -18,7 +18,7 @@ _ROUNDING = 1e-13  # of the size of the dual's terms
 _PLAINLY = 1e-6  # of the same: by how much a proof of infeasibility must hold
 
 
-def anneal(run: Run, parts: Separation, choices: Dual) -> tuple[Response, float, float]:
+def anneal(run: Run, parts: Decoupling, choices: Dual) -> tuple[Response, float, float]:
     """Raise the run's bound. Returns the last response, a typical move's cost, and the work."""
     rules = parts.land.rules
     hull = parts.within(np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
@@ -60,7 +60,7 @@ def anneal(run: Run, parts: Separation, choices: Dual) -> tuple[Response, float,
     return response, float(stake), convex.work + choices.work
 
 
-def _raise_bound(run: Run, parts: Separation, choices: Dual, at: Response) -> None:
+def _raise_bound(run: Run, parts: Decoupling, choices: Dual, at: Response) -> None:
     """The dual is a bound at any multipliers. If positive without the cost, no point exists."""
     land, columns, levels = parts.land, choices.columns, parts.levels(with_limits=True)
     # A column without curvature goes to an end of its range, which the rows may narrow.

@@ -53,7 +53,7 @@ def factor_count(hessian: Hessian) -> int:
     return sum(term.matrix.shape[0] for term in hessian.terms)
 
 
-class Separation:
+class Decoupling:
     def __init__(self, land: Landscape) -> None:
         self.land, rules, caps = land, land.rules, land.structure.caps
         hessians = (land.program.hessian, *(cap.hessian for cap in caps))
