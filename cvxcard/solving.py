@@ -12,23 +12,29 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcard.bridge import survey
-from cvxcard.bridge.parse import Parser
+from cvxcard.bridge.parse import Parsed, Parser
+from cvxcard.bridge.ratios import holds_ratio
 from cvxcard.bridge.write_back import attach, dual_values, write_back
+from cvxcard.errors import ModelError
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
 from cvxcard.result import Result
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.log import Log
 from cvxcard.running.options import Options, read_options, refuse_other_rulesets
-from cvxcard.running.plain import solve_plainly
+from cvxcard.running.plain import give_up, solve_plainly, takes_dcp
 from cvxcard.running.relaxation import bound_by_rules, relax
+from cvxcard.running.repeating import Kept, kept_for, loose_solution, solve_loose
 from cvxcard.running.run import Neighbour, Run, Stop
 from cvxcard.running.summary import summarise
 from cvxcard.running.verdict import conclude
-from cvxcard.strategies.auto import Auto
+from cvxcard.strategies.auto import Auto, Exact
 from cvxcard.strategies.methods import choose_algorithm, require_applicable
 from cvxcard.strategies.order import follow
+from cvxcard.strategies.ratio.ratio_run import RatioRun
+from cvxcard.strategies.ratio.series import solve_ratio
 from cvxcard.subproblems.choice import choose_solver
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 from cvxcard.utilities.arrays import Floats
 
 
@@ -36,7 +42,8 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     """Solve a problem that holds `card`, `zero_or_at_least` or `within`, and return the result.
 
     The variables, dual values, `problem.value` and `problem.status` are set as by
-    `problem.solve(method="card")`.
+    `problem.solve(method="card")`. Booleans that switch entries on and off are recognised as such
+    rules. If they are all that the problem holds, the default algorithm is "exact".
 
     Options:
         algorithm: "auto", "exact", a paper's method by name, or an object from
@@ -57,28 +64,70 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     survey.require_problem(problem)
     settings = read_options(options)
     algorithm = choose_algorithm(settings.algorithm)
-    if not survey.has_rules(problem):
-        return solve_plainly(problem, options, started)
-    refuse_other_rulesets(options)
-    parsed = Parser(problem, keep_sets=algorithm._keeps_sets).parse()
-    start = parsed.start() if settings.warm_start else None
-    run = execute(parsed.model, algorithm, settings, started, start)
+    kept = kept_for(problem, algorithm._keeps_sets)
+    if kept.parser.has_rules:
+        refuse_other_rulesets(options)
+        return _solve_parsed(kept.parser.parse(), kept, algorithm, settings, started)
+
+    # Without our atoms, CVXPY solves what it can solve as well as we can.
+    chosen, ours = options.get("algorithm") is not None, takes_dcp(options)
+    if not chosen and problem.is_mixed_integer():
+        algorithm = Exact()  # CVXPY would go on to a proof
+    if ours and holds_ratio(problem.objective):
+        return _solve_parsed(kept.parser.parse(), kept, algorithm, settings, started)
+    parsed = _parse_if_able(kept.parser, whole=bool(settings.time_limit)) if ours else None
+    if parsed and (chosen or settings.time_limit or not parsed.model.integer.any()):
+        return _solve_parsed(parsed, kept, algorithm, settings, started)
+    if (result := solve_plainly(problem, options, started)) is not None:
+        return result
+    if ours and (parsed := _parse_if_able(kept.parser, whole=True)):
+        return _solve_parsed(parsed, kept, algorithm, settings, started)
+    return give_up(problem, started)
+
+
+def _parse_if_able(parser: Parser, whole: bool) -> Parsed | None:
+    """Unless `whole`, only a problem whose booleans state rules is parsed."""
+    try:
+        return parser.parse() if whole else parser.parse_switches()
+    except ModelError:  # CVXPY takes a few things that we do not, and has its own errors
+        return None
+
+
+def _solve_parsed(
+    parsed: Parsed, kept: Kept, algorithm: Algorithm, options: Options, started: float
+) -> Result:
+    model, problem = parsed.model, parsed.problem
+    options = for_search(options, parsed, algorithm)
+    run = solve_loose(model, kept.loose, options, started) if isinstance(algorithm, Auto) else None
+    if run is None:
+        start = parsed.start() if options.warm_start else None
+        run = execute(model, algorithm, options, started, start)
+    kept.loose = loose_solution(run)
 
     result, point = conclude(parsed, run, algorithm.name)
-    if algorithm.name == "exact" and result.status in ("feasible", "not_found") and not run.stopped:
+    unproven = result.status in ("feasible", "not_found") and not run.stopped
+    if algorithm.name == "exact" and unproven:
         warnings.warn(
             "exact ended without a proof, as rounding errors are larger than the gap. Centre the "
             "data, drop nearly collinear columns, or raise gap.",
-            stacklevel=2,
+            stacklevel=3,
         )
     duals = {}
     if point is not None:
         duals = dual_values(parsed, point.solution)
-        parsed.layout.place(point.solution.z)
+        parsed.place(point.solution.z)
     write_back(problem, result.status, result.value, duals)
     attach(problem, result, "CVXCARD", result.seconds, len(result.history))
     run.log.summary(result)
     return result
+
+
+def for_search(options: Options, parsed: Parsed, algorithm: Algorithm) -> Options:
+    """A MIP solver that was named for booleans has no part in a search of their rules."""
+    idle = parsed.switches and not parsed.model.integer.any() and not isinstance(algorithm, Exact)
+    if idle and options.solver in MIP_SOLVERS:
+        return replace(options, solver=None, solver_options={})
+    return options
 
 
 def solve_method(problem: cp.Problem, solver: str | None = None, **options: Any) -> float:
@@ -95,27 +144,29 @@ def execute(
     neighbour: Neighbour | None = None,
 ) -> Run:
     """Run an algorithm on arrays alone. The time limit and Ctrl-C end it with what it has."""
-    if not model.rules.size and not model.sets:
+    if not model.rules.size and not model.sets and not isinstance(algorithm, Auto):
         algorithm = Auto()  # with nothing to count, every method is the convex solve
     require_applicable(algorithm, model)
     choice = choose_solver(model, options.solver, options.solver_options, algorithm.name == "exact")
-    run = Run(model, options, started, start, choice)
+    run = (RatioRun if model.ratio else Run)(model, options, started, start, choice)
     run.neighbour = neighbour
     _introduce(run.log, model, algorithm)
     bound_by_rules(run)
     try:
         if not run.finished:
-            algorithm._run(run)
-        if not run.finished and not isinstance(algorithm, Auto):
-            if options.refine:
-                follow(run, "search")
-            relax(run, cheaply=True)
+            _follow_algorithm(run, algorithm)
     except (Stop, KeyboardInterrupt) as cause:
         run.stopped, run.interrupted = True, isinstance(cause, KeyboardInterrupt)
         run.log.line("Stopped early.")
         run.grant_last_solve()
-        algorithm._salvage(run)
-    if run.bound == math.inf and not run.best and _is_feasible_without_cost(run):
+        if not model.ratio:  # there each model of the series has made its own
+            algorithm._salvage(run)
+    if (
+        run.bound == math.inf
+        and not run.best
+        and not model.ratio
+        and _is_feasible_without_cost(run)
+    ):
         run.bound = -math.inf
         warnings.warn(
             "The constraints can be met, but the solver failed on the cost's cones. Restate the "
@@ -128,6 +179,17 @@ def execute(
         )
     run.seconds = time.perf_counter() - started
     return run
+
+
+def _follow_algorithm(run: Run, algorithm: Algorithm) -> None:
+    if isinstance(run, RatioRun):
+        solve_ratio(run, algorithm, execute)
+        return
+    algorithm._run(run)
+    if not run.finished and not isinstance(algorithm, Auto):
+        if run.options.refine:
+            follow(run, "search")
+        relax(run, cheaply=True)
 
 
 def _is_feasible_without_cost(run: Run) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.constraints import Equality, Inequality
 
 from cvxcard.atoms.rule_atom import RuleAtom, as_expression, nonzero, quote
 from cvxcard.errors import ModelError
@@ -15,23 +16,29 @@ from cvxcard.utilities.arrays import Ints
 
 
 def card(
-    expr: Any, *, axis: int | tuple[int, ...] | None = None, groups: Any = None
+    expr: Any, axis: int | tuple[int, ...] | None = None, *, groups: Any = None
 ) -> cp.Expression:
     """The number of nonzero entries of an affine expression.
 
     Args:
-        expr: An affine expression, or `cp.pos`, `cp.neg` or `cp.abs` of one.
+        expr: An affine expression, or `cp.pos`, `cp.neg` or `cp.abs` of one. A complex entry
+            counts once.
         axis: Count along these axes, as `cp.sum` does. `axis=()` gives 0 or 1 for each entry.
         groups: One label for each entry, by position. The count is then of the labels that hold
             a nonzero.
     """
-    expr = as_expression(expr, "card")
+    if isinstance(expr, cp.Constraint):
+        raise ModelError(f"card counts an expression, not a constraint. {_instead_of(expr)}")
+    expr = as_expression(expr, "card", real=False)
     signed_part(expr)
     labels = None if groups is None else _label_numbers(groups, expr)
     return Card(expr, _axes(axis, expr), labels)
 
 
 class Card(RuleAtom):
+    _allow_complex = True
+    counts_pairs = False  # of real and imaginary parts, after a complex count is restated
+
     def __init__(self, expr: cp.Expression, axes: tuple[int, ...], labels: Ints | None) -> None:
         self.axes, self.labels = axes, labels
         super().__init__(expr)
@@ -66,21 +73,40 @@ class Card(RuleAtom):
         return np.bincount(output, on, self.size).reshape(self.shape, order="F")[()]
 
 
-def signed_part(expr: cp.Expression) -> tuple[cp.Expression, int]:
+def _instead_of(constraint: cp.Constraint) -> str:
+    if not isinstance(constraint, Equality | Inequality):
+        return "Write card(x) <= K to limit the nonzeros of x."
+    difference = quote(constraint.expr)
+    broken = difference if isinstance(constraint, Equality) else f"cp.pos({difference})"
+    return (
+        f"The entries that break {quote(constraint)} are counted by card({broken}). To have at "
+        "least m of n entries meet it, limit that count to n - m."
+    )
+
+
+def signed_part(expr: cp.Expression, caller: str = "card") -> tuple[cp.Expression, int]:
     """The affine expression that is counted, and its side: 1 for pos, -1 for neg, 0 for both."""
     if expr.is_affine():
         return expr, 0
     if isinstance(expr, NegExpression | cp.abs):
-        return signed_part(expr.args[0])
+        return signed_part(expr.args[0], caller)
     if isinstance(expr, cp.maximum | cp.minimum) and len(expr.args) == 2:
         for inside, other in (expr.args, expr.args[::-1]):
             zero = not other.variables() and not other.parameters() and not np.any(other.value)
             if zero and inside.is_affine() and inside.shape == expr.shape:
                 return inside, 1 if isinstance(expr, cp.maximum) else -1
     raise ModelError(
-        f"card counts an affine expression, or cp.pos, cp.neg or cp.abs of one, but {quote(expr)} "
-        "is neither. Count the affine expression inside it; use groups= to count blocks or rows."
+        f"{caller} takes an affine expression, or cp.pos, cp.neg or cp.abs of one, but "
+        f"{quote(expr)} is neither. {_way_to(expr, caller)}"
     )
+
+
+def _way_to(expr: cp.Expression, caller: str) -> str:
+    if isinstance(expr, cp.maximum | cp.minimum):
+        return "For entries above a level, write cp.pos(x - level); below it, cp.neg(x - level)."
+    if caller == "card" and expr.args and expr.size < expr.args[0].size:
+        return "To count blocks or rows that hold a nonzero, write card(x, groups=labels)."
+    return "Give it the affine expression inside."
 
 
 def _axes(axis: Any, expr: cp.Expression) -> tuple[int, ...]:
@@ -97,7 +123,8 @@ def _axes(axis: Any, expr: cp.Expression) -> tuple[int, ...]:
 
 
 def _label_numbers(groups: Any, expr: cp.Expression) -> Ints:
-    labels = np.asarray(groups, dtype=object)
+    numeric = isinstance(groups, np.ndarray) and groups.dtype.kind in "biu"
+    labels = groups if numeric else np.asarray(groups, dtype=object)
     if labels.ndim == expr.ndim + 1 and isinstance(groups, list) and isinstance(groups[0], tuple):
         labels = np.fromiter(groups, dtype=object)
     if labels.ndim != expr.ndim or any(
@@ -110,6 +137,9 @@ def _label_numbers(groups: Any, expr: cp.Expression) -> Ints:
             f"but has shape {labels.shape}.{rows}"
         )
     flat = np.broadcast_to(labels, expr.shape).ravel(order="F")
+    if numeric:  # in the order of first appearance, as below
+        _, first, found = np.unique(flat, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[found]
     numbers: dict[Any, int] = {}
     try:
         found = np.array([numbers.setdefault(label, len(numbers)) for label in flat])

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxcard.atoms.card import signed_part
 from cvxcard.atoms.rule_atom import RuleAtom, as_array, as_expression, nonzero, quote
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Floats
@@ -16,17 +17,12 @@ def zero_or_at_least(expr: Any, size: Any) -> cp.Constraint:
     """The constraint that each entry is zero or at least `size` in magnitude.
 
     Args:
-        expr: An affine expression.
+        expr: An affine expression. With `cp.pos` or `cp.neg` of one, only that sign is bound.
         size: A nonnegative number or Parameter, or one for each entry.
     """
     expr = as_expression(expr, "zero_or_at_least")
-    while isinstance(expr, cp.abs):
-        expr = expr.args[0]
-    if not expr.is_affine():
-        raise ModelError(
-            f"zero_or_at_least takes an affine expression, but {quote(expr)} is not one. "
-            "Give it the affine expression inside."
-        )
+    inside, side = signed_part(expr, "zero_or_at_least")
+    expr = expr if side else as_expression(inside, "zero_or_at_least")
     size = as_expression(size, "The size in zero_or_at_least")
     if size.variables():
         raise ModelError(
@@ -63,8 +59,8 @@ class Shortfall(RuleAtom):
         sizes = as_array(self.args[1].value)
         if not np.all(np.isfinite(sizes) & (sizes >= 0)):
             raise ModelError(
-                f"{quote(self)} has a negative, NaN or infinite size. A size is a magnitude: it "
-                "applies to both signs, and 0 means no minimum."
+                f"{quote(self)} has a negative, NaN or infinite size. A size is a magnitude, and "
+                "0 means no minimum. For negative entries alone, bound cp.neg of the expression."
             )
         return np.broadcast_to(sizes, self.shape).ravel(order="F")
 

@@ -15,7 +15,7 @@ from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Bools, Floats
 
 ROUNDING = 1e-12  # an entry is zero below this share of the size of its expression's terms
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # small enough for a slope, and well above rounding
 _HINT = '  <- to solve this, call problem.solve(method="card")'
 
 
@@ -54,8 +54,8 @@ def quote(item: Any) -> str:
     return text if len(text) <= 160 else f"{text[:95]} ... {text[-60:]}"
 
 
-def as_expression(value: Any, caller: str) -> cp.Expression:
-    """A real expression. A list of expressions is stacked."""
+def as_expression(value: Any, caller: str, real: bool = True) -> cp.Expression:
+    """A list of expressions is stacked."""
     if isinstance(value, list | tuple):
         stacked = any(isinstance(item, cp.Expression) for item in value)
         value = cp.hstack(value) if stacked else np.asarray(value)
@@ -64,10 +64,10 @@ def as_expression(value: Any, caller: str) -> cp.Expression:
     except (TypeError, ValueError) as error:
         kind = type(value).__name__
         raise ModelError(f"{caller} takes a CVXPY expression, not a {kind}.") from error
-    if expr.is_complex():
+    if real and expr.is_complex():
         raise ModelError(
-            f"{caller} takes a real expression, but {quote(expr)} is complex. Use real variables "
-            "for the real and imaginary parts, and groups= to count a pair as one."
+            f"{caller} takes a real expression, but {quote(expr)} is complex. Give it cp.real or "
+            "cp.imag of that."
         )
     return expr
 
@@ -78,7 +78,7 @@ def as_array(value: Any) -> Floats:
 
 def nonzero(expr: cp.Expression, value: Any) -> Bools:
     """Which entries of the expression's value are more than rounding error."""
-    return np.abs(as_array(value)) > ROUNDING * magnitude(expr)
+    return as_array(abs(value)) > ROUNDING * magnitude(expr)
 
 
 def magnitude(expr: cp.Expression, floors: dict[int, float] | None = None) -> float:
@@ -88,7 +88,7 @@ def magnitude(expr: cp.Expression, floors: dict[int, float] | None = None) -> fl
     """
     if not expr.args or expr.is_constant():
         floor = floors.get(expr.id, 0.0) if floors and isinstance(expr, cp.Variable) else 0.0
-        return max(_largest_entry(expr.value), floor)
+        return max(largest_entry(expr.value), floor)
     sizes = [magnitude(arg, floors) for arg in expr.args]
     if isinstance(expr, MulExpression):
         return sizes[0] * sizes[1]
@@ -107,11 +107,11 @@ def magnitude(expr: cp.Expression, floors: dict[int, float] | None = None) -> fl
     with np.errstate(all="ignore"):
         value = expr.numeric(values)
         slope = np.nan_to_num((expr.numeric(nudged) - value) / _NUDGE, posinf=0.0, neginf=0.0)
-    return max(_largest_entry(value), _largest_entry(slope))
+    return max(largest_entry(value), largest_entry(slope))
 
 
-def _largest_entry(value: Any) -> float:
-    if value is None or not np.size(value):
+def largest_entry(value: Any) -> float:
+    if value is None or not np.size(value):  # for a sparse matrix, of its nonzeros
         return 0.0
     value = value.data if sp.issparse(value) and value.format in ("csr", "csc") else value
     value = value.toarray() if sp.issparse(value) else np.asarray(value)

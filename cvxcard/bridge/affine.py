@@ -29,7 +29,7 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxcard.atoms.rule_atom import as_array, quote
-from cvxcard.bridge.blocks import Block, Pick, add, spread
+from cvxcard.bridge.blocks import Block, Pick, add, moved_down
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Floats, Ints
 
@@ -76,6 +76,11 @@ class Affine:
             key: (source, block.scaled(factors)) for key, (source, block) in self.terms.items()
         }
         return Affine(terms, self.offset * factors)
+
+    def through(self, block: Block) -> Affine:
+        if isinstance(block, Pick):
+            return self.take(block.index).scaled(block.coefficients)
+        return self.after(block.array())
 
     def after(self, matrix: Any) -> Affine:
         terms = {key: (source, block.after(matrix)) for key, (source, block) in self.terms.items()}
@@ -127,9 +132,12 @@ def constant_matrix(expr: cp.Expression) -> Any:
     return sp.csr_array(value, dtype=float) if sp.issparse(value) else np.asarray(value, float)
 
 
+def key_of(source: cp.Expression) -> int:
+    return int(source.id) if isinstance(source, cp.Variable) else -id(source)
+
+
 def _source(expr: cp.Expression) -> Affine:
-    key = expr.id if isinstance(expr, cp.Variable) else -id(expr)
-    return Affine({key: (expr, Pick.identity(expr.size))}, np.zeros(expr.size))
+    return Affine({key_of(expr): (expr, Pick.identity(expr.size))}, np.zeros(expr.size))
 
 
 def _flat(expr: cp.Expression, shape: tuple[int, ...] | None = None) -> Floats:
@@ -163,7 +171,7 @@ def _rearranged(expr: cp.Expression) -> Affine:
             part, rows = read(arg), place[first : first + arg.size]
             offset[rows] = part.offset
             for key, (source, block) in part.terms.items():
-                terms.append((key, (source, spread(block, rows, expr.size))))
+                terms.append((key, (source, moved_down(block, rows, expr.size))))
     return _gathered(terms, offset)
 
 

@@ -155,7 +155,7 @@ def add(blocks: list[Block], height: int) -> Block:
     return whole
 
 
-def spread(block: Block, rows: Ints, height: int) -> Block:
+def moved_down(block: Block, rows: Ints, height: int) -> Block:
     """The map with its rows moved to `rows`, ascending, among `height` rows of zeros."""
     if isinstance(block, Matrix):
         source, factors = np.zeros(height, np.int64), np.zeros(height)

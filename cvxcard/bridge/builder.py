@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.hessian import Hessian
+from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.program import Cone, Program
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 Triples = tuple[Ints, Ints, Floats]
+
+_AT_BOUND = 1e-6  # in scaled units; an interior-point solver stops this short of a bound
 
 
 class _Batch(NamedTuple):
@@ -40,7 +43,7 @@ class RowMap:
         duals[self.kept] = row_duals[: len(self.kept)]  # the rows for the cost's terms follow
         pressure = reduced[self.column]
         bound = np.where(pressure > 0, self.lower, self.upper)
-        binding = np.flatnonzero(np.abs(z[self.column] - bound) <= 1e-6 * scale[self.column])
+        binding = np.flatnonzero(np.abs(z[self.column] - bound) <= _AT_BOUND * scale[self.column])
         binding = binding[np.unique(self.column[binding], return_index=True)[1]]
         duals[self.single[binding]] = pressure[binding] / self.value[binding]
         return duals
@@ -64,27 +67,43 @@ class Builder:
         self._height += len(lower)
         return slice(self._height - len(lower), self._height)
 
+    def add_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self.add_rows((np.arange(len(columns)), columns, np.ones(len(columns))), lower, upper)
+
     def add_cones(self, triples: Triples, offset: Floats, cones: list[Cone]) -> slice:
         self._cone_rows.append(_Batch(triples[0] + self._cone_height, *triples[1:], offset, offset))
         self._cones += cones
         self._cone_height += len(offset)
         return slice(self._cone_height - len(offset), self._cone_height)
 
-    def program(self, hessian: Hessian, linear: Floats, constant: float) -> tuple[Program, RowMap]:
-        """What has been added so far. A row with one entry becomes a bound."""
-        rows, cone_rows = _one_batch(self._rows), _one_batch(self._cone_rows)
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The bounds on the columns so far."""
+        return self._bounds(self._singles(_one_batch(self._rows))[1])
+
+    def _singles(self, rows: _Batch) -> tuple[Bools, _Batch]:
+        """Which rows have one entry, and those as bounds on their columns."""
         is_single = np.bincount(rows.row, minlength=self._height) == 1
         alone = is_single[rows.row]
         single, column, value = rows.row[alone], rows.column[alone], rows.value[alone]
         ends = rows.lower[single] / value, rows.upper[single] / value
         least, most = np.where(value > 0, ends, ends[::-1]) + 0.0
+        return is_single, _Batch(single, column, value, least, most)
+
+    def _bounds(self, singles: _Batch) -> tuple[Floats, Floats]:
         unbounded = np.full(self.size - len(self._lower), np.inf)
         lower, upper = np.append(self._lower, -unbounded), np.append(self._upper, unbounded)
-        np.maximum.at(lower, column, least)
-        np.minimum.at(upper, column, most)
-        crossed_by_rounding = (lower > upper) & (lower - upper <= 1e-13 * np.abs(lower))
+        np.maximum.at(lower, singles.column, singles.lower)
+        np.minimum.at(upper, singles.column, singles.upper)
+        crossed_by_rounding = (lower > upper) & (lower - upper <= ROUNDING * np.abs(lower))
         upper[crossed_by_rounding] = lower[crossed_by_rounding]
+        return lower, upper
 
+    def program(self, hessian: Hessian, linear: Floats, constant: float) -> tuple[Program, RowMap]:
+        """What has been added so far. A row with one entry becomes a bound."""
+        rows, cone_rows = _one_batch(self._rows), _one_batch(self._cone_rows)
+        is_single, singles = self._singles(rows)
+        lower, upper = self._bounds(singles)
+        alone = is_single[rows.row]
         kept = np.flatnonzero(~is_single)
         renumbered = (np.cumsum(~is_single) - 1)[rows.row[~alone]]
         program = Program(
@@ -100,7 +119,7 @@ class Builder:
             cone_rows.lower,
             tuple(self._cones),
         )
-        return program, RowMap(self._height, kept, single, column, value, least, most)
+        return program, RowMap(self._height, kept, *singles)
 
     def _matrix(self, triples: Triples, height: int) -> sp.csr_array:
         return csr(triples, height, self.size)
@@ -109,7 +128,7 @@ class Builder:
 def csr(triples: Triples, height: int, width: int) -> sp.csr_array:
     """A CSR matrix from triples that name no place twice."""
     row, column, value = triples
-    order = np.lexsort((column, row))
+    order = np.argsort(row.astype(np.int64) * width + column, kind="stable")
     starts = np.searchsorted(row[order], np.arange(height + 1))
     return sp.csr_array((value[order], column[order], starts), shape=(height, width))
 
@@ -118,4 +137,9 @@ def _one_batch(batches: list[_Batch]) -> _Batch:
     none = _Batch(
         np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0)
     )
-    return _Batch(*(np.concatenate(parts) for parts in zip(none, *batches, strict=True)))
+    return _Batch(*joined([none, *batches]))
+
+
+def joined(parts: list[Any]) -> list[Any]:
+    """Tuples of arrays, end to end."""
+    return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]

@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
-import numpy as np
-from cvxpy.constraints import NonNeg, NonPos
+from collections.abc import Iterable
 
-from cvxcard.atoms.rule_atom import magnitude
+import cvxpy as cp
+import numpy as np
+
+from cvxcard.atoms.card import Card
+from cvxcard.atoms.minimum_size import Shortfall
+from cvxcard.atoms.rule_atom import largest_entry, nonzero
+from cvxcard.bridge.measuring import CEILING, Ruler, entry_sizes
+from cvxcard.bridge.membership import holds
 from cvxcard.bridge.parse import Parsed
+from cvxcard.bridge.survey import nodes
 from cvxcard.bridge.variables import attribute_bounds, attribute_constraints, dense_reads
+from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Floats
 
 TOLERANCE = 1e-7  # of the size of a constraint's terms
+_UNPOLISHED = 1e-6  # the same for a point straight from a solver, whose own tolerance this is
 
 
 def place_and_check(parsed: Parsed, z: Floats) -> float | None:
     """Give the variables the values in z; the objective's value, or None if z is not feasible."""
-    layout, floors = parsed.layout, _least_sizes(parsed)
-    constraints = list(parsed.problem.constraints)
-    layout.place(z)
+    layout, problem = parsed.layout, parsed.problem
+    constraints = list(problem.constraints)
+    parsed.place(z)
     for variable in layout.variables:
         span = layout.span(variable)
         lower, upper = attribute_bounds(variable)
@@ -25,30 +34,79 @@ def place_and_check(parsed: Parsed, z: Floats) -> float | None:
             return None
         constraints += attribute_constraints(variable)
     whole = z[parsed.model.integer]
-    if np.any(whole != np.rint(whole)):
+    if np.any(whole != np.rint(whole)) or not np.isfinite(z[: layout.size]).all():
         return None
     with dense_reads(layout.variables), np.errstate(all="ignore"):
-        for constraint in constraints:
-            # CVXPY's own measure for these two fails on scalars.
-            by_entry = isinstance(constraint, NonNeg | NonPos)
-            violation = np.max(
-                constraint.residual if by_entry else constraint.violation(), initial=0.0
-            )
-            if violation == 0:
-                continue
-            size = max(magnitude(arg, floors) for arg in constraint.args)
-            if not (np.isfinite(violation) and violation <= TOLERANCE * size):
-                return None
-        objective = float(parsed.problem.objective.value)
+        ruler = _ruler(parsed, z)
+        if ruler.diverged and _hides_nonzeros(problem, ruler):
+            return None
+        if not all(holds(c, ruler) for c in (*constraints, *parsed.restated.implied)):
+            return None
+        objective = _objective(problem, ruler)
     return objective if np.isfinite(objective) else None
 
 
-def is_zero(parsed: Parsed, value: float) -> bool:
+def is_zero(parsed: Parsed, z: Floats, value: float) -> bool:
     """Whether the objective's value, at the placed point, is nothing beside its own terms."""
-    return abs(value) <= TOLERANCE * magnitude(parsed.problem.objective.expr, _least_sizes(parsed))
+    with dense_reads(parsed.layout.variables), np.errstate(all="ignore"):
+        return bool(abs(value) <= _ruler(parsed, z).allowance(parsed.problem.objective.expr))
 
 
-def _least_sizes(parsed: Parsed) -> dict[int, float]:
-    """For each variable, what its errors are measured against even if its value is zero."""
-    layout, scale = parsed.layout, parsed.model.program.scaling.columns
-    return {v.id: 0.01 * float(scale[layout.span(v)].min(initial=np.inf)) for v in layout.variables}
+def is_met(problem: cp.Problem) -> bool:
+    """Whether the values that CVXPY has left in the variables meet the constraints."""
+    variables = problem.variables()
+    with dense_reads(variables), np.errstate(all="ignore"):
+        if any(variable.value is None for variable in variables):
+            return False
+        # Without a model, the constants tell how small and how large an entry may well be.
+        least, most = _range_of_data([problem.objective, *problem.constraints])
+        reach = max((largest_entry(variable.value) for variable in variables), default=0.0)
+        unit = float(np.clip(reach, least, most / least))
+        sizes = {
+            v.id: entry_sizes(_magnitudes(v), np.full(v.shape, unit))
+            for v in variables
+            if v.attributes["boolean"] is not True
+        }
+        ruler = Ruler(sizes, reach > CEILING * unit, _UNPOLISHED)
+        return all(holds(constraint, ruler) for constraint in problem.constraints)
+
+
+def _ruler(parsed: Parsed, z: Floats) -> Ruler:
+    model, layout = parsed.model, parsed.layout
+    own = z[: layout.size]
+    units = model.without_smooth_terms.scaling.columns[: layout.size]
+    if model.smooth is not None and np.any(np.abs(own) > CEILING * units):
+        units = np.maximum(units, model.program.scaling.columns[: layout.size])  # the cost's data
+    flat = np.where(model.integer[: layout.size], np.abs(own), entry_sizes(own, units))
+    sizes = {v.id: size for v, size in zip(layout.variables, layout.values(flat), strict=True)}
+    for parts in parsed.restated.parts:
+        sizes[parts.whole.id] = np.max([sizes[part.id] for part in parts.variables], axis=0)
+    return Ruler(sizes, bool(np.any(np.abs(own) > CEILING * units)), TOLERANCE)
+
+
+def _hides_nonzeros(problem: cp.Problem, ruler: Ruler) -> bool:
+    """Beside a huge entry, a count takes entries of ordinary size for rounding errors."""
+    for root in (problem.objective, *problem.constraints):
+        for counted in (n.args[0] for n in nodes(root) if isinstance(n, Card | Shortfall)):
+            value = ruler.value(counted)
+            if np.any(~nonzero(counted, value) & (np.abs(value) > ruler.allowance(counted))):
+                return True
+    return False
+
+
+def _objective(problem: cp.Problem, ruler: Ruler) -> float:
+    try:
+        return float(np.real(ruler.value(problem.objective.expr)).item())
+    except AssertionError as error:
+        raise ModelError(f"CVXPY cannot evaluate the objective at the answer. {error}") from error
+
+
+def _magnitudes(variable: cp.Variable) -> Floats:
+    value = abs(variable.value)
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value, float)
+
+
+def _range_of_data(roots: Iterable[cp.Constraint]) -> tuple[float, float]:
+    leaves = (n for root in roots for n in nodes(root) if isinstance(n, cp.Constant | cp.Parameter))
+    sizes = [1.0, *filter(None, (largest_entry(leaf.value) for leaf in leaves))]
+    return min(sizes), max(sizes)

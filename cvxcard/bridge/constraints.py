@@ -8,17 +8,22 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
+from cvxcard.atoms.card import Card
 from cvxcard.atoms.minimum_size import Shortfall
 from cvxcard.atoms.rule_atom import quote
 from cvxcard.atoms.within import Distance
-from cvxcard.bridge.affine import Affine, read, total
-from cvxcard.bridge.builder import Builder
-from cvxcard.bridge.counts import Counts, misplaced
+from cvxcard.bridge.affine import Affine, key_of, read, total
+from cvxcard.bridge.builder import Builder, Triples
+from cvxcard.bridge.counts import Counts
 from cvxcard.bridge.quadratic import as_squares, is_form
+from cvxcard.bridge.refusals import misplaced_count
 from cvxcard.bridge.rewriter import root_of
 from cvxcard.bridge.survey import check_parts, holds_rule
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
+
+_Rows = tuple[Triples, Floats, Floats]
 
 
 class Linear(NamedTuple):
@@ -34,6 +39,7 @@ class Nonlinear(NamedTuple):
     constraint: cp.Constraint
     form: cp.Constraint
     factor: float = 1.0
+    exact: bool = True  # False if a slightly indefinite matrix was replaced
 
 
 def read_constraint(constraint: cp.Constraint) -> Affine | None:
@@ -52,62 +58,82 @@ def read_constraint(constraint: cp.Constraint) -> Affine | None:
     return affine.scaled(-1.0) if isinstance(constraint, NonNeg) else affine
 
 
+def linear_sides(constraint: cp.Constraint, affine: Affine) -> list[Affine] | None:
+    """Expressions in the variables alone that stand for `affine`, if there are any."""
+    if not affine.atoms():
+        return [affine]
+    return None if is_equality(constraint) else _absolute_sides(affine)
+
+
+def is_equality(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, Equality | Zero)
+
+
+def sides_of(affine: Affine, equal: bool) -> tuple[Floats, Floats]:
+    """The bounds that affine <= 0, or == 0, puts on its terms."""
+    upper = -affine.offset
+    return upper if equal else np.full(len(upper), -np.inf), upper
+
+
 class Sorter:
     def __init__(self, layout: Layout, builder: Builder, counts: Counts) -> None:
         self._layout, self._builder, self._counts = layout, builder, counts
         self.linear: list[Linear] = []
         self.nonlinear: list[Nonlinear] = []
-        self.exact = True
 
     def add(self, constraint: cp.Constraint, affine: Affine | None) -> None:
-        equal = isinstance(constraint, Equality | Zero)
         if affine is None:
             self.nonlinear.append(Nonlinear(constraint, constraint))
-        elif not affine.atoms():
-            self.linear.append(Linear(constraint, [self._add_rows(affine, equal)]))
         elif any(holds_rule(atom) for atom, _ in affine.atoms()):
-            self._add_rule(constraint, affine, equal)
-        elif not equal and (sides := _absolute_sides(affine)):
-            self.linear.append(Linear(constraint, [self._add_rows(side, False) for side in sides]))
+            self._add_rule(constraint, affine)
         else:
-            form = None if equal else self._as_norm(constraint, affine)
-            self.nonlinear.append(form or Nonlinear(constraint, constraint))
-
-    def _add_rows(self, affine: Affine, equal: bool) -> slice:
-        upper = -affine.offset
-        lower = upper if equal else np.full(len(upper), -np.inf)
-        return self._builder.add_rows(self._layout.triples(affine), lower, upper)
-
-    def _add_rule(self, constraint: cp.Constraint, affine: Affine, equal: bool) -> None:
-        atom = constraint.args[0]
-        if not isinstance(atom, Shortfall | Distance):
-            self._counts.add_limit(constraint, affine, equal)
-        elif len(affine.terms) > 1:
-            raise misplaced(constraint.args[1], constraint)
-        elif isinstance(atom, Shortfall):
-            self._counts.add_size(atom)
-        else:
-            self._counts.add_set(atom)
-
-    def _as_norm(self, constraint: cp.Constraint, affine: Affine) -> Nonlinear | None:
-        """Squares under a constant cap as a norm: CVXPY's cone loses digits on a small cap."""
-        cap = -affine.offset[0]
-        if len(affine.offset) > 1 or affine.variables() or cap <= 0:
-            return None
-        parts = []
-        for atom, block in affine.atoms():
-            weights = block.only_row()
-            if (squares := as_squares(atom, weights)) is not None:
-                parts.append(cp.multiply(np.sqrt(squares[1]), cp.vec(squares[0], order="F")))
-            elif is_form(atom) and atom.args[0].is_affine():
-                sign, root, exact = root_of(atom)
-                if sign * weights[0] < 0:
-                    return None
-                self.exact &= exact
-                parts.append((np.sqrt(sign * weights[0]) * root) @ cp.vec(atom.args[0], order="F"))
+            key = ("sorted", self._layout)
+            form = self._layout.memo.get(key, [constraint], lambda: self._form(constraint, affine))
+            if isinstance(form, Nonlinear):
+                self.nonlinear.append(form)
             else:
+                self.linear.append(Linear(constraint, [self._builder.add_rows(*r) for r in form]))
+
+    def _form(self, constraint: cp.Constraint, affine: Affine) -> Nonlinear | list[_Rows]:
+        equal = is_equality(constraint)
+        if (sides := linear_sides(constraint, affine)) is not None:
+            return [(self._layout.triples(side), *sides_of(side, equal)) for side in sides]
+        form = None if equal else _as_norm(constraint, affine)
+        return form or Nonlinear(constraint, constraint)
+
+    def _add_rule(self, constraint: cp.Constraint, affine: Affine) -> None:
+        atom, counts = constraint.args[0], self._counts
+        if isinstance(atom, Shortfall) and len(affine.terms) == 1:
+            counts.add_size(atom)
+        elif isinstance(atom, Distance) and len(affine.terms) == 1:
+            counts.add_set(atom)
+        else:
+            for source, _ in affine.atoms():
+                if not isinstance(source, Card) and holds_rule(source):
+                    raise misplaced_count(source, constraint)
+            counts.add_limits(counts.on_units(affine), *sides_of(affine, is_equality(constraint)))
+
+
+def _as_norm(constraint: cp.Constraint, affine: Affine) -> Nonlinear | None:
+    """Squares under a constant cap as a norm: CVXPY's cone loses digits on a small cap."""
+    cap = -affine.offset[0]
+    if len(affine.offset) > 1 or affine.variables() or cap <= 0:
+        return None
+    parts, all_exact = [], True
+    for atom, block in affine.atoms():
+        weights = block.only_row()
+        if (squares := as_squares(atom, weights)) is not None:
+            parts.append(cp.multiply(np.sqrt(squares[1]), cp.vec(squares[0], order="F")))
+        elif is_form(atom) and atom.args[0].is_affine():
+            sign, root, exact = root_of(atom)
+            if sign * weights[0] < 0:
                 return None
-        return Nonlinear(constraint, cp.norm(cp.hstack(parts)) <= np.sqrt(cap), 0.5 / np.sqrt(cap))
+            all_exact &= exact
+            parts.append((np.sqrt(sign * weights[0]) * root) @ cp.vec(atom.args[0], order="F"))
+        else:
+            return None
+    form = cp.norm(cp.hstack(parts)) <= np.sqrt(cap)
+    return Nonlinear(constraint, form, 0.5 / np.sqrt(cap), all_exact)
 
 
 def _absolute_sides(affine: Affine) -> list[Affine] | None:
@@ -119,10 +145,8 @@ def _absolute_sides(affine: Affine) -> list[Affine] | None:
     row, _, value = block.triples()
     if inside.atoms() or np.any(value < 0) or len(np.unique(row)) < len(row):
         return None
-    inside = inside.after(block.array())
-    rest = Affine(
-        {k: term for k, term in affine.terms.items() if term[0] is not atom}, affine.offset
-    )
+    inside = inside.through(block)
+    rest = affine.split([key_of(atom)])[1]
     return [total([rest, inside]), total([rest, inside.scaled(-1.0)])]
 
 

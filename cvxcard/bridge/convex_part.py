@@ -10,6 +10,7 @@ import numpy as np
 from cvxcard.atoms.card import Card
 from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parsed, Parser
+from cvxcard.errors import ModelError
 
 
 class ConvexPart(NamedTuple):
@@ -22,9 +23,14 @@ class ConvexPart(NamedTuple):
 
 def convex_part(problem: cp.Problem) -> ConvexPart:
     survey.require_problem(problem)
-    parsed = Parser(problem).parse()
+    parsed = Parser(problem, keep_booleans=True).parse()
+    if parsed.model.ratio or parsed.model.charges or parsed.restated.parts:
+        raise ModelError(
+            "A method's subproblem is written only for a real model, with no ratio and with no "
+            "count beside other terms in a constraint."
+        )
     model, cost = parsed.model, problem.objective.expr
-    cost = _without_counts(cost) if survey.holds_rule(cost) else cost
+    cost = survey.without(cost, [node for node in survey.nodes(cost) if isinstance(node, Card)])
     cost = -cost if model.objective.sense < 0 else cost
     if model.objective.root:
         cost = cp.square(cp.pos(cost - model.objective.offset))
@@ -38,11 +44,3 @@ def convex_part(problem: cp.Problem) -> ConvexPart:
         z = cp.hstack([z, (ties @ program.rows)[:, : z.size] @ z - levels])
     linear, nonlinear = ([item[0] for item in items] for items in (parsed.linear, parsed.nonlinear))
     return ConvexPart(parsed, cost, linear, nonlinear, z)
-
-
-def _without_counts(expr: cp.Expression) -> cp.Expression:
-    if isinstance(expr, Card):
-        return cp.Constant(np.zeros(expr.shape))
-    if not survey.holds_rule(expr):
-        return expr
-    return expr.copy([_without_counts(arg) for arg in expr.args])

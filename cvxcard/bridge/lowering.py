@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -51,6 +51,20 @@ class Lowered:
         return dict(self.chain.invert(answer, self.inverse_data).dual_vars)
 
 
+class _Reduced(NamedTuple):
+    """CVXPY's conic form, on its own columns."""
+
+    columns: Ints  # the column of z for each; -1 for those that the reductions added
+    rows: Any  # COO, as is the next
+    cone_rows: Any
+    kept: Ints
+    exact: bool
+    in_units: bool  # whether it depends on the units that the other constraints suggest
+    data: dict[str, Any]
+    chain: Any
+    inverse_data: Any
+
+
 def lower(
     terms: list[tuple[cp.Expression, Floats]],
     constraints: list[cp.Constraint],
@@ -59,6 +73,39 @@ def lower(
     so_far: Program,
 ) -> Lowered:
     """Add the constraints to the builder, and what the cost sum(weights @ atom) needs."""
+    tag = ("lowered", layout, *(weights.tobytes() for _, weights in terms))
+    items = [*(atom for atom, _ in terms), *constraints]
+    form = layout.memo.get(tag, items, lambda: _reduce(terms, constraints, layout, so_far))
+    if form.in_units:
+        layout.memo.forget(tag, items)
+    data, linear, conic, columns = form.data, form.rows, form.cone_rows, form.columns.copy()
+    columns[columns < 0] = builder.add_columns(int(np.sum(columns < 0)))
+    sides, dims = data["b"], data["dims"]
+    first_cone, upper = dims.zero + dims.nonneg, sides[form.kept]
+    least = np.where(form.kept < dims.zero, upper, -np.inf)
+    return Lowered(
+        columns,
+        sp.csr_array(data["P"]) if "P" in data else None,
+        data["c"],
+        float(form.inverse_data[-1]["offset"]),
+        form.exact,
+        builder.add_rows((linear.row, columns[linear.col], linear.data), least, upper),
+        builder.add_cones(
+            (conic.row, columns[conic.col], -conic.data), sides[first_cone:], _cones(dims)
+        ),
+        form.kept,
+        first_cone,
+        form.chain,
+        form.inverse_data,
+    )
+
+
+def _reduce(
+    terms: list[tuple[cp.Expression, Floats]],
+    constraints: list[cp.Constraint],
+    layout: Layout,
+    so_far: Program,
+) -> _Reduced:
     rewriter = Rewriter(layout, so_far)
     cost = cp.Constant(0.0)
     for atom, weights in terms:
@@ -90,32 +137,16 @@ def lower(
         parts = ", ".join(quote(item) for item in [*(atom for atom, _ in terms), *constraints])
         raise ModelError(f"CVXPY cannot turn {parts} into continuous cones: {error}") from error
 
-    matrix, sides, dims = sp.csr_array(data["A"]), data["b"], data["dims"]
+    matrix, dims = sp.csr_array(data["A"]), data["dims"]
     matrix.eliminate_zeros()
     marks = _rows_of(markers, inverse_data[-1]["eq_constr"])
     columns = np.full(matrix.shape[1], -1)
     columns[matrix[marks].indices] = known
-    columns[columns < 0] = builder.add_columns(len(columns) - len(known))
     first_cone = dims.zero + dims.nonneg
     kept = np.setdiff1d(np.arange(first_cone), marks)
-    linear, conic = matrix[kept].tocoo(), matrix[first_cone:].tocoo()
-    upper = sides[kept]
-    least = np.where(kept < dims.zero, upper, -np.inf)
-    return Lowered(
-        columns,
-        sp.csr_array(data["P"]) if "P" in data else None,
-        data["c"],
-        float(inverse_data[-1]["offset"]),
-        rewriter.exact,
-        builder.add_rows((linear.row, columns[linear.col], linear.data), least, upper),
-        builder.add_cones(
-            (conic.row, columns[conic.col], -conic.data), sides[first_cone:], _cones(dims)
-        ),
-        kept,
-        first_cone,
-        chain,
-        inverse_data,
-    )
+    rows = matrix[kept].tocoo(), matrix[first_cone:].tocoo()
+    flags = rewriter.exact, rewriter.in_units
+    return _Reduced(columns, *rows, kept, *flags, data, chain, inverse_data)
 
 
 def _rows_of(wanted: list[cp.Constraint], equalities: list[cp.Constraint]) -> Ints:

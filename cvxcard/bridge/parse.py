@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
-from hashlib import blake2b
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.atoms.rule_atom import RuleAtom, as_array
-from cvxcard.bridge import lowering
-from cvxcard.bridge.builder import Builder, RowMap
-from cvxcard.bridge.constraints import Linear, Nonlinear, Sorter, convex_forms, read_constraint
-from cvxcard.bridge.cost_terms import with_cost_terms
-from cvxcard.bridge.counts import Counts
-from cvxcard.bridge.objective import read_cost
-from cvxcard.bridge.survey import nodes
-from cvxcard.bridge.variables import Layout, attribute_constraints
+from cvxcard.atoms.within import Distance
+from cvxcard.bridge import lowering, survey
+from cvxcard.bridge.assembling import Assembly
+from cvxcard.bridge.builder import RowMap
+from cvxcard.bridge.constraints import Linear, Nonlinear
+from cvxcard.bridge.memo import Memo
+from cvxcard.bridge.restating import Restated, depends_on_values, restate
+from cvxcard.bridge.switch_finding import StaysBoolean, possible_switches
+from cvxcard.bridge.switch_units import Switches
+from cvxcard.bridge.variables import Layout
 from cvxcard.model.model import Model
-from cvxcard.model.rules import Rules
 from cvxcard.utilities.arrays import Floats
-
-Reading = TypeVar("Reading")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +34,23 @@ class Parsed:
     linear: list[Linear]
     nonlinear: list[Nonlinear]
     lowered: lowering.Lowered | None
+    restated: Restated
+    switches: Switches | None
+    counted_parameters: list[cp.Parameter]
+
+    def place(self, z: Floats) -> None:
+        """Give all the user's variables their values at z."""
+        self.layout.place(z)
+        for parts in self.restated.parts:
+            parts.join()
+        if self.switches is not None:
+            self.switches.place(z)
 
     def start(self) -> Floats | None:
         """The variables' present values as a z, with the lifted columns filled in."""
         program, lifted = self.model.program, self.model.lifted
+        for parts in self.restated.parts:
+            parts.divide()
         z = self.layout.start(program.size)
         if z is not None and lifted.stop > lifted.start:
             ties = program.columns[lifted]  # each holds one -1, in the row that defines it
@@ -49,116 +59,73 @@ class Parsed:
 
 
 class Parser:
-    """Parses one problem, again and again if `changing` Parameters take new values.
+    """Parses one problem, again and again. What holds no changed Parameter is read only once.
 
-    What holds none of them is read only once, and a program or rules that come up again are
-    shared, with what they have cached. With `keep_sets`, a set stays a projection even
-    if it has a CVXPY form.
+    With `keep_sets`, a set stays a projection even if it has a CVXPY form. With `keep_booleans`,
+    no boolean is taken for a rule.
     """
 
     def __init__(
-        self,
-        problem: cp.Problem,
-        *,
-        keep_sets: bool = False,
-        changing: Collection[cp.Parameter] = (),
+        self, problem: cp.Problem, *, keep_sets: bool = False, keep_booleans: bool = False
     ) -> None:
-        self._problem = problem
-        self._constraints = problem.constraints
-        variables = {variable.id: variable for variable in problem.variables()}
-        if not keep_sets:
-            self._constraints = [form for c in problem.constraints for form in convex_forms(c)]
-            # A set's form may bring variables of its own.
-            variables |= {v.id: v for form in self._constraints for v in form.variables()}
-        self._layout = Layout(list(variables.values()))
-        self._readings: dict[int, Any] = {}
-        self._changing = {parameter.id for parameter in changing}
-        self._in_program, self._in_rules = self._split() if changing else ([], [])
-        self._programs: dict[bytes, Parsed] = {}
-        self._rules: dict[bytes, Rules] = {}
+        self.problem, self.keep_sets, self._keep_booleans = problem, keep_sets, keep_booleans
+        self._memo = Memo(problem.parameters())
+
+    @cached_property
+    def has_rules(self) -> bool:
+        return survey.has_rules(self.problem)
+
+    @cached_property
+    def is_lasting(self) -> bool:
+        """Whether all that may change in the problem is a Parameter that CVXPY lists."""
+        kinds = (Distance, cp.perspective)
+        return not any(isinstance(node, kinds) for node in survey.nodes(self.problem))
 
     def parse(self) -> Parsed:
-        if not self._changing:
-            return self._parse()
-        program_key, rules_key = _key(self._in_program), _key(self._in_rules)
-        known = self._programs.get(program_key)
-        if known is not None and (rules := self._rules.get(rules_key + _bounds_key(known))):
-            return replace(known, model=replace(known.model, rules=rules))
-        parsed = self._parse()
-        known = self._programs.setdefault(program_key, parsed)
-        rules = self._rules.setdefault(rules_key + _bounds_key(known), parsed.model.rules)
-        return replace(known, model=replace(known.model, rules=rules))
+        return self._finish(*self._assemble(only_switches=False))
 
-    def _split(self) -> tuple[list[cp.Parameter], list[cp.Parameter]]:
-        """The changing Parameters that may shape the convex program, and those for the rules."""
-        in_program: list[cp.Parameter] = []
-        in_rules: list[cp.Parameter] = []
-        for item in (self._problem.objective, *self._layout.variables, *self._constraints):
-            atoms = [node for node in nodes(item) if isinstance(node, RuleAtom)]
-            in_rules += item.parameters() if atoms else []
-            is_rule = atoms and isinstance(item, cp.Constraint)
-            for part in [atom.args[0] for atom in atoms] if is_rule else [item]:
-                in_program += part.parameters()
-        changing = self._changing
-        return [p for p in in_program if p.id in changing], [
-            p for p in in_rules if p.id in changing
-        ]
+    def parse_switches(self) -> Parsed | None:
+        """The same if a boolean is recognised as a rule, and otherwise None, found cheaply."""
+        if not possible_switches(self.problem.variables()):
+            return None
+        restated, assembly = self._assemble(only_switches=True)
+        return None if assembly is None else self._finish(restated, assembly)
 
-    def _parse(self) -> Parsed:
-        problem, layout = self._problem, self._layout
-        builder = Builder(*layout.bounds())
-        counts = Counts(layout, builder)
-        sorter = Sorter(layout, builder, counts)
-
-        cost = self._once(problem.objective, lambda objective: read_cost(objective, layout))
-        for atom, weights in cost.prices:
-            counts.add_price(atom, weights)
-        for constraint in self._constraints:
-            sorter.add(constraint, self._once(constraint, read_constraint))
-        for variable in layout.variables:
-            for constraint in attribute_constraints(variable):
-                sorter.add(constraint, read_constraint(constraint))
-        lifted = slice(layout.size, builder.size)
-
-        forms = [item.form for item in sorter.nonlinear]
-        program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
-        lowered = lowering.lower([], forms, layout, builder, program) if forms else None
-        if forms:
-            program, row_map = builder.program(cost.hessian, cost.linear, cost.constant)
-        smooth, exact = None, sorter.exact and (lowered is None or lowered.exact)
-        if cost.others:
-            program, smooth, terms_exact = with_cost_terms(program, cost.others, layout)
-            exact &= terms_exact
-
-        names = [(v.name(), layout.first[v.id], v.shape) for v in layout.variables] + counts.names
-        model = Model(
-            program,
-            counts.rules(program),
-            cost.objective,
-            layout.integer(program.size),
-            lifted,
-            tuple(names),
-            tuple(counts.sets),
-            smooth,
-            cost.floor,
-            exact,
+    def _assemble(self, only_switches: bool) -> tuple[Restated, Any]:
+        self._memo.refresh()
+        restated = self._memo.get(
+            "restated",
+            [self.problem],
+            lambda: restate(self.problem, self.keep_sets),
+            static=not self._is_restated_anew,
         )
-        return Parsed(problem, model, layout, row_map, sorter.linear, sorter.nonlinear, lowered)
+        switches = [] if self._keep_booleans else possible_switches(restated.variables)
+        while switches or not only_switches:
+            try:
+                return restated, Assembly(restated, switches, self._memo)
+            except StaysBoolean as verdict:
+                switches = [variable for variable in switches if variable.id not in verdict.ids]
+        return restated, None
 
-    def _once(self, item: Any, read: Callable[[Any], Reading]) -> Reading:
-        if id(item) in self._readings:
-            return self._readings[id(item)]
-        reading = read(item)
-        if self._changing and not any(p.id in self._changing for p in item.parameters()):
-            self._readings[id(item)] = reading
-        return reading
+    def _finish(self, restated: Restated, assembly: Assembly) -> Parsed:
+        model, row_map, lowered = assembly.finish()
+        return Parsed(
+            self.problem,
+            model,
+            assembly.layout,
+            row_map,
+            assembly.sorter.linear,
+            assembly.sorter.nonlinear,
+            lowered,
+            restated,
+            assembly.switches,
+            self._counted_parameters,
+        )
 
+    @cached_property
+    def _is_restated_anew(self) -> bool:
+        return bool(self.problem.parameters()) and depends_on_values(self.problem)
 
-def _key(parameters: list[cp.Parameter]) -> bytes:
-    return blake2b(b"".join(as_array(p.value).tobytes() for p in parameters)).digest()
-
-
-def _bounds_key(parsed: Parsed) -> bytes:
-    """The rules' pieces are cut from the bounds."""
-    program = parsed.model.program
-    return blake2b(program.lower.tobytes() + program.upper.tobytes()).digest()
+    @cached_property
+    def _counted_parameters(self) -> list[cp.Parameter]:
+        return survey.counted_parameters(self.problem)

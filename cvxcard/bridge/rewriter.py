@@ -30,8 +30,8 @@ class Rewriter:
     def __init__(self, layout: Layout, known: Program) -> None:
         self._layout, self._known = layout, known
         self.stand_ins: dict[int, cp.Variable] = {}
-        self._sizes: dict[int, float] = {}
-        self.exact = True
+        self._originals: dict[int, cp.Variable] = {}
+        self.exact, self.in_units = True, False
 
     def copy(self, node: Any) -> Any:
         if isinstance(node, cp.Variable):
@@ -62,9 +62,7 @@ class Rewriter:
                 variable.shape, nonneg=nonneg, nonpos=nonpos
             )
             new.value = np.zeros(variable.shape)
-            self._sizes[new.id] = float(
-                np.median(self._known.scaling.columns[self._layout.span(variable)])
-            )
+            self._originals[new.id] = variable
         return self.stand_ins[variable.id]
 
     def _in_units(self, atom: Any, args: list[Any]) -> Any:
@@ -82,9 +80,12 @@ class Rewriter:
 
     def _unit(self, expr: cp.Expression, power: float) -> float:
         """The unit nearest to 1 in which the expression's power is neither tiny nor huge."""
+        self.in_units, units = True, self._known.scaling.columns
+        spans = {v.id: self._layout.span(self._originals[v.id]) for v in expr.variables()}
+        sizes = {key: float(np.median(units[span])) for key, span in spans.items()}
         with np.errstate(all="ignore"):
             size = 0.0 if self._sizes_are_forced else magnitude(expr)
-            size = size or magnitude(expr, self._sizes)
+            size = size or magnitude(expr, sizes)
         if not 0 < size < np.inf:
             return 1.0
         return float(np.clip(1.0, size / _HEADROOM ** (1 / max(abs(power), 2)), size))

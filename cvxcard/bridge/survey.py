@@ -2,31 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxcard.atoms.rule_atom import RuleAtom, as_array, quote
+from cvxcard.atoms.rule_atom import RuleAtom, quote
 from cvxcard.errors import ModelError
 
 _UNREADABLE = (
     (cp.FiniteSet, "FiniteSet. Choose among the values with a boolean variable instead"),
     (cp.transforms.indicator, "indicator. Put its constraints in the problem's list instead"),
     (PartialProblem, "partial_optimize. Put its cost and constraints in the problem itself"),
+    (cp.OpRelEntrConeQuad, "OpRelEntrConeQuad, as no point in it can be checked"),
 )
+_UNREADABLE_KINDS = tuple(kind for kind, _ in _UNREADABLE)
 
 
 def nodes(root: Any) -> Iterator[Any]:
-    """Each distinct node of an expression, objective or constraint."""
-    seen, pending = {id(root)}, [root]
+    """Each distinct node of an expression, objective, constraint or problem."""
+    pending = [root.objective, *root.constraints] if isinstance(root, cp.Problem) else [root]
+    seen = set(map(id, pending))
     while pending:
         node = pending.pop()
         yield node
-        for arg in node.args:
+        for arg in [*node.args, node.f] if type(node) is cp.perspective else node.args:
             if id(arg) not in seen and hasattr(arg, "args"):
                 seen.add(id(arg))
                 pending.append(arg)
@@ -41,21 +45,38 @@ def has_rules(problem: cp.Problem) -> bool:
     return bool(problem.variables()) and any(map(holds_rule, roots))
 
 
-def counted_parameters(problem: cp.Problem) -> tuple[tuple[int, Any], ...]:
-    """The id and present value of each Parameter inside a counted expression."""
-    roots = [root for root in (problem.objective, *problem.constraints) if root.parameters()]
+def holds_complex(root: Any) -> bool:
+    return any(isinstance(node, Leaf) and node.is_complex() for node in nodes(root))
+
+
+def counted_parameters(problem: cp.Problem) -> list[cp.Parameter]:
+    """The Parameters inside counted expressions."""
+    roots = (problem.objective, *problem.constraints) if problem.parameters() else ()
     atoms = [node for root in roots for node in nodes(root) if isinstance(node, RuleAtom)]
-    found = {p.id: as_array(p.value).copy() for atom in atoms for p in atom.args[0].parameters()}
-    return tuple(found.items())
+    return list({p.id: p for atom in atoms for p in atom.args[0].parameters()}.values())
+
+
+def replaced(node: Any, new: dict[int, cp.Expression]) -> Any:
+    """The tree with other nodes in place of those whose `id()` is a key. The rest is shared."""
+    if id(node) in new:
+        return new[id(node)]
+    args = [replaced(arg, new) for arg in node.args]
+    return node if all(a is b for a, b in zip(args, node.args, strict=True)) else node.copy(args)
+
+
+def without(node: Any, parts: Iterable[cp.Expression]) -> Any:
+    """The tree with zeros in place of these nodes."""
+    return replaced(node, {id(part): cp.Constant(np.zeros(part.shape)) for part in parts})
 
 
 def check_parts(root: Any) -> None:
     """`check_data`, and refuse the few parts of CVXPY that do not lower to a convex program."""
     for node in nodes(root):
-        for kind, advice in _UNREADABLE:
-            if isinstance(node, kind):
-                raise ModelError(f"cvxcard cannot solve a model with {advice}.")
-    check_data(root)
+        if isinstance(node, _UNREADABLE_KINDS):
+            advice = next(advice for kind, advice in _UNREADABLE if isinstance(node, kind))
+            raise ModelError(f"cvxcard cannot solve a model with {advice}.")
+        if not node.args:
+            _check_leaf(node, root)
 
 
 def require_problem(problem: Any) -> None:
@@ -69,24 +90,28 @@ def require_problem(problem: Any) -> None:
 def check_data(root: Any) -> None:
     """Refuse unset Parameters and NaN or infinite numbers."""
     for node in nodes(root):
-        if not isinstance(node, cp.Constant | cp.Parameter):
-            continue
-        value = node.value
-        if value is None:
-            raise ModelError(
-                f"The Parameter {node.name()} in {quote(root)} has no value. "
-                f"Set {node.name()}.value before solving."
-            )
-        numbers = sp.coo_array(value).data if sp.issparse(value) else np.asarray(value)
-        # A sum is finite when all its terms are, and needs no second array.
-        with np.errstate(all="ignore"):
-            if np.isfinite(numbers.sum()) or np.isfinite(numbers).all():
-                continue
-        kind = "NaN" if np.isnan(numbers).any() else "an infinite value"
-        name = f"The Parameter {node.name()}" if isinstance(node, cp.Parameter) else "A constant"
-        first = np.argwhere(~np.isfinite(numbers))[0].tolist() if np.ndim(numbers) else None
-        place = f" at index {first}" if first and not sp.issparse(value) else ""
+        _check_leaf(node, root)
+
+
+def _check_leaf(node: Any, root: Any) -> None:
+    if not isinstance(node, cp.Constant | cp.Parameter):
+        return
+    value = node.value
+    if value is None:
         raise ModelError(
-            f"{name} of shape {node.shape} in {quote(root)} holds {kind}{place}. Data must be "
-            "finite: fill or drop missing values, and leave out a bound that is infinite."
+            f"The Parameter {node.name()} in {quote(root)} has no value. "
+            f"Set {node.name()}.value before solving."
         )
+    numbers = sp.coo_array(value).data if sp.issparse(value) else np.asarray(value)
+    # A sum is finite when all its terms are, and needs no second array.
+    with np.errstate(all="ignore"):
+        if np.isfinite(numbers.sum()) or np.isfinite(numbers).all():
+            return
+    kind = "NaN" if np.isnan(numbers).any() else "an infinite value"
+    name = f"The Parameter {node.name()}" if isinstance(node, cp.Parameter) else "A constant"
+    first = np.argwhere(~np.isfinite(numbers))[0].tolist() if np.ndim(numbers) else None
+    place = f" at index {first}" if first and not sp.issparse(value) else ""
+    raise ModelError(
+        f"{name} of shape {node.shape} in {quote(root)} holds {kind}{place}. Data must be "
+        "finite: fill or drop missing values, and leave out a bound that is infinite."
+    )

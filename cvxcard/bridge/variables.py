@@ -14,6 +14,8 @@ from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 
 from cvxcard.atoms.rule_atom import as_array
 from cvxcard.bridge.affine import Affine
+from cvxcard.bridge.builder import csr
+from cvxcard.bridge.memo import Memo
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
@@ -21,19 +23,14 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 class Layout:
     """The variables side by side, each flattened by columns."""
 
-    def __init__(self, variables: list[cp.Variable]) -> None:
+    def __init__(self, variables: list[cp.Variable], memo: Memo | None = None) -> None:
+        """`memo` is for readings that depend on where the variables lie."""
         if not variables:
             raise ModelError("The problem has no variables, so there is nothing to choose.")
-        self.variables = variables
+        self.variables, self.memo = variables, memo or Memo()
         self.first: dict[int, int] = {}
         self.size = 0
         for variable in variables:
-            if variable.is_complex():
-                raise ModelError(
-                    f"The variable {variable.name()} is complex, and cvxcard solves real models. "
-                    "Use real variables for its real and imaginary parts, and groups= to count "
-                    "a pair as one."
-                )
             self.first[variable.id] = self.size
             self.size += variable.size
 
@@ -51,6 +48,9 @@ class Layout:
             np.concatenate([none] + [first + part[1] for first, part in parts]),
             np.concatenate([np.zeros(0)] + [part[2] for _, part in parts]),
         )
+
+    def matrix(self, affine: Affine) -> sp.csr_array:
+        return csr(self.triples(affine), len(affine.offset), self.size)
 
     def values(self, z: Floats) -> list[Floats]:
         return [z[self.span(v)].reshape(v.shape, order="F") + 0.0 for v in self.variables]

@@ -8,10 +8,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from cvxcard.bridge.parse import Parsed
+from cvxcard.bridge.variables import dense_reads
 from cvxcard.model.solution import Solution
 
 _STATUS = {
@@ -34,6 +36,14 @@ def values_kept(leaves: list[Any]) -> Iterator[None]:
             leaf._value = value
 
 
+def present_values(leaves: list[Any]) -> list[Any]:
+    """A dense copy of each variable's or Parameter's value, or None."""
+    with dense_reads(leaves):
+        values = [leaf.value for leaf in leaves]
+    dense = [value.toarray() if sp.issparse(value) else value for value in values]
+    return [None if value is None else np.asarray(np.asarray(value) + 0.0) for value in dense]
+
+
 def dual_values(parsed: Parsed, solution: Solution) -> dict[int, Any]:
     """The duals of the user's convex constraints on the chosen support, by constraint id."""
     model = parsed.model
@@ -41,20 +51,23 @@ def dual_values(parsed: Parsed, solution: Solution) -> dict[int, Any]:
     rows = slope * parsed.row_map.duals(
         solution.z, solution.row_duals, solution.reduced, model.program.scaling.columns
     )
-    duals = {
+    duals: dict[int, Any] = {
         item.constraint.id: -sum(rows[span] for span in item.rows) + 0.0 for item in parsed.linear
     }
     if parsed.lowered is not None:
         lowered = parsed.lowered.duals(rows, slope * solution.cone_duals)
-        for constraint, form, factor in parsed.nonlinear:
+        for constraint, form, factor, _ in parsed.nonlinear:
             if form.id in lowered:
                 duals[constraint.id] = (
                     lowered[form.id] if factor == 1 else factor * lowered[form.id]
                 )
+    for real, imaginary in parsed.restated.imaginary.items():
+        duals[real] = duals[real] + 1j * duals[imaginary]
     for constraint in parsed.problem.constraints:
         if len(constraint.dual_variables) == 1 and constraint.id in duals:
-            shaped = np.reshape(duals[constraint.id], constraint.shape, order="F")
-            duals[constraint.id] = shaped[()]
+            dual = np.asarray(duals.pop(constraint.id))
+            if dual.size == constraint.size:  # a complex cone is restated at twice its order
+                duals[constraint.id] = dual.reshape(constraint.shape, order="F")[()]
     return duals
 
 

@@ -9,6 +9,8 @@ import cvxpy as cp
 from cvxcard.atoms.rule_atom import RuleAtom, quote
 from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parser
+from cvxcard.bridge.ratios import holds_ratio
+from cvxcard.errors import ModelError
 from cvxcard.running.summary import summarise
 from cvxcard.strategies.methods import every_algorithm
 
@@ -27,32 +29,45 @@ def explain(problem: cp.Problem) -> str:
     survey.require_problem(problem)
     roots = (problem.objective, *problem.constraints)
     atoms = [node for root in roots for node in survey.nodes(root) if isinstance(node, RuleAtom)]
-    if not atoms:
+    if not atoms and not holds_ratio(problem.objective) and not _has_switches(problem):
         return "The problem holds no card, zero_or_at_least or within, so CVXPY solves it as it is."
     algorithms = every_algorithm()
-    models = {
-        keep: Parser(problem, keep_sets=keep).parse().model
+    parsed = {
+        keep: Parser(problem, keep_sets=keep).parse()
         for keep in {algorithm._keeps_sets for algorithm in algorithms.values()}
     }
     applying, others = [], []
     for name, algorithm in algorithms.items():
-        model = models[algorithm._keeps_sets]
+        model = parsed[algorithm._keeps_sets].model
         if (obstacle := algorithm._obstacle(model)) is None:
             text = algorithm._describe(model)
+            if model.ratio is not None:
+                text = (
+                    f"for a few weights of the gain against the risk: {text[0].lower()}{text[1:]}"
+                )
             applying.append(_entry(name, text[0].upper() + text[1:].removesuffix(".") + "."))
         else:
             others.append(_entry(name, obstacle))
 
     quoted = list(dict.fromkeys(quote(atom) for atom in atoms))
+    if switches := parsed[False].switches:
+        quoted[:0] = [f"the booleans {v.name()}, as rules" for v in switches.booleans.variables]
     if len(quoted) > _MOST_QUOTED:
         quoted[_MOST_QUOTED - 1 :] = [f"and {len(quoted) - _MOST_QUOTED + 1} more"]
     sections = {
-        "The model": [f"  {line}" for line in summarise(models[False])],
+        "The model": [f"  {line}" for line in summarise(parsed[False].model)],
         "Recognised": [f"  {text}" for text in quoted],
         "Algorithms that apply": applying,
         "Algorithms that do not": others,
     }
     return "\n\n".join("\n".join([title, *lines]) for title, lines in sections.items() if lines)
+
+
+def _has_switches(problem: cp.Problem) -> bool:
+    try:
+        return Parser(problem).parse_switches() is not None
+    except ModelError:
+        return False
 
 
 def _entry(name: str, text: str) -> str:

@@ -31,11 +31,16 @@ def to_mip(problem: cp.Problem) -> cp.Problem:
     and they follow from its cost: they then stay valid only while that point stays feasible.
 
     Raises:
-        ModelError: If an entry needs bounds, or a set has no CVXPY form.
+        ModelError: If an entry needs bounds, a set has no CVXPY form, or the cost is a ratio.
     """
     survey.require_problem(problem)
-    parsed = Parser(problem).parse()
+    parsed = Parser(problem, keep_booleans=True).parse()
     model = parsed.model
+    if model.ratio:
+        raise ModelError(
+            'A ratio cannot be written into one MIP. Solve it with algorithm="exact", or bound '
+            "its denominator and optimise its numerator."
+        )
     if model.sets:
         raise ModelError(
             "A set that is known only by its projection cannot be written into a MIP. Give the "
@@ -67,6 +72,7 @@ def to_mip(problem: cp.Problem) -> cp.Problem:
         cost = cost_expression(program, z) + model.objective.offset
         objective = cp.Minimize(cost) if model.objective.sense > 0 else cp.Maximize(-cost)
     constraints = constraint_list(program, z)
+    constraints += [part.whole == part.expression() for part in parsed.restated.parts]
     if model.rules.is_contradictory:  # some solvers skip a row without entries
         constraints += [z[0] <= 0, z[0] >= 1]
     return cp.Problem(objective, constraints)

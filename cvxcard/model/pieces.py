@@ -10,22 +10,23 @@ import numpy as np
 
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-ROUNDING = 1e-13
+ROUNDING = 1e-13  # relative; `w - held` and a bound on `w` may name one point in two ways
 
 
 def cut(
-    lower: Floats, upper: Floats, slot: Ints, anchor: Floats, size: Floats, one_sided: Bools
+    lower: Floats, upper: Floats, slot: Ints, anchor: Floats, sizes: Floats, one_sided: Bools
 ) -> tuple[Floats, Floats]:
     """The ends of the pieces, layers x columns. An absent piece has the ends (inf, -inf).
 
     Cut k makes `anchor[k]` a piece of column `slot[k]` and removes the points nearer to it than
-    `size[k]`. If only one side of it counts, the two sides become separate pieces.
+    `sizes[0, k]` below or `sizes[1, k]` above. If only one side of it counts, the two sides become
+    separate pieces.
     """
     order = np.lexsort((anchor, slot))
     slot, anchor = slot[order], anchor[order]
     distinct = np.flatnonzero(np.append(True, (np.diff(slot) != 0) | (np.diff(anchor) != 0)))
-    size = np.maximum.reduceat(size[order], distinct)
-    splits = np.logical_or.reduceat(one_sided[order], distinct) | (size > 0)
+    sizes = np.maximum.reduceat(sizes[:, order], distinct, axis=1)
+    splits = np.logical_or.reduceat(one_sided[order], distinct) | sizes.any(axis=0)
     slot, anchor = slot[distinct], anchor[distinct]
     turn = np.arange(len(slot)) - np.searchsorted(slot, slot)
 
@@ -33,10 +34,11 @@ def cut(
     for now in (turn == number for number in range(turn.max() + 1)):
         at, gap, split = (
             np.full(len(lower), np.nan),
-            np.zeros(len(lower)),
+            np.zeros((2, len(lower))),
             np.zeros(len(lower), bool),
         )
-        at[slot[now]], gap[slot[now]], split[slot[now]] = anchor[now], size[now], splits[now]
+        where = slot[now]
+        at[where], gap[:, where], split[where] = anchor[now], sizes[:, now], splits[now]
         low, high = _cut_once(low, high, at, gap, split)
     return low, high
 
@@ -45,12 +47,13 @@ def _cut_once(
     low: Floats, high: Floats, at: Floats, gap: Floats, split: Bools
 ) -> tuple[Floats, Floats]:
     """Apply at most one cut to each column; `at` is NaN where there is none."""
-    slack = ROUNDING * (np.abs(at) + gap)
+    slack = ROUNDING * (np.abs(at) + gap.max(axis=0))
+    under, over = at - gap[0], at + gap[1]
     point = np.where((low <= at + slack) & (at - slack <= high), np.clip(at, low, high), np.nan)
     point = np.fmin.reduce(point, axis=0, keepdims=True)
     # A side that falls short of the minimum size by rounding alone keeps its end point.
-    below = np.where(np.abs(low - (at - gap)) <= slack, low, np.minimum(high, at - gap))
-    above = np.where(np.abs(high - (at + gap)) <= slack, high, np.maximum(low, at + gap))
+    below = np.where(np.abs(low - under) <= slack, low, np.minimum(high, under))
+    above = np.where(np.abs(high - over) <= slack, high, np.maximum(low, over))
     low = np.vstack([point, low, np.where(split, above, np.inf)])
     high = np.vstack([point, np.where(split, below, high), high])
     present = (low <= high) & (low < np.inf)

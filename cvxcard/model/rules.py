@@ -19,7 +19,7 @@ from cvxcard.model import pieces
 from cvxcard.model.csr import row_entries, row_of_entry
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-LIMIT_TOLERANCE = 1e-9
+LIMIT_TOLERANCE = 1e-9  # rounding in a sum of weights; the smallest weight of a limit is 1
 
 
 class Entries(NamedTuple):
@@ -32,11 +32,12 @@ class Entries(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """z[column] equals `anchor` or lies at least `size` from it."""
+    """z[column] equals `anchor` or lies at least `size` from it; on one `side` only, unless 0."""
 
     column: Ints
     anchor: Floats
     size: Floats
+    side: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,19 +69,22 @@ class Rules:
         prices: Floats,
         lower: Floats,
         upper: Floats,
+        charged: Bools | None = None,
     ) -> Rules:
+        """`charged` marks units that weigh on a constraint outside the rules."""
         weights, least, most = limits
         least, most = _rounded_limits(weights, least, most)
         columns, slots = np.unique(np.append(entries.column, sizes.column), return_inverse=True)
         slot = slots[: len(entries.column)]
         low = high = np.zeros((1, 0))
         if len(columns):
+            gaps = sizes.size * np.array([sizes.side <= 0, sizes.side >= 0])
             low, high = pieces.cut(
                 lower[columns],
                 upper[columns],
                 slots,
                 np.append(entries.anchor, sizes.anchor),
-                np.append(np.zeros(len(slot)), sizes.size),
+                np.hstack([np.zeros((2, len(slot))), gaps]),
                 np.append(entries.side != 0, np.zeros(len(sizes.size), bool)),
             )
         on = _switched_on(entries, low[:, slot], high[:, slot])
@@ -88,6 +92,7 @@ class Rules:
         row = row_of_entry(weights)
         share = np.abs(weights.data) / np.maximum(np.abs(most[row]), 1.0)
         burden = np.bincount(weights.indices, share, len(prices)) + (prices != 0)
+        burden = burden if charged is None else burden + charged
         load = np.array([np.bincount(slot, row * burden[entries.unit], len(columns)) for row in on])
         order = np.lexsort((load, low != high, low > high), axis=0)
         every = np.arange(len(columns))

@@ -10,20 +10,30 @@ from cvxcard.model.model import Model
 
 
 def summarise(model: Model) -> list[str]:
+    ratio, charges = model.ratio, model.charges
+    model = charges.inner if charges else model
+    cost = _cost(model, (ratio.risk if ratio else model.objective).root)
     return [
         f"Variables: {_count(model.lifted.start, 'entry', 'entries')}"
         + (f", {model.integer.sum()} of them whole numbers" if model.integer.any() else ""),
-        f"Cost: {_cost(model)}",
+        f"Cost: a ratio, whose {'denominator' if ratio.inverted else 'numerator'} is {cost}"
+        if ratio
+        else f"Cost: {cost}",
         f"Constraints: {_constraints(model)}",
-        f"Sparsity: {_rules(model)}",
+        f"Sparsity: {_rules(model)}"
+        + (
+            f", counts in {_count(len(charges.columns), 'convex constraint', 'convex constraints')}"
+            if charges
+            else ""
+        ),
     ]
 
 
-def _cost(model: Model) -> str:
+def _cost(model: Model, root: bool) -> str:
     program = model.program
     if model.smooth is not None:
         return f"convex, with {', '.join(model.smooth.atoms)}"
-    if model.objective.root:
+    if root:
         return "a norm, solved as its square"
     if program.hessian.deficit.any():
         return "quadratic, slightly indefinite from rounding"

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
+from typing import Any
 
 from cvxcard.bridge.check import is_zero, place_and_check
 from cvxcard.bridge.parse import Parsed
-from cvxcard.bridge.survey import counted_parameters
-from cvxcard.bridge.write_back import values_kept
+from cvxcard.bridge.write_back import present_values, values_kept
 from cvxcard.result import Result, Status
 from cvxcard.running.algorithm import Repaired
 from cvxcard.running.log import relative_gap
@@ -19,14 +19,15 @@ from cvxcard.subproblems.support import Point
 
 def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]:
     """The result for the best point that passes the user's own constraints, and that point."""
-    objective, layout = parsed.model.objective, parsed.layout
+    objective, variables = parsed.model.objective, parsed.problem.variables()
+    values: list[Any] = [None] * len(variables)
     point, value = None, objective.sense * math.inf
     # A point that we hold refutes any bound above it, even if the check then turns it down.
     bound = objective.value(min(run.bound, run.cost))
-    with values_kept(layout.variables):
+    with values_kept(variables):
         for candidate in [] if run.unbounded else run.points:
             if (checked := place_and_check(parsed, candidate.solution.z)) is not None:
-                point, value = candidate, checked
+                point, value, values = candidate, checked, present_values(variables)
                 bound = _trusted_bound(parsed, run, point, value)
                 break
 
@@ -38,11 +39,12 @@ def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]
     else:
         status = "optimal" if relative_gap(value, bound) <= run.options.gap else "feasible"
 
-    values = [None] * len(layout.variables) if point is None else layout.values(point.solution.z)
-    stored = [(v.id, v.name(), v.shape, x) for v, x in zip(layout.variables, values, strict=True)]
+    stored = [(v.id, v.name(), v.shape, x) for v, x in zip(variables, values, strict=True)]
     seconds = time.perf_counter() - run.started
     gap = relative_gap(value, bound)
-    history, parameters = tuple(run.history), counted_parameters(parsed.problem)
+    counted = parsed.counted_parameters
+    history = tuple(run.history)
+    parameters = tuple(zip([p.id for p in counted], present_values(counted), strict=True))
     result = Result(status, value, bound, gap, name, seconds, history, tuple(stored), parameters)
     return replace(result, repaired=isinstance(point, Repaired)), point
 
@@ -51,6 +53,8 @@ def _trusted_bound(parsed: Parsed, run: Run, point: Point, value: float) -> floa
     """The run's bound in the user's terms, given the user's own value of the point."""
     model, objective = run.model, run.model.objective
     cost = objective.cost(value)
+    if model.ratio is not None:  # the program's tolerances are not in the ratio's units
+        return objective.value(min(run.bound, run.cost, cost))
     floor = model.floor + model.rules.lowest_price
     # Expanded squares cancel against their constant; what our arrays overstate is in doubt too.
     doubt = 4e-15 * abs(model.program.constant) + max(point.cost - cost, 0.0)
@@ -62,4 +66,5 @@ def _trusted_bound(parsed: Parsed, run: Run, point: Point, value: float) -> floa
     at_zero = max(abs(objective.cost(0.0) - end) for end in (cost, lowest))
     exact_squares = model.floor == 0 and model.program.constant and model.smooth is None
     tolerance = model.cost_tolerance * (1e-6 if exact_squares else 4)
-    return value if at_zero <= tolerance and is_zero(parsed, value) else objective.value(lowest)
+    closed = at_zero <= tolerance and is_zero(parsed, point.solution.z, value)
+    return value if closed else objective.value(lowest)

@@ -19,9 +19,11 @@ from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.options import Options, read_options, refuse_other_rulesets
 from cvxcard.running.run import Run
 from cvxcard.running.verdict import conclude
+from cvxcard.solving import for_search
 from cvxcard.strategies.auto import Auto
 from cvxcard.strategies.methods import choose_algorithm
 from cvxcard.sweeping.grid import Grid
+from cvxcard.sweeping.sharing import SharingParser
 from cvxcard.sweeping.tiles import block_size, exchange, solve_block
 from cvxcard.utilities.arrays import Ints
 from cvxcard.utilities.optional import require
@@ -96,13 +98,14 @@ def sweep(
     refuse_other_rulesets(options)
     algorithm = choose_algorithm(settings.algorithm)
     points = Grid(problem, grid)
-    parser = Parser(problem, keep_sets=algorithm._keeps_sets, changing=points.parameters)
+    parser = SharingParser(Parser(problem, keep_sets=algorithm._keeps_sets), points.parameters)
     with values_kept(points.parameters):
         parsed: list[Parsed] = []
         for point in range(len(points.values)):
             points.apply(point)
             parsed.append(parser.parse())
         models = [item.model for item in parsed]
+        settings = for_search(settings, parsed[0], algorithm)
         runs = _run_blocks(
             models, points.blocks(block_size(models[0])), algorithm, settings, n_jobs, progress
         )

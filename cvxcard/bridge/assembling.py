@@ -1,0 +1,174 @@
+"""One pass from a restated problem to a `Model`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.bridge import lowering, switch_finding
+from cvxcard.bridge.affine import Affine, read, total
+from cvxcard.bridge.blocks import Matrix
+from cvxcard.bridge.builder import Builder, RowMap, csr, joined
+from cvxcard.bridge.constraints import Sorter
+from cvxcard.bridge.cost_terms import with_cost_terms
+from cvxcard.bridge.counts import Counts, Sums
+from cvxcard.bridge.dividing import Division
+from cvxcard.bridge.memo import Memo
+from cvxcard.bridge.objective import Cost, read_cost
+from cvxcard.bridge.restating import Restated
+from cvxcard.bridge.survey import check_parts
+from cvxcard.bridge.switch_links import read_links
+from cvxcard.bridge.switch_units import Switches, recognise
+from cvxcard.bridge.variables import Layout, attribute_constraints
+from cvxcard.model.indicators import with_indicators
+from cvxcard.model.model import Charges, Model, Ratio
+from cvxcard.utilities.arrays import Floats, Ints
+
+
+class Assembly:
+    """Reads the rules and the linear rows. Raises `StaysBoolean` if a switch is more than that."""
+
+    def __init__(self, restated: Restated, switches: list[cp.Variable], memo: Memo) -> None:
+        self._restated, self._ids = restated, {variable.id for variable in switches}
+        self._division = division = Division()
+        for constraint in restated.constraints:
+            division.add(constraint, self._ids, memo)
+        self._gain = read(restated.fraction.gain) if restated.fraction else Affine({}, np.zeros(1))
+        variables = [v for v in restated.variables if v.id not in self._ids]
+        if switches:
+            self._require_switches(switches, variables)
+        variables += [charge.total for charge in division.charges]
+        for variable in variables:
+            own = memo.get("own", [variable], partial(attribute_constraints, variable), static=True)
+            for constraint in own:
+                division.add(constraint, set(), memo)
+
+        self.layout = memo.get("layout", variables, lambda: Layout(variables, memo), static=True)
+        self._builder = Builder(*self.layout.bounds())
+        self._counts = Counts(self.layout, self._builder)
+        self.sorter = Sorter(self.layout, self._builder, self._counts)
+        self._cost = memo.get(
+            ("cost", self.layout), [restated.objective], partial(self._read_cost, switches)
+        )
+        prices = self._add_prices()
+        for constraint, affine in division.ordinary:
+            self.sorter.add(constraint, affine)
+        fees = self._gain.split(self.layout.first)[1].scaled(-1.0)
+        self.switches = self._recognise(Layout(switches), [prices, fees]) if switches else None
+        self._price_at_rest = float(self._add_sum(self._counts.prices, prices)[0])
+        self._fee_at_rest = float(self._add_sum(self._counts.fees, fees)[0])
+        for charge in division.charges:
+            if self._add_sum(self._counts.charges, charge.counts).any():
+                raise switch_finding.StaysBoolean(
+                    variable for variable, _ in charge.counts.variables()
+                )
+
+    def finish(self) -> tuple[Model, RowMap, lowering.Lowered | None]:
+        """Lower what is not linear."""
+        builder, counts, layout, cost = self._builder, self._counts, self.layout, self._cost
+        lifted, charged = slice(layout.size, builder.size), self._charged_columns()
+        forms = [item.form for item in self.sorter.nonlinear]
+        build = partial(builder.program, cost.hessian, cost.linear, cost.constant)
+        program, row_map = build()
+        lowered = lowering.lower([], forms, layout, builder, program) if forms else None
+        if forms:
+            program, row_map = build()
+        smooth = None
+        exact = all(item.exact for item in self.sorter.nonlinear) and (not lowered or lowered.exact)
+        if cost.others:
+            program, smooth, terms_exact = with_cost_terms(program, cost.others, layout)
+            exact &= terms_exact
+
+        flags = [np.full(charge.total.size, charge.equal) for charge in self._division.charges]
+        equal = np.concatenate([np.zeros(0, bool), *flags])
+        names = [(v.name(), layout.first[v.id], v.shape) for v in layout.variables]
+        model = Model(
+            program,
+            counts.rules(program, equal),
+            cost.objective._replace(offset=cost.objective.offset + self._price_at_rest),
+            layout.integer(program.size),
+            lifted,
+            (*names, *counts.lifter.names),
+            tuple(counts.sets),
+            smooth,
+            cost.floor,
+            exact,
+        )
+        if len(charged):
+            weights = csr(counts.charges.triples(), len(charged), counts.units)
+            model = (
+                with_indicators(Charges(model, charged, weights, equal)) if weights.nnz else model
+            )
+        return self._with_ratio(model), row_map, lowered
+
+    def _require_switches(self, switches: list[cp.Variable], others: list[cp.Variable]) -> None:
+        if not others or not self._division.links:
+            raise switch_finding.StaysBoolean(switches)
+        objective = self._restated.objective.expr
+        if not self._ids.isdisjoint(variable.id for variable in objective.variables()):
+            check_parts(objective)
+            switch_finding.require_in_the_open(objective, read(objective), self._ids)
+
+    def _read_cost(self, switches: list[cp.Variable]) -> Cost:
+        objective, fraction = self._restated.objective, self._restated.fraction
+        cost = read_cost(
+            switch_finding.as_counts(objective, switches) if switches else objective, self.layout
+        )
+        return fraction.completed(cost) if fraction else cost
+
+    def _add_prices(self) -> Affine:
+        """Add the prices of counts. Returns those of the switches, which are not units yet."""
+        left = [Affine({}, np.zeros(1))]
+        for atom, weights in self._cost.prices:
+            if isinstance(switch := atom.args[0], cp.Variable) and switch.id in self._ids:
+                left.append(Affine({switch.id: (switch, Matrix(weights[None], 1.0))}, np.zeros(1)))
+            else:
+                self._counts.add_price(atom, weights)
+        return total(left)
+
+    def _recognise(self, booleans: Layout, priced: list[Affine]) -> Switches:
+        division, counts = self._division, self._counts
+        links = read_links(division.links, booleans, self.layout, self._builder, counts.lifter)
+        uses = [(affine, False) for affine in priced]
+        uses += [(charge.counts, charge.equal) for charge in division.charges]
+        matrices, exact = [sp.csr_array((0, booleans.size))], np.zeros(0, bool)
+        for affine, equal in uses:
+            if (switching := affine.split(self._ids)[0]).terms:
+                matrices.append(booleans.matrix(switching))
+                exact = np.append(exact, np.full(len(affine.offset), equal))
+        sums = sp.vstack(matrices) if len(matrices) > 1 else matrices[0]
+        return recognise(links, booleans, sums, exact, self._builder, counts)
+
+    def _add_sum(self, sums: Sums, affine: Affine) -> Floats:
+        """Add a sum of counts and switches. Returns its value where no unit is on."""
+        switching, counting = affine.split(self._ids)
+        parts, at_rest = [self._counts.on_units(counting)], affine.offset
+        if self.switches is not None and switching.terms:
+            triples, fixed = self.switches.on_units(switching)
+            parts, at_rest = [*parts, triples], at_rest + fixed
+        sums.append(tuple(joined(parts)), len(affine.offset))
+        return at_rest
+
+    def _charged_columns(self) -> Ints:
+        """The columns of the charges' totals, each bounded by what its counts can add up to."""
+        spans = [self.layout.span(charge.total) for charge in self._division.charges]
+        columns = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
+        if spans:
+            row, _, weight = self._counts.charges.triples()
+            least = np.bincount(row, weight.clip(max=0), len(columns)).astype(float)
+            most = np.bincount(row, weight.clip(min=0), len(columns)).astype(float)
+            self._builder.add_bounds(columns, least, most)
+        return columns
+
+    def _with_ratio(self, model: Model) -> Model:
+        if (fraction := self._restated.fraction) is None:
+            return model
+        _, column, value = self.layout.triples(self._gain.split(self.layout.first)[0])
+        linear = np.bincount(column, value, self.layout.size).astype(float)
+        fees = self._counts.fees.total(len(model.rules.prices))
+        ratio = Ratio(model.objective, linear, -self._fee_at_rest, fees, fraction.inverted)
+        return replace(model, objective=fraction.outer, floor=-np.inf, ratio=ratio)

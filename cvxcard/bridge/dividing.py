@@ -1,0 +1,58 @@
+"""Divides the constraints: those that stand as they are, links of switches, and charges."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+
+from cvxcard.atoms.card import Card
+from cvxcard.bridge import switch_finding
+from cvxcard.bridge.affine import Affine, key_of
+from cvxcard.bridge.constraints import is_equality, read_constraint
+from cvxcard.bridge.memo import Memo
+from cvxcard.bridge.mixed import Charge, as_charge, refuse_rescaled
+from cvxcard.bridge.refusals import misplaced_count
+from cvxcard.bridge.survey import holds_rule
+
+
+@dataclass(eq=False)
+class Division:
+    """`ids` are those of the boolean variables that are taken for switches."""
+
+    ordinary: list[tuple[cp.Constraint, Affine | None]] = field(default_factory=list)
+    links: list[tuple[Affine, bool]] = field(default_factory=list)  # and whether each is equal to 0
+    charges: list[Charge] = field(default_factory=list)
+
+    def add(self, constraint: cp.Constraint, ids: set[int], memo: Memo) -> None:
+        affine = memo.get("read", [constraint], lambda: read_constraint(constraint))
+        if ids:
+            switch_finding.require_in_the_open(constraint, affine, ids)
+        if affine is not None and not ids.isdisjoint(affine.terms):
+            self._add_switching(constraint, affine, ids, memo)
+        elif affine is not None and (rules := [a for a, _ in affine.atoms() if holds_rule(a)]):
+            counts, rest = affine.split({key_of(atom) for atom in rules})
+            if rest.terms:
+                refuse_rescaled(constraint, rest)
+                if odd := [atom for atom in rules if not isinstance(atom, Card)]:
+                    raise misplaced_count(odd[0], constraint)
+                self._add_charge(constraint, counts, memo)
+            else:
+                self.ordinary.append((constraint, affine))
+        else:
+            self.ordinary.append((constraint, affine))
+
+    def _add_switching(
+        self, constraint: cp.Constraint, affine: Affine, ids: set[int], memo: Memo
+    ) -> None:
+        if (sides := switch_finding.as_links(constraint, affine, ids)) is not None:
+            self.links += [(side, is_equality(constraint)) for side in sides]
+        elif (found := switch_finding.as_norm_links(constraint, affine, ids)) is not None:
+            self.add(found[0], set(), memo)
+            self.links += [(side, False) for side in found[1]]
+        else:
+            self._add_charge(constraint, affine.split(ids)[0], memo)
+
+    def _add_charge(self, constraint: cp.Constraint, counts: Affine, memo: Memo) -> None:
+        self.charges.append(as_charge(constraint, counts, memo))
+        self.add(self.charges[-1].form, set(), memo)

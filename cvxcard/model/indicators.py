@@ -1,0 +1,67 @@
+"""States counts inside convex constraints with the rules that a model already has.
+
+Each charged unit gets an *indicator*: a column that is zero, or else the unit's largest weight. A
+limit turns it on with its unit, and a row adds the indicators up to the charge.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.model.csr import row_of_entry
+from cvxcard.model.model import Charges, Model
+from cvxcard.model.rules import Entries, Rules, Sizes
+from cvxcard.utilities.arrays import Ints
+
+
+def with_indicators(charges: Charges) -> Model:
+    inner, columns, weights, equal = charges
+    rules, row = inner.rules, row_of_entry(weights)
+    units, which = np.unique(weights.indices, return_inverse=True)
+    count, every = len(units), np.arange(len(units))
+    heights, both_ways = np.zeros(count), np.zeros(count, bool)
+    np.maximum.at(heights, which, np.abs(weights.data))
+    both_ways[which[(weights.data < 0) | equal[row]]] = True
+
+    own, zeros = inner.program.size + every, np.zeros(count)
+    program = inner.program.with_columns(zeros, heights)
+    places = np.append(row, np.arange(len(columns))), np.append(own[which], columns)
+    values = np.append(weights.data / heights[which], -np.ones(len(columns)))
+    sums = sp.csr_array((values, places), shape=(len(columns), program.size))
+    program = program.with_rows(sums, np.zeros(len(columns)), np.zeros(len(columns)))
+
+    any_side, first = np.zeros(count, np.int64), len(rules.prices)
+    entries: Any = map(np.append, rules.entries, (own, zeros, any_side, first + every))
+    sizes: Any = map(np.append, rules.sizes, (own, zeros, heights, any_side))
+    charged = sp.csr_array((np.ones(count), (every, units)), shape=(count, first))
+    limits = (
+        sp.csr_array(sp.block_array([[rules.weights, None], [charged, -sp.eye_array(count)]])),
+        np.append(rules.least, np.where(both_ways, 0.0, -np.inf)),
+        np.append(rules.most, zeros),
+    )
+    prices = np.append(rules.prices, zeros)
+    return replace(
+        inner,
+        program=program,
+        rules=Rules.build(
+            Entries(*entries), Sizes(*sizes), limits, prices, program.lower, program.upper
+        ),
+        integer=np.append(inner.integer, np.zeros(count, bool)),
+        smooth=None,  # its program would lack the indicators
+        charges=charges,
+    )
+
+
+def support_with_indicators(model: Model, support: Ints) -> Ints:
+    """A support of the inner model as one of this model, whose pieces may lie in another order."""
+    assert model.charges is not None
+    inner, rules = model.charges.inner.rules, model.rules
+    every, units = np.arange(inner.size), np.unique(model.charges.weights.indices)
+    on = inner.units(inner.entries_on(support))[units]
+    low = np.append(inner.low[support, every], model.program.upper[-len(units) :] * on)
+    high = np.append(inner.high[support, every], low[inner.size :])
+    return np.argmax((rules.low == low) & (rules.high == high), axis=0)

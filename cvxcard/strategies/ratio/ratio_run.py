@@ -1,0 +1,125 @@
+"""The state of a solve whose cost is a ratio, and the best ratio on one support."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.errors import ModelError
+from cvxcard.model.solution import FAILED, Guess
+from cvxcard.running.run import Run
+from cvxcard.strategies.ratio.tilting import padded, ratio_of, tilted
+from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import Floats, Ints
+
+GROWTH = 8.0  # the most by which one step multiplies or divides the weight
+_MOST_STEPS = 12  # two or three are usual, as the secant is exact while the same bounds bind
+_SETTLED = 1e-6  # relative change of the weight; the ratio's error is its square
+_NOTHING = 1e-7  # of a typical gain
+
+
+class Position(NamedTuple):
+    """A point's place in the plane of gain and risk."""
+
+    gain: float
+    cost: float  # of the risk: its square, if it is a root
+    weight: float  # the slope of the curve of equal ratio there; NaN without a gain
+
+
+class RatioRun(Run):
+    position: Position | None = None  # of the best point
+
+    @cached_property
+    def typical_gain(self) -> float:
+        ratio = ratio_of(self.model)
+        terms = np.abs(ratio.linear) * self.model.program.scaling.columns[: len(ratio.linear)]
+        return float(np.median(terms[terms > 0])) if terms.any() else abs(ratio.constant) or 1.0
+
+    @property
+    def weight(self) -> float:
+        """The weight at which the best point is stationary, or else a guess."""
+        if self.position is not None and math.isfinite(self.position.weight):
+            return self.position.weight
+        return 1 / (self.model.program.scaling.cost * self.typical_gain)
+
+    @property
+    def cutoff(self) -> float:
+        value = self.model.objective.value(self.cost)
+        return (
+            self.cost - 0.95 * self.options.gap * abs(value) - 1e-10 * abs(self.cost)
+            if self.points
+            else math.inf
+        )
+
+    def offer(
+        self, support: Ints, guess: Guess | None = None, whole: Floats | None = None
+    ) -> Point:
+        return self.polish(support, self.weight, guess, whole)
+
+    def polish(
+        self, support: Ints, weight: float, guess: Guess | None = None, whole: Floats | None = None
+    ) -> Point:
+        """Dinkelbach's iteration on one support. Under a root it is slow, so a secant speeds it."""
+        best, last, low, high = Point(support, FAILED, math.inf), None, 0.0, math.inf
+        for _ in range(_MOST_STEPS):
+            side = Run(tilted(self.model, weight), self.options, self.started, None, self.choice)
+            side.solver.deadline = self.solver.deadline
+            found = side.offer(support, guess, whole)
+            if not found.solution.solved:
+                break
+            point, (gain, _, wanted) = self.take(found, weight)
+            best, guess = min(best, point, key=lambda p: p.cost), found.solution.guess
+            if math.isnan(wanted):
+                if best.cost < 0:  # the weight has fallen so far that nothing is held
+                    break
+                wanted = GROWTH * max(weight, self.weight)
+            elif abs(wanted - weight) <= _SETTLED * abs(weight):
+                break
+            elif ratio_of(self.model).risk.root:
+                excess = gain * (weight - wanted)
+                low, high = (weight, high) if excess < 0 else (low, weight)
+                if last is not None and (slope := (excess - last[1]) / (weight - last[0])) > 0:
+                    far = float(np.clip(weight - excess / slope, wanted / GROWTH, wanted * GROWTH))
+                    wanted = far if low < far < high else wanted
+                last = weight, excess
+            elif point is not best:
+                break
+            weight = wanted
+        return best
+
+    def take(self, found: Point, weight: float) -> tuple[Point, Position]:
+        """Keep a point of the model that is tilted by `weight`, at the cost that its ratio has."""
+        ratio, rules, solution = ratio_of(self.model), self.model.rules, found.solution
+        units = rules.units(rules.entries_on(found.support))
+        earned = float(ratio.linear @ solution.z[: len(ratio.linear)])
+        fee = float(padded(ratio.prices, len(units)) @ units)
+        gain = earned + ratio.constant - fee
+        cost = solution.value + weight * earned + rules.price(found.support) - fee
+        risk, gains = ratio.risk.value(cost), gain > _NOTHING * self.typical_gain
+        riskless = risk <= 0 or (not ratio.risk.offset and cost <= 100 * self.model.cost_tolerance)
+        if ratio.inverted and riskless and gains:
+            raise ModelError(
+                "The ratio has no best value: its denominator is zero or negative at a feasible "
+                "point with a gain. Rule such points out, or add a little risk to each entry."
+            )
+        slope = ratio.risk.slope(cost)
+        position = Position(
+            gain, cost, (risk / gain / slope if slope else 0.0) if gains else math.nan
+        )
+        if riskless if ratio.inverted else not gains:
+            return Point(found.support, FAILED, math.inf), position
+        value = -gain / risk if ratio.inverted else risk / gain
+        worth = slope * (gain / risk**2 if ratio.inverted else 1 / gain)  # of the tilted cost
+        duals = {
+            name: worth * getattr(solution, name) for name in ("row_duals", "cone_duals", "reduced")
+        }
+        point = Point(
+            found.support, replace(solution, value=value, bound=-math.inf, **duals), value
+        )
+        self.keep(point)
+        self.position = position if self.best is point else self.position
+        return point, position

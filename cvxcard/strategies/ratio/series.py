@@ -1,0 +1,227 @@
+"""Solves a ratio by a series of tilted models, with any algorithm for each.
+
+The best point also minimises risk - weight * gain, at its own weight. Dinkelbach's iteration finds
+that weight. A root is solved as its square, which keeps the fast engines but can stop at a weight
+that is only locally best, so some weights on either side are tried too.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cvxcard.errors import ModelError
+from cvxcard.exact.settle import is_tiny
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.model import Model
+from cvxcard.model.rounding import nearest_support
+from cvxcard.running.algorithm import Algorithm
+from cvxcard.running.run import Neighbour, Run, Stop
+from cvxcard.strategies.auto import Auto, Exact
+from cvxcard.strategies.ratio.outline import Outline
+from cvxcard.strategies.ratio.ratio_run import GROWTH, RatioRun
+from cvxcard.strategies.ratio.tilting import (
+    counts_nonzeros,
+    homogenised,
+    is_scale_free,
+    padded,
+    ratio_of,
+    tilted,
+)
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
+from cvxcard.utilities.arrays import Floats
+
+Execute = Callable[..., Run]  # `solving.execute`
+
+_ASIDE = 1.3  # the factor between weights that are tried: a better support shows at one of them
+_SAME = 0.03  # weights that differ by less give the same support, as a rule
+_MOST_SEARCHES = 8
+_MOST_PROOFS = 80  # about 20 close the usual gap
+_MOST_GROWTHS = 8  # by then the gain outweighs any risk
+_TIGHT = 1e-6  # relative; a relaxation's point that loses no more is feasible as it is
+
+
+def solve_ratio(run: RatioRun, algorithm: Algorithm, execute: Execute) -> None:
+    series, model, proving = _Series(run, execute), run.model, isinstance(algorithm, Exact)
+    searcher = Auto() if proving else algorithm
+    for z in (run.start, run.neighbour and run.neighbour.z):
+        if z is not None and len(z) == model.program.size:
+            run.offer(nearest_support(model.rules, z), whole=z)
+    scaled = is_scale_free(model)
+    tight = scaled and counts_nonzeros(model.rules) and series.solve_cone(searcher, True)
+    if scaled and not tight and not run.finished:
+        series.solve_cone(Auto(), False)
+    if not tight:
+        series.find_gain(searcher)
+        series.climb(searcher)
+    elif proving and not run.finished:
+        series.solve_cone(algorithm, True)
+    if not run.finished and not (
+        scaled and run.bound > -math.inf and not proving and not is_tiny(model)
+    ):
+        series.bound_gains()
+    if proving or (isinstance(algorithm, Auto) and is_tiny(model, run.options.effort)):
+        series.close(algorithm)
+    if run.bound < math.inf and not series.has_gain:
+        warnings.warn(
+            "No point was found at which both parts of the ratio are positive, so it may not be "
+            "the best. For a Sharpe ratio, some portfolio must earn more than the risk-free rate.",
+            stacklevel=2,
+        )
+
+
+class _Series:
+    def __init__(self, run: RatioRun, execute: Execute) -> None:
+        self._run, self._execute, self._ratio = run, execute, ratio_of(run.model)
+        self._outline = Outline(self._ratio.risk)
+        self._tried: list[float] = []
+        self._guess: float | None = None  # a weight, from a relaxation
+
+    @property
+    def has_gain(self) -> bool:
+        return self._run.position is not None and math.isfinite(self._run.position.weight)
+
+    def solve_cone(self, algorithm: Algorithm, with_rules: bool) -> bool:
+        """Solve the homogenised relaxation. Returns whether its point was feasible."""
+        run, weight = self._run, self._run.weight
+        cone = homogenised(run.model, weight, with_rules)
+        if algorithm._obstacle(cone) is not None:
+            return False
+        side = self._solve(cone, algorithm)
+        if (lowest := min(side.bound, side.cost)) > -math.inf and not side.unbounded:
+            self._raise_bound(weight / (2 * math.sqrt(-lowest)) if lowest < 0 else math.inf)
+        tight = False
+        if side.best is not None and side.cost < -cone.cost_tolerance:
+            *y, scale = side.best.solution.z
+            scale = scale if scale > 1e-6 * cone.program.scaling.columns[-1] else 1.0
+            self._guess = weight / scale
+            if side.stopped:
+                run.grant_last_solve()
+            run.polish(nearest_support(run.model.rules, np.array(y) / scale), self._guess)
+            reached = self._cost(weight / (2 * math.sqrt(-side.cost)))
+            tight = run.cost <= reached + _TIGHT * abs(reached)
+        self._go_on(side)
+        return tight
+
+    def find_gain(self, algorithm: Algorithm) -> None:
+        """From the least risk upward, until a point has a positive gain."""
+        run, weight = self._run, self._guess or 0.0
+        for _ in range(_MOST_GROWTHS):
+            if self.has_gain or run.finished or self._outline.most_gain <= 0:
+                return
+            if self._probe(weight, algorithm).best is None:
+                return
+            if not self.has_gain:
+                self.bound_gains()
+            weight = max(GROWTH * weight, run.weight)
+
+    def climb(self, algorithm: Algorithm) -> None:
+        run, root = self._run, self._ratio.risk.root
+        steps = math.ceil(run.options.effort**0.5) if root else 0
+        factors = [_ASIDE ** (sign * step) for step in range(1, steps + 1) for sign in (1, -1)]
+        for _ in range(math.ceil(_MOST_SEARCHES * run.options.effort**0.5)):
+            wanted = [(run.weight, _SAME if root else run.options.gap)]
+            wanted += [(run.weight * factor, (_ASIDE - 1) / 2) for factor in factors]
+            fresh = [weight for weight, near in wanted if not self._was_tried(weight, near)]
+            if not fresh or run.finished or not self.has_gain:
+                return
+            self._probe(fresh[0], algorithm, briefly=fresh[0] != run.weight)
+
+    def close(self, algorithm: Algorithm) -> None:
+        """Cut off the outline's worst corner, until the gap is closed."""
+        run, risk = self._run, self._ratio.risk
+        self._tried.clear()
+        for _ in range(_MOST_PROOFS):
+            if run.finished or run.position is None or not self.has_gain:
+                return
+            enough = run.cost - 0.9 * (run.cost - run.cutoff)
+            enough = -1 / enough if self._ratio.inverted else enough
+            weight, gain = enough, self._outline.lowest()[1]
+            if risk.root:  # the slope, above that corner, of the curve on which the ratio is enough
+                gain = np.clip(gain, run.position.gain / GROWTH**4, run.position.gain * GROWTH**4)
+                weight = max(2 * enough * (enough * gain - risk.offset), 0.0)
+                weight = weight if self._tried else run.weight
+            if self._was_tried(weight, 1e-9) or not self._probe(weight, algorithm).finished:
+                return
+
+    def bound_gains(self) -> None:
+        """The range of the gain without the rules, as far as the outline needs it."""
+        run, ratio, outline = self._run, self._ratio, self._outline
+        if outline.most_gain == math.inf and (ratio.risk.root or not self.has_gain):
+            outline.most_gain = ratio.constant - self._least(-1.0)
+        if not ratio.risk.root and not ratio.inverted and outline.lowest()[0] < 0:
+            outline.least_gain = max(ratio.constant + self._least(1.0), 0.0)
+        self._raise_bound(outline.lowest()[0] if outline.most_gain > 0 else math.inf)
+        run.record_best()
+
+    def _least(self, sign: float) -> float:
+        model, ratio = self._run.model, self._ratio
+        program, rules = model.without_smooth_terms, model.rules
+        linear, flat = sign * padded(ratio.linear, program.size), Hessian(np.zeros(program.size))
+        program = replace(program, hessian=flat, linear=linear, constant=0.0)
+        solution = self._run.solver_for(program).solve(
+            *rules.hull(rules.present, program.lower, program.upper)
+        )
+        return (
+            solution.bound + float(np.minimum(-sign * ratio.prices, 0.0).sum())
+            if solution.solved
+            else -math.inf
+        )
+
+    def _probe(self, weight: float, algorithm: Algorithm, briefly: bool = False) -> Run:
+        run, gain = self._run, self._run.position.gain if self._run.position else 0.0
+        start = run.best.solution.z if run.best else run.start
+        side = self._solve(tilted(run.model, weight, gain), algorithm, start, briefly)
+        self._tried.append(weight)
+        if side.unbounded:
+            raise ModelError(
+                "The ratio cannot be solved, as its variables can grow without end. Fix their "
+                "scale with a constraint such as cp.sum(w) == 1, or bound them."
+            )
+        if side.bound == math.inf and side.best is None and run.best is None:
+            run.bound = math.inf
+        self._outline.add(weight, min(side.bound, side.cost) - weight * self._ratio.constant)
+        if (found := side.best) is not None:
+            wanted = run.take(found, weight)[1].weight
+            wanted = wanted if math.isfinite(wanted) else max(GROWTH * weight, run.weight)
+            run.polish(found.support, wanted, found.solution.guess, found.solution.z)
+        self._raise_bound(self._outline.lowest()[0])
+        self._go_on(side)
+        return side
+
+    def _solve(
+        self, model: Model, algorithm: Algorithm, start: Floats | None = None, briefly: bool = False
+    ) -> Run:
+        given = self._run.options
+        options = replace(given, verbose=False, callback=None, gap=given.gap / 4)
+        if (
+            given.solver in MIP_SOLVERS
+            and self._run.choice.name is None
+            and not (isinstance(algorithm, Exact) or model.integer.any())
+        ):
+            options = replace(options, solver=None, solver_options={})  # it is for the proofs
+        neighbour = Neighbour(start, None, None) if briefly and start is not None else None
+        return self._execute(model, algorithm, options, self._run.started, start, neighbour)
+
+    def _go_on(self, side: Run) -> None:
+        self._run.record_best()
+        if side.stopped:
+            raise KeyboardInterrupt if side.interrupted else Stop
+        self._run.check_time(grace=True)
+
+    def _was_tried(self, weight: float, near: float) -> bool:
+        return any(abs(weight - other) <= near * abs(weight) for other in self._tried)
+
+    def _cost(self, quotient: float) -> float:
+        """The model's cost where risk / gain has this value."""
+        if not self._ratio.inverted:
+            return quotient
+        return -1 / quotient if quotient > 0 else -math.inf
+
+    def _raise_bound(self, quotient: float) -> None:
+        if (bound := self._cost(quotient)) < math.inf:  # that is no proof of infeasibility
+            self._run.raise_bound(bound)
