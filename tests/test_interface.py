@@ -272,8 +272,9 @@ def test_a_callback_sees_each_step_and_may_stop():
 def test_solver_options_reach_the_solver():
     x = cp.Variable(30)
     problem = cp.Problem(cp.Minimize(cp.norm(x - np.arange(30), 3)), [card(x) <= 8])
-    assert cvxcard.solve(problem, max_iter=1).status == "not_found"
-    assert cvxcard.solve(problem, max_iter=100).support(x).tolist() == list(range(22, 30))
+    stunted, full = (cvxcard.solve(problem, max_iter=most) for most in (1, 100))
+    assert stunted.value > 1.1 * full.value and stunted.status != "optimal"
+    assert full.support(x).tolist() == list(range(22, 30))
     with pytest.raises(ModelError, match="OSQP cannot handle"):
         problem.solve(method="card", solver=cp.OSQP)
 

@@ -20,8 +20,9 @@ from cvxcard.atoms.rule_atom import RuleAtom
 from cvxcard.utilities.arrays import Floats
 
 # In the units that the data suggest.
-CEILING = 1e3  # an entry beyond this counts as no larger
-_LEAST_FLOOR, _HIGHEST_FLOOR = 1e-2, 10.0
+CEILING = 1e3  # an entry beyond this counts as no larger, but for its own rounding:
+_ROUNDING, _MOST_ROUNDING = 1e-8, 1e4  # the share of it whose tolerance is that, and a cap on this
+_LEAST_FLOOR, _HIGHEST_FLOOR = 1e-2, 10.0  # the range of the size of an entry that is zero
 _SHARE = 0.1  # of the point's largest entry: a solver's errors spread from there to all the others
 _NUDGE = 1e-6  # small enough for a slope, and well above rounding
 _KEEPING_SIZE = (NegExpression, cp.abs, cp.real, cp.imag, cp.conj)
@@ -31,7 +32,8 @@ def entry_sizes(z: Floats, units: Floats) -> Floats:
     """The size with which each entry of a point counts."""
     scaled = np.abs(z) / units
     floor = np.clip(_SHARE * scaled.max(initial=0.0), _LEAST_FLOOR, _HIGHEST_FLOOR)
-    return units * np.clip(scaled, floor, CEILING)
+    rounding = np.minimum(_ROUNDING * scaled, _MOST_ROUNDING)
+    return units * np.maximum(np.clip(scaled, floor, CEILING), rounding)
 
 
 class Ruler:
