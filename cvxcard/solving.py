@@ -46,8 +46,8 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     rules. If they are all that the problem holds, the default algorithm is "exact".
 
     Options:
-        algorithm: "auto", "exact", a paper's method by name, or an object from
-            `cvxcard.algorithms`.
+        algorithm: "auto", "exact", a paper's method by name, an object from
+            `cvxcard.algorithms`, or a function of a `cvxcard.Task`.
         effort: Scales the search's work; 1 by default.
         time_limit: A cap in seconds. The best point so far is kept.
         gap: The relative gap at which a value counts as optimal; 1e-4 by default.
@@ -69,20 +69,27 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
         refuse_other_rulesets(options)
         return _solve_parsed(kept.parser.parse(), kept, algorithm, settings, started)
 
-    # Without our atoms, CVXPY solves what it can solve as well as we can.
-    chosen, ours = options.get("algorithm") is not None, takes_dcp(options)
-    if not chosen and problem.is_mixed_integer():
-        algorithm = Exact()  # CVXPY would go on to a proof
+    # Without our atoms, the problem is CVXPY's unless there is a reason.
+    ours, chosen = takes_dcp(options), options.get("algorithm") is not None
+    algorithm = algorithm if chosen else default_algorithm(problem)
     if ours and holds_ratio(problem.objective):
         return _solve_parsed(kept.parser.parse(), kept, algorithm, settings, started)
-    parsed = _parse_if_able(kept.parser, whole=bool(settings.time_limit)) if ours else None
-    if parsed and (chosen or settings.time_limit or not parsed.model.integer.any()):
+    searched = chosen and not isinstance(algorithm, Exact) and survey.is_discrete(problem)
+    whole = searched or bool(settings.time_limit and not survey.holds_finite_set(problem))
+    parsed = _parse_if_able(kept.parser, whole) if ours else None
+    if parsed and (whole or not (parsed.model.integer.any() or parsed.model.sets)):
         return _solve_parsed(parsed, kept, algorithm, settings, started)
     if (result := solve_plainly(problem, options, started)) is not None:
         return result
     if ours and (parsed := _parse_if_able(kept.parser, whole=True)):
         return _solve_parsed(parsed, kept, algorithm, settings, started)
     return give_up(problem, started)
+
+
+def default_algorithm(problem: cp.Problem) -> Algorithm:
+    """With integers and none of our atoms, CVXPY would go on to a proof, and so do we."""
+    proving = problem.is_mixed_integer() and not survey.holds_finite_set(problem)
+    return Exact() if proving and not survey.has_rules(problem) else Auto()
 
 
 def _parse_if_able(parser: Parser, whole: bool) -> Parsed | None:

@@ -67,7 +67,6 @@ MODELS = [
     (lambda: (cost, [card(x) <= np.nan]), "NaN"),
     (lambda: (cost, [x / 0 <= 1, card(x) <= 2]), "zero"),
     (lambda: (cost, [card(x) <= cp.Parameter(name="k")]), "Parameter k .* no value"),
-    (lambda: (cost, [cp.FiniteSet(x, [0, 2]), card(x) <= 2]), "FiniteSet"),
     (lambda: (cost + cp.transforms.indicator([x >= 0]), [card(x) <= 2]), "indicator"),
     (lambda: (cost, [card(cp.Variable(2, complex=True)) >= 1]), r"<= K alone\.$"),
     (lambda: (cost, [zero_or_at_least(cp.abs(cp.Variable(2, complex=True)), 1)]), "complex"),

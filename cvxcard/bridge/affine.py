@@ -102,6 +102,8 @@ def read(expr: cp.Expression) -> Affine:
         return total([_broadcast(arg, expr.shape) for arg in expr.args])
     if isinstance(expr, NegExpression):
         return read(expr.args[0]).scaled(-1.0)
+    if isinstance(expr, cp.real | cp.imag):
+        return read(expr.args[0]).scaled(float(isinstance(expr, cp.real)))
     if isinstance(expr, _REARRANGING):
         return _rearranged(expr)
     if isinstance(expr, Sum):

@@ -21,6 +21,7 @@ from cvxcard.bridge.rewriter import root_of
 from cvxcard.bridge.survey import check_parts, holds_rule
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
+from cvxcard.sets import Levels
 from cvxcard.utilities.arrays import Floats
 
 _Rows = tuple[Triples, Floats, Floats]
@@ -82,7 +83,9 @@ class Sorter:
         self.nonlinear: list[Nonlinear] = []
 
     def add(self, constraint: cp.Constraint, affine: Affine | None) -> None:
-        if affine is None:
+        if isinstance(constraint, cp.FiniteSet):
+            self._counts.add_set(Distance(constraint.expre, Levels(constraint.vec.value)))
+        elif affine is None:
             self.nonlinear.append(Nonlinear(constraint, constraint))
         elif any(holds_rule(atom) for atom, _ in affine.atoms()):
             self._add_rule(constraint, affine)

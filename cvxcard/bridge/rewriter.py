@@ -45,6 +45,8 @@ class Rewriter:
             recession = None if node.f_recession is None else self.copy(node.f_recession)
             return cp.perspective(self.copy(node.f), self._stand_in(node.args[0]), recession)
         args = [self.copy(arg) for arg in node.args]
+        if isinstance(node, cp.real | cp.imag):  # of what is real by now
+            return args[0] * float(isinstance(node, cp.real))
         if isinstance(node, cp.Expression) and is_form(node):
             sign, root, exact = root_of(node)
             self.exact &= exact
@@ -61,7 +63,6 @@ class Rewriter:
             new = self.stand_ins[variable.id] = cp.Variable(
                 variable.shape, nonneg=nonneg, nonpos=nonpos
             )
-            new.value = np.zeros(variable.shape)
             self._originals[new.id] = variable
         return self.stand_ins[variable.id]
 
@@ -83,9 +84,13 @@ class Rewriter:
         self.in_units, units = True, self._known.scaling.columns
         spans = {v.id: self._layout.span(self._originals[v.id]) for v in expr.variables()}
         sizes = {key: float(np.median(units[span])) for key, span in spans.items()}
+        for variable in expr.variables():
+            variable.save_value(np.zeros(variable.shape))
         with np.errstate(all="ignore"):
             size = 0.0 if self._sizes_are_forced else magnitude(expr)
             size = size or magnitude(expr, sizes)
+        for variable in expr.variables():  # with values, some of CVXPY's reductions fail
+            variable.save_value(None)
         if not 0 < size < np.inf:
             return 1.0
         return float(np.clip(1.0, size / _HEADROOM ** (1 / max(abs(power), 2)), size))

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -15,7 +16,7 @@ from cvxcard.atoms.rule_atom import RuleAtom, quote
 from cvxcard.errors import ModelError
 
 _UNREADABLE = (
-    (cp.FiniteSet, "FiniteSet. Choose among the values with a boolean variable instead"),
+    (SuppFuncAtom, "suppfunc. Write the support function by its dual form"),
     (cp.transforms.indicator, "indicator. Put its constraints in the problem's list instead"),
     (PartialProblem, "partial_optimize. Put its cost and constraints in the problem itself"),
     (cp.OpRelEntrConeQuad, "OpRelEntrConeQuad, as no point in it can be checked"),
@@ -43,6 +44,15 @@ def holds_rule(root: Any) -> bool:
 def has_rules(problem: cp.Problem) -> bool:
     roots = (problem.objective, *problem.constraints)
     return bool(problem.variables()) and any(map(holds_rule, roots))
+
+
+def holds_finite_set(problem: cp.Problem) -> bool:
+    return any(isinstance(constraint, cp.FiniteSet) for constraint in problem.constraints)
+
+
+def is_discrete(problem: cp.Problem) -> bool:
+    """Whether CVXPY would need a MIP solver."""
+    return bool(problem.is_mixed_integer()) or holds_finite_set(problem)
 
 
 def holds_complex(root: Any) -> bool:

@@ -87,8 +87,13 @@ class Layout:
 
 @contextmanager
 def dense_reads(variables: list[cp.Variable]) -> Iterator[None]:
-    """Silence CVXPY on reading sparse variables. Only then: filters are not thread-safe."""
+    """Within the block, sparse and diagonal variables have values that any atom can take."""
     with ExitStack() as stack:
+        for variable in variables:
+            if variable.attributes["diag"] and sp.issparse(value := variable.value):
+                stack.callback(variable.save_value, value)
+                variable.save_value(value.toarray())
+        # CVXPY warns on reading a sparse one. Filters are not thread-safe, so only then.
         if any(variable.attributes["sparsity"] for variable in variables):
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", RuntimeWarning)

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxcard.bridge.check import is_met
-from cvxcard.bridge.survey import check_data
+from cvxcard.bridge.survey import check_data, is_discrete
 from cvxcard.bridge.write_back import attach, present_values, write_back
 from cvxcard.errors import ModelError
 from cvxcard.result import Result, Status
@@ -44,7 +44,7 @@ def solve_plainly(problem: cp.Problem, options: Mapping[str, Any], started: floa
     except cp.DCPError as error:
         raise ModelError(str(error)) from error
     except cp.SolverError:
-        if problem.is_mixed_integer() and not given.get("solver"):
+        if is_discrete(problem) and not given.get("solver"):
             return None
         raise
     status = _STATUS.get(problem.status, "not_found")
@@ -74,10 +74,10 @@ def _with_time_limit(
     """Only a problem that we cannot parse comes here with a limit. Its solver keeps the time."""
     if seconds is None:
         return given
-    if not (name := given.get("solver")) and problem.is_mixed_integer():
+    if not (name := given.get("solver")) and is_discrete(problem):
         kind = [name for name in MIP_SOLVERS if name in cp.installed_solvers()]
         name = next((name for name in kind if _is_accepted(problem, name, given)), None)
-    name = str(name or ("" if problem.is_mixed_integer() else cp.CLARABEL)).upper()
+    name = str(name or ("" if is_discrete(problem) else cp.CLARABEL)).upper()
     if name in MIP_SOLVERS:
         return solver_options(name, seconds, math.inf, given) | {"solver": name}
     if name not in _TIME_LIMITS:

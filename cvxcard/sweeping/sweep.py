@@ -19,7 +19,7 @@ from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.options import Options, read_options, refuse_other_rulesets
 from cvxcard.running.run import Run
 from cvxcard.running.verdict import conclude
-from cvxcard.solving import for_search
+from cvxcard.solving import default_algorithm, for_search
 from cvxcard.strategies.auto import Auto
 from cvxcard.strategies.methods import choose_algorithm
 from cvxcard.sweeping.grid import Grid
@@ -96,7 +96,8 @@ def sweep(
     require_problem(problem)
     settings = read_options(options)
     refuse_other_rulesets(options)
-    algorithm = choose_algorithm(settings.algorithm)
+    chosen = options.get("algorithm") is not None
+    algorithm = choose_algorithm(settings.algorithm) if chosen else default_algorithm(problem)
     points = Grid(problem, grid)
     parser = SharingParser(Parser(problem, keep_sets=algorithm._keeps_sets), points.parameters)
     with values_kept(points.parameters):
