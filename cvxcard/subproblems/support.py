@@ -20,6 +20,7 @@ from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.aside import finish_by
 
 FEASIBILITY = 1e-8  # in scaled units
+_FAR_OUT = 1e3  # in scaled units; the final check gives an entry no larger size
 _LARGEST_SYSTEM = 2000  # free columns and binding rows; beyond it a sparse solver is quicker
 _DENSE_SECONDS = 2e-10  # times the order cubed: a few rounds of the active-set method
 _QUICK_LU = 5000  # matrix entries; a larger factorisation may fill in and outlast a time limit
@@ -87,7 +88,9 @@ def _solve(
         solution = solve_with_sets(model, solver, lower, upper, near, solve_accurately)
     else:
         solution = solve_accurately(solver, lower, upper, guess)
-    if solution.solved and model.lifted.stop > model.lifted.start:
+    # A solver's errors grow with the point, but what the final check allows does not.
+    far = solution.solved and np.any(np.abs(solution.z) > _FAR_OUT * program.scaling.columns)
+    if far or (solution.solved and model.lifted.stop > model.lifted.start):
         z = _on_equalities(program, solution.z, lower, upper, solver.deadline)
         solution = replace(solution, z=z)
     if solution.solved:
