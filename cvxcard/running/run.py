@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +24,7 @@ from cvxcard.utilities.arrays import Floats, Ints
 
 _GRACE = 0.1  # seconds past the time limit in which a first point may still be finished
 _FINISHING = 3e-9  # seconds for each matrix entry, kept back for the last solve and the check
-_KEPT = 4
+_KEPT = 4  # points; the others stand by if the best fails the final check
 
 
 class Stop(Exception):
@@ -71,6 +73,15 @@ class Run:
     def __getstate__(self) -> dict[str, Any]:
         """Only the findings travel back from a worker."""
         return {k: v for k, v in vars(self).items() if k not in ("model", "options", "solver")}
+
+    def aside(
+        self, model: Model, share: float = 1.0, until: Callable[[Step], bool] | None = None
+    ) -> Run:
+        """A silent run on a helper model, with a share of the time that is left."""
+        options = replace(self.options, verbose=False, callback=until)
+        side = Run(model, options, self.started, choice=self.choice)
+        side.deadline = time.perf_counter() + share * self.seconds_left()
+        return side
 
     @cached_property
     def solver(self) -> ConvexSolver:

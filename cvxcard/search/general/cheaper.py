@@ -28,7 +28,6 @@ def seek_cheaper(run: Run, search: Callable[[Run], None]) -> None:
     widened = elastic(model.program)
     widened = replace(widened, lower=np.append(model.program.lower, -1.0))
     step = np.abs(rules.prices[rules.prices != 0]).min()
-    options = replace(run.options, verbose=False, callback=lambda found: found.cost < 0)
     while (best := run.best) is not None and not run.finished:
         capped = replace(
             rules,
@@ -41,7 +40,8 @@ def seek_cheaper(run: Run, search: Callable[[Run], None]) -> None:
         )
         integer = np.zeros(widened.size, bool)
         slack = Model(widened, capped, Objective(), integer, model.lifted, model.names)
-        side = Run(slack, options, run.started, np.append(best.solution.z, 0.0), run.choice)
+        side = run.aside(slack, until=lambda found: found.cost < 0)
+        side.start = np.append(best.solution.z, 0.0)
         with suppress(Stop):
             search(side)
         if side.best is not None and side.cost < 1e-8:

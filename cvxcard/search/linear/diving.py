@@ -1,11 +1,16 @@
-"""From the linear relaxation to a point, by fixing a share of the fractional columns at a time."""
+"""From a relaxation to a point, by fixing a share of the fractional columns at a time."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from cvxcard.model.solution import Solution
+from cvxcard.running.run import Run
 from cvxcard.search.linear.milp import WHOLE, Milp
+from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.utilities.arrays import Floats, Ints
 
 _SHARE = 0.25  # of the troubling columns are fixed at once, so the solves grow as their logarithm
@@ -15,43 +20,56 @@ _BROKEN = 1e-7  # in scaled units
 
 
 def dive(milp: Milp, root: Solution, bounds: tuple[Floats, Floats]) -> None:
-    """Round the clearest cases first, solve again, and so on. The result is offered to the run."""
-    run, solution = milp.run, root
-    lower, upper = bounds
-    fixed, to = np.zeros(0, np.int64), np.zeros(0)
+    """Round the root within these bounds, and offer the result to the run."""
+    leaning = np.where(milp.program.upper == 1, _LEANING, 0.5)
+    z = round_in_turns(milp.run, milp.relaxed, root.z, bounds, partial(_troubling, milp), leaning)
+    if z is not None:
+        milp.offer(milp.rounded(z))
+
+
+def round_in_turns(
+    run: Run,
+    solver: ConvexSolver,
+    z: Floats,
+    bounds: tuple[Floats, Floats],
+    troubling: Callable[[Floats], Ints],
+    leaning: Floats | float,
+) -> Floats | None:
+    """Round the clearest cases, up if their fraction exceeds `leaning`, and solve again.
+
+    Where that is infeasible it rounds half as many, and at last one column the other way.
+    """
+    (lower, upper), splits = bounds, np.broadcast_to(leaning, len(z))
+    fixed, up, flipped = np.zeros(0, np.int64), np.zeros(0, bool), False
     for _ in range(_MOST_SOLVES):
         run.check_time(grace=True)
-        z = solution.z
         if not len(fixed):
-            rounded = milp.rounded(z)
-            fixed = _troubling(milp, z, rounded)
-            if not len(fixed):
-                milp.offer(rounded)
-                return
-            part = z[fixed] % 1
-            split = np.where(milp.program.upper[fixed] == 1, _LEANING, 0.5)
-            doubt = np.where(part > split, (1 - part) / (1 - split), 1 + part / split)
-            order = np.argsort(doubt, kind="stable")
-            order = order[: max(1, int(_SHARE * len(fixed)))]
-            fixed, flipped = fixed[order], False
-            to = np.floor(z[fixed]) + (part > split)[order]
-        low, high, up = lower.copy(), upper.copy(), to > z[fixed]
-        low[fixed[up]], high[fixed[~up]] = to[up], to[~up]
-        if (trial := milp.relaxed.solve(low, high)).solved:
-            solution, lower, upper, fixed = trial, low, high, fixed[:0]
+            if not len(fixed := troubling(z)):
+                return z
+            part, split = z[fixed] % 1, splits[fixed]
+            # A lean binary goes down only when none is left to go up.
+            doubt = np.where(part > split, (1 - part) / (1 - split), part / split + (split < 0.5))
+            order = np.argsort(doubt, kind="stable")[: max(1, int(_SHARE * len(fixed)))]
+            fixed, up, flipped = fixed[order], (part > split)[order], False
+        low, high = lower.copy(), upper.copy()
+        low[fixed] = high[fixed] = np.floor(z[fixed]) + up
+        if (trial := solver.solve(low, high)).solved:
+            z, lower, upper, fixed = trial.z, low, high, fixed[:0]
         elif len(fixed) > 1:
-            fixed, to = fixed[: len(fixed) // 2], to[: len(fixed) // 2]
+            fixed, up = fixed[: len(fixed) // 2], up[: len(fixed) // 2]
         elif flipped:
-            return
+            break
         else:
-            to, flipped = np.where(up, to - 1, to + 1), True
+            up, flipped = ~up, True
+    return None
 
 
-def _troubling(milp: Milp, z: Floats, rounded: Floats) -> Ints:
+def _troubling(milp: Milp, z: Floats) -> Ints:
     """The fractional columns whose rounding costs something, or breaks a row."""
     program = milp.program
-    activity = program.rows @ rounded
+    activity = program.rows @ milp.rounded(z)
     excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
     breaking = abs(program.columns) @ (excess * program.scaling.rows > _BROKEN) > 0
     matters = breaking | (program.linear != 0) | (milp.squares is not None)
+    matters[: len(milp.run.model.integer)] = True
     return np.flatnonzero(milp.integer & matters & (np.abs(z - np.rint(z)) > WHOLE))

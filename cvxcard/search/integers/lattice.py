@@ -1,0 +1,155 @@
+"""A tabu search on the integer columns, two at a time.
+
+A narrow band on the budget leaves few feasible neighbours, so the walk may cross it. The penalty
+for that rises while it is outside and falls while it is inside.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from cvxcard.model.solution import Solution
+from cvxcard.running.run import Run
+from cvxcard.search.integers.pairs import price_pairs
+from cvxcard.search.integers.steps import Steps, directions_of, steps_at
+from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_LOOKED_AT = 300  # of the best moves
+_UNLAWFUL = 4  # after so many moves that break a rule, no more entries are woken without a swap
+_PATIENCE = 12  # moves without a gain, after which a walk ends
+_BARRED = 6  # moves, at most, for which a column stays as it is after going uphill
+_KICKS = 20  # without a new best point
+_MOST_FORCED = 4  # entries that a kick sends to rest
+_PENALTY, _ADAPTING = 10.0, 2.0  # at the start of a walk, and its factor at each move
+_STRICT = 1e9  # a penalty that no gain outweighs
+_REFUTED = 8  # estimates that a solve has shown wrong, after which the search ends
+# In units of work, about a microsecond each.
+_MOVE_WORK, _PAIR_WORK = 400, 0.04
+_ALLOWANCE = 1.2e5
+
+
+def improve_on_lattice(run: Run, relaxed: Solution) -> None:
+    """From the run's best point. `relaxed` is the best point with fractions allowed."""
+    directions = directions_of(run.model)
+    allowance = run.options.effort * (_ALLOWANCE + run.model.program.entries)
+    while directions.shape[1] and allowance > 0 and not run.finished:
+        best, before = run.points[0], run.solver.work
+        walker = _Walker(run, steps_at(run.model, directions, best, relaxed), best)
+        if walker.steps.is_exact:
+            walker.walk(allowance)
+        else:
+            walker.try_moves()
+        run.record_best()
+        allowance -= walker.work + run.solver.work - before
+        if run.best is best or walker.steps.is_exact:
+            return
+
+
+class _Walker:
+    """Its points are steps d from the start."""
+
+    def __init__(self, run: Run, steps: Steps, start: Point) -> None:
+        self._run, self.steps, self._start = run, steps, start
+        self._best, self._lowest = np.zeros(len(steps.slope)), 0.0
+        self.work = 0.0
+
+    def walk(self, allowance: float) -> None:
+        """Walks on exact prices, each from a kick of the best point. Only that is solved."""
+        run, kicks = self._run, 0
+        while kicks <= _KICKS * run.options.effort and self._may_go_on(allowance):
+            before = self._lowest
+            self._walk(int(run.rng.integers(1, _MOST_FORCED + 1)) if self.work else 0, allowance)
+            kicks = kicks + 1 if self._lowest == before else 0
+        if self._best.any():
+            self._offer(self._best)
+
+    def try_moves(self) -> None:
+        """Solve the most promising moves, until one gains."""
+        moves = self._moves(self._best, np.ones(len(self._best), bool), _STRICT)
+        for d in islice(filter(self._keeps_rows, moves), _REFUTED):
+            self._run.check_time()
+            if self._cost(d) >= 0 or self._offer(d) is self._run.best:
+                return
+
+    def _may_go_on(self, allowance: float) -> bool:
+        return self.work < allowance and self._run.seconds_left() > 0
+
+    def _walk(self, forced: int, allowance: float) -> None:
+        run, d, cost, penalty = self._run, self._best, self._lowest, _PENALTY
+        barred_until, turn, idle, lowest = np.zeros(len(d)), 0, 0, np.inf
+        while idle < _PATIENCE and self._may_go_on(allowance):
+            moved = next(self._moves(d, barred_until <= turn, penalty, turn < forced), d)
+            moved_cost, inside = self._cost(moved), self._keeps_rows(moved)
+            gains = inside and moved_cost < min(cost, lowest)
+            if not gains:
+                barred_until[moved != d] = turn + 2 + _BARRED * run.rng.random()
+            d, cost, turn, idle = moved, moved_cost, turn + 1, 0 if gains else idle + 1
+            lowest = cost if gains else lowest
+            penalty = penalty / _ADAPTING if inside else penalty * _ADAPTING
+            if inside and cost < self._lowest - 1e-12 * abs(run.cost) - run.model.cost_tolerance:
+                self._best, self._lowest = d, cost
+
+    def _moves(
+        self, d: Floats, movable: Bools, penalty: float, kick: bool = False
+    ) -> Iterator[Floats]:
+        """Where the lawful moves lead, best first. A kick sends a random entry to rest."""
+        steps = self.steps
+        first, by, second, change, frees, tight = price_pairs(steps, d, movable, penalty)
+        self.work += _MOVE_WORK + _PAIR_WORK * change.size
+        if kick and frees.any():
+            change[~(frees & (first == self._run.rng.choice(first[frees])))] = np.inf
+        wakes = (d == steps.to_rest) & ~frees[:, None] & (second != 0)
+        others = np.setdiff1d(np.arange(len(steps.least)), tight)
+        rows, activity = steps.rows[others], steps.rows[others] @ d
+        least = np.minimum(steps.least[others] - activity, 0.0)[:, None]
+        most = np.maximum(steps.most[others] - activity, 0.0)[:, None]
+        for _ in range(2):
+            unlawful, flat = 0, change.ravel()
+            best = np.argpartition(flat, min(_LOOKED_AT, len(flat)) - 1)[:_LOOKED_AT]
+            best = best[np.argsort(flat[best], kind="stable")]
+            i, j = np.divmod(best[np.isfinite(flat[best])], len(d))
+            shift = rows[:, first[i]] * by[i] + rows[:, j] * second[i, j]
+            holds = np.all((least <= shift) & (shift <= most), axis=0)
+            for one, other in zip(i[holds], j[holds], strict=True):
+                moved = d.copy()
+                moved[first[one]] += by[one]
+                moved[other] += second[one, other]
+                if self._is_lawful(moved):
+                    yield moved
+                elif (unlawful := unlawful + wakes[one, other]) >= _UNLAWFUL:
+                    break
+            if not unlawful:
+                return
+            change[wakes] = np.inf
+
+    def _offer(self, d: Floats) -> Point:
+        return self._run.offer(self._support(d), whole=self._z(d))
+
+    def _z(self, d: Floats) -> Floats:
+        return self._start.solution.z + self.steps.directions @ d
+
+    def _support(self, d: Floats) -> Ints:
+        return self._run.model.rules.support_of(self._z(d), self._run.model.negligible)
+
+    def _cost(self, d: Floats) -> float:
+        rules, steps = self._run.model.rules, self.steps
+        cost = float(d @ (steps.slope + steps.curvature @ d / 2))
+        if rules.prices.any():
+            cost += rules.price(self._support(d)) - rules.price(self._start.support)
+        return cost
+
+    def _keeps_rows(self, d: Floats) -> bool:
+        activity = self.steps.rows @ d
+        return bool(np.all((self.steps.least <= activity) & (activity <= self.steps.most)))
+
+    def _is_lawful(self, d: Floats) -> bool:
+        model, support = self._run.model, self._support(d)
+        self.work += _MOVE_WORK / 4 + _PAIR_WORK * model.program.size
+        if not model.rules.allows(support):
+            return False
+        distance = model.rules.distances(self._z(d))[support, np.arange(len(support))]
+        return bool(np.all(distance <= model.negligible))

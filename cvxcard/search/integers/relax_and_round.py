@@ -1,0 +1,120 @@
+"""Search with fractions allowed, round on the best supports, and improve on the lattice."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.exact.convex_tree import ConvexTree
+from cvxcard.exact.mip import solve_as_mip
+from cvxcard.exact.settle import is_tiny, settle_tiny
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.model import Model, Objective
+from cvxcard.running.run import Run, Stop, Unsuited
+from cvxcard.search.integers.fractions import with_fractions
+from cvxcard.search.integers.lattice import improve_on_lattice
+from cvxcard.search.linear.diving import round_in_turns
+from cvxcard.search.linear.fix_and_solve import search_with_highs, suits_highs
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
+from cvxcard.utilities.arrays import Floats, Ints
+
+_FRACTION = 1e-6  # what an interior solver may leave of a whole number
+_TIME_FOR_FRACTIONS = 0.6  # of a time limit; the rounding needs the rest
+_SUPPORTS = 2  # of the best are rounded, as the rounding may change their order
+_FEW = 16  # integer and counted columns, on which a tree often ends within its work
+_TREE_WORK = 1e6  # about a microsecond each
+
+
+def search_integers(run: Run, search: Callable[[Run], None]) -> None:
+    """`search` is the search for models without integer variables."""
+    model, program = run.model, run.model.program
+    if run.options.solver in MIP_SOLVERS:  # the user has named the solver for it
+        solve_as_mip(run)
+        return
+    if is_tiny(model):
+        with suppress(Unsuited):
+            settle_tiny(run)
+    if not run.finished and run.start is not None:
+        run.offer(model.rules.support_of(run.start, model.negligible), whole=run.start)
+    if not run.finished and (program.cones or program.hessian.diagonal.any()):
+        _relax_and_round(run, search)
+    if not run.finished and suits_highs(model):
+        with suppress(Unsuited):
+            search_with_highs(run)
+    open_columns = np.union1d(np.flatnonzero(model.integer), model.rules.columns)
+    if not run.finished and len(open_columns) <= _FEW * run.options.effort:
+        ConvexTree(run).search(_TREE_WORK * run.options.effort)
+    if not run.finished and not run.best:
+        solve_as_mip(run)
+
+
+def _relax_and_round(run: Run, search: Callable[[Run], None]) -> None:
+    model = run.model
+    side = run.aside(with_fractions(model), _TIME_FOR_FRACTIONS)
+    side.start, side.neighbour = run.start, run.neighbour
+    with suppress(Stop):
+        search(side)
+    run.raise_bound(side.bound)
+    if side.best is None or side.unbounded:
+        return
+    for point in side.points[:_SUPPORTS]:
+        if point.cost < run.cost:
+            _round_on_support(run, point.solution.z)
+    if not run.best:
+        _nearest_whole_point(run, side.best.solution.z)
+    run.record_best()
+    if run.best and not run.finished:
+        improve_on_lattice(run, side.best.solution)
+
+
+def _round_on_support(run: Run, z: Floats) -> None:
+    model, program = run.model, run.model.program
+    support = model.rules.support_of(z, model.negligible)
+    lower, upper = model.rules.bounds(support, program.lower, program.upper)
+    lower = np.where(model.integer, np.ceil(lower - _FRACTION), lower)
+    upper = np.where(model.integer, np.floor(upper + _FRACTION), upper)
+
+    def fractional(z: Floats) -> Ints:
+        return np.flatnonzero(model.integer & (np.abs(z - np.rint(z)) > _FRACTION))
+
+    if (start := run.solver.solve(lower, upper)).solved:
+        whole = round_in_turns(run, run.solver, start.z, (lower, upper), fractional, leaning=0.5)
+        if whole is not None:
+            run.offer(support, whole=whole)
+
+
+def _nearest_whole_point(run: Run, z: Floats) -> None:
+    """Where tight rows defeat the rounding, HiGHS seeks the lawful point nearest to z."""
+    model, program = run.model, run.model.program
+    whole = np.flatnonzero(model.integer)
+    none = np.zeros(len(whole))
+    flat = replace(
+        program,
+        hessian=Hessian(np.zeros(program.size)),
+        linear=np.zeros(program.size),
+        constant=0.0,
+        cone_rows=program.cone_rows[:0],
+        cone_offset=np.zeros(0),
+        cones=(),
+    ).with_columns(none, none + np.inf, 1 / program.scaling.columns[whole])
+    pick, own = sp.eye_array(program.size, format="csr")[whole], sp.eye_array(len(whole))
+    distances = sp.block_array([[pick, own], [-pick, own]], format="csr")
+    nearest = Model(
+        flat.with_rows(distances, np.append(z[whole], -z[whole]), np.full(2 * len(whole), np.inf)),
+        replace(model.rules, prices=np.zeros(len(model.rules.prices))),
+        Objective(),
+        np.append(model.integer, none > 0),
+        model.lifted,
+        model.names,
+    )
+    side = run.aside(nearest, until=lambda step: True)
+    with suppress(Stop, Unsuited):
+        search_with_highs(side)
+    if side.best is not None:
+        run.offer(side.best.support, whole=side.best.solution.z[: program.size])
+    elif side.bound == np.inf:
+        run.raise_bound(np.inf)

@@ -1,0 +1,138 @@
+"""What a unit step of each integer column does to a point: its cost, its rows and its entries."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxcard.model.model import Model
+from cvxcard.model.solution import Solution
+from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import Floats
+
+_RESTING = 60  # columns at zero that may enter: those that the relaxation likes best
+_MOST_COLUMNS = 600  # the table of pairs grows as their square
+_MOST_TIES = 5e6  # entries of the dense response of the tied columns
+_TINY = 1e-9  # in scaled units
+
+
+class Steps(NamedTuple):
+    """Steps d from a point cost slope @ d + d @ curvature @ d / 2, and move z by directions @ d."""
+
+    directions: Any  # CSC
+    slope: Floats
+    curvature: Floats
+    rows: Floats  # least <= rows @ d <= most, in scaled units
+    least: Floats
+    most: Floats
+    low: Floats  # on d, where the column is away from its rest
+    high: Floats
+    to_rest: Floats  # the d at which its entry rests; NaN if there is none
+    price: Floats  # of being away from there
+    is_exact: bool  # False where other columns, or cones, respond in ways that this leaves out
+
+
+def directions_of(model: Model) -> Any:
+    """Columns x integer columns. Those tied by equalities, as weights are to lots, follow."""
+    program, scaling = model.program, model.program.scaling
+    whole = np.flatnonzero(model.integer & (program.lower < program.upper))
+    own = sp.eye_array(program.size, format="csc")
+    equal = np.flatnonzero(program.row_lower == program.row_upper)
+    rows = sp.csc_array(sp.diags_array(scaling.rows[equal]) @ program.rows[equal])
+    free = ~model.integer & (program.lower < program.upper)
+    tied = np.flatnonzero(free & (np.diff(rows.indptr) > 0))
+    if not 0 < (len(tied) + len(equal)) * len(whole) <= _MOST_TIES or not len(tied):
+        return own[:, whole]
+    # The shortest response that keeps the equalities. A long one, such as a budget, gives way.
+    ties = rows[:, tied] @ sp.diags_array(scaling.columns[tied])
+    give = np.where(np.diff(sp.csr_array(ties).indptr) > 1, 1e-2, 1e-14)
+    system = sp.block_array([[sp.eye_array(len(tied)), ties.T], [ties, sp.diags_array(-give)]])
+    factors, pull = splu(sp.csc_matrix(system)), rows[:, whole].toarray()
+    response = np.zeros((len(tied), len(whole)))
+    for _ in range(6):
+        missing = np.vstack([np.zeros_like(response), -pull - ties @ response])
+        response += factors.solve(missing)[: len(tied)]
+    response[np.abs(response) < _TINY * np.abs(response).max(axis=0)] = 0.0
+    return sp.csc_array(
+        own[:, whole] + own[:, tied] @ sp.csc_array(scaling.columns[tied, None] * response)
+    )
+
+
+def steps_at(model: Model, directions: Any, point: Point, relaxed: Solution) -> Steps:
+    """`relaxed` is the best point with fractions allowed, whose reduced costs rank the entrants."""
+    program, scaling, z = model.program, model.program.scaling, point.solution.z
+    low, high, to_rest, price = _ranges(model, directions, point)
+    directions_squared = directions.multiply(directions)
+    promise = (relaxed.reduced @ directions) / np.sqrt(
+        program.hessian.diagonal @ directions_squared + _TINY / scaling.cost
+    )
+    promise = np.maximum(-promise * (high > 0), promise * (low < 0)) - np.abs(promise) * _TINY
+    resting = to_rest == 0
+    count = min(int(np.sum(~resting)) + _RESTING, _MOST_COLUMNS)
+    chosen = np.sort(np.lexsort((-promise, resting))[:count])
+    moving = np.diff(sp.csr_array(directions).indptr)
+    directions = directions[:, chosen]
+
+    # A loose column responds freely: it widens its rows, and their duals say what that costs.
+    loose = (moving == 0) & (program.lower < program.upper)
+    part = program.rows[:, np.flatnonzero(loose)]
+    rising, falling = part.maximum(0), part.minimum(0)
+    down, up = (program.lower - z)[loose], (program.upper - z)[loose]
+    activity, duals = program.rows @ z, point.solution.row_duals * (np.diff(part.indptr) > 0)
+    least = program.row_lower - activity - (rising @ up + falling @ down)
+    most = program.row_upper - activity - (rising @ down + falling @ up)
+    slope = program.gradient(z) - program.pull(duals)
+    if program.cones:
+        slope -= point.solution.cone_duals @ program.cone_rows
+
+    shared = np.flatnonzero(moving > 1)  # as cash is, so that its bounds are rows
+    least = np.append(least * scaling.rows, ((program.lower - z) / scaling.columns)[shared])
+    most = np.append(most * scaling.rows, ((program.upper - z) / scaling.columns)[shared])
+    own = sp.diags_array(1 / scaling.columns, format="csr")[shared]
+    rows = sp.csr_array(sp.vstack([sp.diags_array(scaling.rows) @ program.rows, own]) @ directions)
+    matter = (np.isfinite(least) | np.isfinite(most)) & (abs(rows).sum(axis=1) > _TINY)
+    touched = np.unique(directions.indices)
+    narrow = sp.csr_array(directions)[touched]
+    return Steps(
+        directions,
+        slope @ directions,
+        narrow.T @ (narrow.T @ program.hessian.block(touched)).T,
+        rows[np.flatnonzero(matter)].toarray(),
+        np.minimum(least[matter], 0.0) - _TINY,
+        np.maximum(most[matter], 0.0) + _TINY,
+        low[chosen],
+        high[chosen],
+        to_rest[chosen],
+        price[chosen],
+        not program.cones
+        and not np.any(np.diff(part.indptr))
+        and not program.hessian.diagonal[loose].any(),
+    )
+
+
+def _ranges(model: Model, directions: Any, point: Point) -> tuple[Floats, Floats, Floats, Floats]:
+    """From the columns that follow one integer column alone: its range, its rest and its price."""
+    program, rules, z = model.program, model.rules, point.solution.z
+    by_row, count = sp.csr_array(directions), directions.shape[1]
+    followers = np.flatnonzero(np.diff(by_row.indptr) == 1)
+    leader, rate = by_row.indices[by_row.indptr[followers]], by_row.data[by_row.indptr[followers]]
+
+    awake = rules.present.copy()
+    awake[0] &= ~awake[1:].any(axis=0) | (rules.low[0] < rules.high[0])
+    lower, upper = rules.hull(awake, program.lower, program.upper)
+    ends = np.sort(np.array([lower - z, upper - z])[:, followers] / rate, axis=0)
+    low, high = np.full(count, -np.inf), np.full(count, np.inf)
+    np.maximum.at(low, leader, np.ceil(ends[0] - 1e-6))
+    np.minimum.at(high, leader, np.floor(ends[1] + 1e-6))
+
+    rest, prices = np.full(program.size, np.nan), np.zeros(program.size)
+    rest[rules.columns] = np.where(rules.low[0] == rules.high[0], rules.low[0], np.nan)
+    prices[rules.columns] = rules.piece_prices.max(axis=0) - rules.piece_prices[0]
+    distance = (rest - z)[followers] / rate
+    reachable = np.abs(distance - np.rint(distance)) < 1e-6
+    to_rest = np.full(count, np.nan)
+    to_rest[leader[reachable]] = np.rint(distance[reachable])
+    return low, high, to_rest, np.bincount(leader, prices[followers], count).astype(float)
