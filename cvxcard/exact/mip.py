@@ -3,41 +3,31 @@
 from __future__ import annotations
 
 import math
-import time
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import Box, derive_box, request_for_bounds
 from cvxcard.exact.convex_tree import ConvexTree
-from cvxcard.exact.cost_forms import convex_from_below, solver_friendly
+from cvxcard.exact.cost_forms import convex_from_below
+from cvxcard.exact.mip_call import Request, ask_solver
 from cvxcard.exact.progress import Progress
 from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite
-from cvxcard.model.program import Program
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop
-from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
 from cvxcard.subproblems.mip_solvers import (
-    MIP_SOLVERS,
-    solver_options,
     suitable_solvers,
     what_to_install,
 )
-from cvxcard.utilities.arrays import Floats
 
 _SCALED_COST = 100.0  # lifts the best cost well above a solver's absolute tolerances
 _ACCURACY = 1e-6  # of a solver's bound, relative to that
+_PLAINLY_WRONG = 1e-4  # a bound this far above a checked point is no rounding
+_UNIT_RANGE = 1e3  # the cost's unit stays within this factor of its typical size, even at zero
+_FOR_A_POINT = 1e6  # units of work, about a second, to find a point whose cost bounds the entries
 _INSTEAD = "Going on with a branch and bound of convex solves, which may be much slower."
-
-
-class _Answer(NamedTuple):
-    bound: float  # in the units handed to the solver; inf for "infeasible"
-    z: Floats | None
-    interrupted: bool
 
 
 def solve_as_mip(run: Run) -> None:
@@ -46,6 +36,11 @@ def solve_as_mip(run: Run) -> None:
     names = suitable_solvers(model.program, run.options.solver)
     if not names and model.integer.any():
         raise ModelError(what_to_install(model.program))
+    if run.best and not model.integer.any():
+        relax(run)  # a solver that runs out of time may not get that far
+        Progress(run).report(run.bound)
+        if run.finished:
+            return
     tree = ConvexTree(run)
     obstacle = _solve_rewriting(run, names, tree) if names else what_to_install(model.program)
     if obstacle is not None and not run.finished:
@@ -58,7 +53,7 @@ def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None
     model = run.model
     box = derive_box(run)
     if box.missing.any() and not run.best:  # the cost of a first point may bound the entries
-        tree.search(work=1e6 * run.options.effort, until_point=True)
+        tree.search(work=_FOR_A_POINT * run.options.effort, until_point=True)
         box = derive_box(run) if run.best and not run.finished else box
     if box.missing.any():
         return request_for_bounds(model, box)
@@ -86,7 +81,8 @@ def _at_stake(run: Run) -> float:
 def _size_of_cost(run: Run) -> float:
     """The cost that a solver is to see as `_SCALED_COST`: the best one, within sane limits."""
     typical = 1 / run.model.program.scaling.cost
-    return min(max(_at_stake(run), 1e-3 * typical), 1e3 * typical) if run.best else typical
+    at_stake = _at_stake(run) if run.best else typical
+    return min(max(at_stake, typical / _UNIT_RANGE), typical * _UNIT_RANGE)
 
 
 def _is_too_coarse(run: Run, size: float) -> bool:
@@ -114,17 +110,21 @@ def _ask_solvers(
     offset, worth = _offset(run), _SCALED_COST / size
     scaled = replace(
         in_good_units(rewriting),
-        hessian=solver_friendly(program.hessian, rewriting.sizes * math.sqrt(worth)),
+        hessian=program.hessian,
         linear=program.linear * rewriting.sizes * worth,
         constant=(program.constant + offset) * worth if trusted else 0.0,
     )
+    units, options = rewriting.sizes * math.sqrt(worth), run.options
+    gap = options.gap / 2  # the other half is for the solver's tolerances
 
     failures = []
     for name in names:
         run.check_time()
         run.log.line(f"Solving the MIP rewriting, with {rewriting.binaries} binaries, by {name}.")
+        given = options.solver_options if name == options.solver else {}
+        request = Request(name, scaled, units, rewriting.integer, gap, given, options.verbose)
         try:
-            answer = _call(run, name, rewriting, scaled)
+            answer = ask_solver(request, run.seconds_left())
         except Exception as error:  # a licence's size limit, above all
             if name == run.options.solver:
                 raise ModelError(
@@ -133,13 +133,15 @@ def _ask_solvers(
                 ) from error
             failures.append(f"{name} ({error})")
             continue
+        if answer.infeasible_or_unbounded and relax(run).solved:
+            answer = answer._replace(bound=math.inf)
         if answer.z is not None:
             # The solver's tolerances leak nonzeros, so only its choice of support is taken.
             run.grant_last_solve()
             z = answer.z * rewriting.sizes
             run.offer(rewriting.support(z), whole=z[: model.program.size])
         bound = answer.bound / worth - offset if trusted else -math.inf
-        if bound > run.cost + 100 * _ACCURACY * size:
+        if bound > run.cost + _PLAINLY_WRONG * size:
             return f"The bound that {name} gave is wrong: a checked point is better."
         if coarse := _is_too_coarse(run, size):
             bound = min(bound, run.cost) - _noise(run, size)
@@ -150,56 +152,3 @@ def _ask_solvers(
             raise Stop
         return f"The tolerances of {name} are too coarse for a cost this small." if coarse else None
     return f"The MIP rewriting could not be solved by {', '.join(failures)}."
-
-
-def _call(run: Run, name: str, rewriting: Rewriting, program: Program) -> _Answer:
-    solver = MIP_SOLVERS[name]
-    problem, z = _problem(program, rewriting.integer)
-    data, chain, inverse = problem.get_problem_data(name, solver_opts={})
-    # Handing the model over is on no solver's clock, and CVXPY reads the matrix anew for each cone.
-    entries = sum(getattr(value, "nnz", 0) for value in data.values())
-    seconds = run.seconds_left() - solver.handover * entries * (1 + len(program.cones) / 15)
-    if seconds <= 0:
-        return _Answer(-math.inf, None, False)
-    gap = run.options.gap / 2  # the other half is for the solver's tolerances
-    given = run.options.solver_options if name == run.options.solver else {}
-    options = solver_options(name, 0.97 * seconds, gap, given)
-    started = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        raw = chain.solve_via_data(problem, data, False, run.options.verbose, options)
-        out_of_time = time.perf_counter() - started > 0.9 * seconds
-        stopped = out_of_time or bool(_read(solver.interrupted, raw))
-        try:
-            problem.unpack_results(raw, chain, inverse)
-        except Exception:  # CVXPY takes a stop without a point for a failure
-            if not stopped:
-                raise
-    if z.value is None and not stopped:
-        either = problem.status == "infeasible_or_unbounded"
-        infeasible = problem.status == cp.INFEASIBLE or (either and relax(run).solved)
-        return _Answer(math.inf if infeasible else -math.inf, None, False)
-    bound = _read(solver.bound, raw) if rewriting.integer.any() else None
-    if bound is None:
-        # The status must do. CVXPY calls SCIP's stop at the gap inaccurate.
-        closed = (problem.status == cp.OPTIMAL or name == cp.SCIP) and not stopped and not given
-        slack = gap if solver.gap else 1e-4
-        bound = problem.value - slack * abs(problem.value) if closed else -math.inf
-    # The user's own options may stop the solver early; the run then ends too.
-    return _Answer(bound if abs(bound) < 1e19 else -math.inf, z.value, stopped or bool(given))
-
-
-def _problem(program: Program, integer: np.ndarray) -> tuple[cp.Problem, cp.Expression]:
-    whole = np.flatnonzero(integer)
-    z = cp.Variable(program.size, integer=(whole,) if len(whole) else False)
-    # CVXPY keeps a constant from the solver, so a fixed variable carries it.
-    one = cp.Variable()
-    cost = cost_expression(replace(program, constant=0.0), z) + program.constant * one
-    return cp.Problem(cp.Minimize(cost), [*constraint_list(program, z), one == 1]), z
-
-
-def _read(reader: Any, raw: Any) -> float | None:
-    try:
-        return float(reader(raw))
-    except Exception:  # the solver has no such figure, or this CVXPY does not pass it on
-        return None

@@ -12,16 +12,28 @@ from cvxcard.errors import ModelError
 from cvxcard.model.program import Program
 
 _CONIC = frozenset({"quadratic", "second_order"})
+_EITHER = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+_PER_CONE = 1 / 15  # of a handover: CVXPY reads the matrix anew for each cone
 
 
 class MipSolver(NamedTuple):
     takes: frozenset[str]  # beyond linear rows
-    seconds: str | None = None  # the names of its options
-    gap: str | None = None
+    seconds: str  # the names of its options
+    gap: str
     nest: str | None = None  # the keyword under which CVXPY wants them
     bound: Callable[[Any], float] | None = None  # from its raw answer
     interrupted: Callable[[Any], bool] = lambda answer: False
     handover: float = 5e-7  # seconds that CVXPY takes to pass it one matrix entry
+    # CVXPY's statuses for a stop at the gap. Where it passes no bound on, they are the proof.
+    at_the_gap: tuple[str, ...] = (cp.OPTIMAL,)
+    clock: Callable[[float], float] = float  # from seconds to the value of its option
+
+    def handover_time(self, entries: int, cones: int) -> float:
+        return self.handover * entries * (1 + cones * _PER_CONE)
+
+
+def _milliseconds(seconds: float) -> int:
+    return min(math.ceil(1000 * seconds), 2**31 - 1)
 
 
 # Best first.
@@ -42,14 +54,10 @@ MIP_SOLVERS = {
         lambda answer: answer["model"].solution.MIP.get_best_objective(),
         lambda answer: answer["model"].solution.get_status() in (113, 114),
     ),
-    "MOSEK": MipSolver(
-        _CONIC | {"exponential", "power"},
-        "MSK_DPAR_OPTIMIZER_MAX_TIME",
-        "MSK_DPAR_MIO_TOL_REL_GAP",
-        "mosek_params",
+    "XPRESS": MipSolver(
+        _CONIC, "timelimit", "miprelstop", None, lambda answer: answer["model"].attributes.bestbound
     ),
-    "XPRESS": MipSolver(_CONIC, "timelimit", "miprelstop"),
-    "COPT": MipSolver(_CONIC, "TimeLimit", "RelGap"),
+    "COPT": MipSolver(_CONIC, "TimeLimit", "RelGap", None, lambda answer: answer["model"].BestBnd),
     "HIGHS": MipSolver(
         frozenset(), "time_limit", "mip_rel_gap", None, lambda answer: answer["info"].mip_dual_bound
     ),
@@ -60,7 +68,8 @@ MIP_SOLVERS = {
         "scip_params",
         lambda answer: answer["model"].getDualbound(),
         lambda answer: answer["model"].getStatus() == "userinterrupt",
-        6e-6,
+        handover=6e-6,
+        at_the_gap=_EITHER,
     ),
     "SCIPY": MipSolver(
         frozenset(),
@@ -69,8 +78,15 @@ MIP_SOLVERS = {
         "scipy_options",
         lambda answer: answer["mip_dual_bound"],
     ),
-    "CBC": MipSolver(frozenset(), "maximumSeconds", "allowableFractionGap"),
-    "GLPK_MI": MipSolver(frozenset()),
+    "CBC": MipSolver(frozenset(), "maximumSeconds", "allowableFractionGap", at_the_gap=_EITHER),
+    "GLPK_MI": MipSolver(frozenset(), "tm_lim", "mip_gap", at_the_gap=_EITHER, clock=_milliseconds),
+    # Untested, since it does not run without a licence.
+    "MOSEK": MipSolver(
+        _CONIC | {"exponential", "power"},
+        "MSK_DPAR_OPTIMIZER_MAX_TIME",
+        "MSK_DPAR_MIO_TOL_REL_GAP",
+        "mosek_params",
+    ),
 }
 
 
@@ -105,8 +121,8 @@ def solver_options(
 ) -> dict[str, Any]:
     """The time limit and the gap in the solver's words. The user's own options prevail."""
     solver = MIP_SOLVERS[name]
-    pairs = ((solver.seconds, seconds), (solver.gap, gap))
-    ours = {key: float(value) for key, value in pairs if key and value < math.inf}
+    ours = {solver.seconds: solver.clock(seconds)} if seconds < math.inf else {}
+    ours |= {solver.gap: float(gap)} if gap < math.inf else {}
     if solver.nest is None:
         return {**ours, **given}
     ours = {key: value for key, value in ours.items() if key not in given}

@@ -10,6 +10,7 @@ import cvxcard
 from cvxcard import ModelError, card, zero_or_at_least
 from cvxcard.exact import mip
 from cvxcard.exact.mip import solve_as_mip
+from cvxcard.exact.mip_call import Answer
 from cvxcard.exact.settle import settle
 
 needs_scip = pytest.mark.skipif("SCIP" not in cp.installed_solvers(), reason="needs SCIP")
@@ -156,7 +157,7 @@ def test_the_cost_of_a_point_gives_the_big_m(prove):
 
 @needs_scip
 def test_a_solver_that_a_point_refutes_is_not_believed(prove, monkeypatch):
-    monkeypatch.setattr(mip, "_call", lambda *_: mip._Answer(np.inf, None, False))
+    monkeypatch.setattr(mip, "ask_solver", lambda *_: Answer(np.inf))
     problem, _, optimum = grouped_regression()
     with pytest.warns(UserWarning, match="a checked point is better"):
         result = prove(problem, solve_as_mip)
