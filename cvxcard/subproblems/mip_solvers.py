@@ -119,14 +119,22 @@ def what_to_install(program: Program) -> str:
 def solver_options(
     name: str, seconds: float, gap: float, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The time limit and the gap in the solver's words. The user's own options prevail."""
-    solver = MIP_SOLVERS[name]
-    ours = {solver.seconds: solver.clock(seconds)} if seconds < math.inf else {}
-    ours |= {solver.gap: float(gap)} if gap < math.inf else {}
-    if solver.nest is None:
-        return {**ours, **given}
-    ours = {key: value for key, value in ours.items() if key not in given}
-    return {**given, solver.nest: {**ours, **given.get(solver.nest, {})}}
+    """The time limit and the gap in the solver's words.
+
+    The user's own options prevail, but for a time limit that is longer than ours.
+    """
+    solver, options = MIP_SOLVERS[name], dict(given)
+    nested = options
+    if solver.nest is not None:
+        nested = options[solver.nest] = dict(given.get(solver.nest, {}))
+    if gap < math.inf and solver.gap not in options:
+        nested.setdefault(solver.gap, float(gap))
+    if seconds < math.inf:
+        ours = solver.clock(seconds)
+        if solver.seconds in options:
+            ours = options[solver.seconds] = min(ours, options[solver.seconds])
+        nested[solver.seconds] = min(ours, nested.get(solver.seconds, ours))
+    return options
 
 
 def _needs(program: Program) -> set[str]:

@@ -38,10 +38,10 @@ def small(kind):
     return cp.Problem(cp.Minimize(cost), [*constraints, card(x) <= 2]), optimum
 
 
-def hopeless(norm):
-    rng, x = np.random.default_rng(0), cp.Variable(70, bounds=[-2, 2])
-    cost = norm(rng.normal(size=(90, 70)) @ x - rng.normal(size=90))
-    return cp.Problem(cp.Minimize(cost), [card(x) <= 20])
+def hopeless(n=70):
+    rng, x = np.random.default_rng(0), cp.Variable(n, bounds=[-2, 2])
+    cost = cp.norm1(rng.normal(size=(n + 20, n)) @ x - rng.normal(size=n + 20))
+    return cp.Problem(cp.Minimize(cost), [card(x) <= n // 4])
 
 
 def answer_within(seconds, prove, monkeypatch, problem, name):
@@ -83,14 +83,17 @@ def test_a_wide_gap_is_passed_on(prove, name):
 
 @pytest.mark.parametrize("name", INSTALLED)
 def test_a_stop_at_the_time_limit_is_no_proof(prove, monkeypatch, name):
-    solver = MIP_SOLVERS[name]
-    problem = hopeless(cp.sum_squares if name == "XPRESS" else cp.norm1)
-    answer = answer_within(1.0, prove, monkeypatch, problem, name)
+    answer = answer_within(0.7, prove, monkeypatch, hopeless(), name)
     assert answer.interrupted or answer.bound == -np.inf
-    if solver.bound is None:
-        assert answer.bound == -np.inf
-    elif answer.z is not None:
-        assert -np.inf < answer.bound < np.inf
+    assert answer.bound == -np.inf or (answer.bound < np.inf and MIP_SOLVERS[name].bound)
+
+
+@pytest.mark.parametrize("name", [name for name in INSTALLED if MIP_SOLVERS[name].bound])
+def test_the_solvers_own_bound_is_read(prove, monkeypatch, name):
+    """CVXPY passes on the bound of Xpress only for a quadratic cost."""
+    monkeypatch.setitem(MIP_SOLVERS, name, MIP_SOLVERS[name]._replace(at_the_gap=()))
+    problem, _ = small("quadratic" if name == "XPRESS" else "linear")
+    assert prove(problem, solve_as_mip, solver=name).status == "optimal"
 
 
 def test_a_large_model_is_solved_in_a_process_of_its_own(prove, monkeypatch):
@@ -112,3 +115,12 @@ def test_a_process_that_overruns_is_ended(prove, monkeypatch):
 def test_the_untested_solver_comes_last_and_glpk_counts_milliseconds():
     assert list(MIP_SOLVERS)[-1] == "MOSEK"
     assert solver_options("GLPK_MI", 1.5, 0.01, {}) == {"tm_lim": 1500, "mip_gap": 0.01}
+
+
+@pytest.mark.parametrize(("theirs", "kept"), [(4, 0.5), (0.25, 0.25)])
+def test_the_shorter_time_limit_and_the_users_gap_prevail(theirs, kept):
+    given = {"time_limit": theirs, "mip_rel_gap": 0.2}
+    expected = {"time_limit": kept, "mip_rel_gap": 0.2}
+    assert solver_options("HIGHS", 0.5, 0.01, given) == expected
+    nested = solver_options("SCIPY", 0.5, 0.01, {"scipy_options": given})
+    assert nested == {"scipy_options": expected}
