@@ -22,6 +22,8 @@ nav:
       - pd: algorithms/pd.md
       - palm: algorithms/palm.md
       - pspg: algorithms/pspg.md
+      - algorithms/conditions.md
+      - engines/projection.md
   - Reference:
       - api.md
       - limits.md

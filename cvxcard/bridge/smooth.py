@@ -127,7 +127,10 @@ class _Atom:
             if self.slope is not None:
                 slope = self.slope(self.atom, values[0].ravel(order="F"), value)
                 return backs[0](slope * weights, gradient)
-            jacobians = self.atom._grad(list(values))
+            try:
+                jacobians = self.atom._grad(list(values))
+            except (NotImplementedError, ValueError):  # norm_inf has none; the value still holds
+                jacobians = [None] * len(values)
             for argument, back, jacobian in zip(self.arguments, backs, jacobians, strict=False):
                 if not argument.variables and not argument.atoms:
                     continue

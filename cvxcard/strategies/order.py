@@ -18,6 +18,8 @@ from cvxcard.exact.separable import is_separable, solve_separable
 from cvxcard.exact.settle import is_tiny, settle_tiny
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.charges.shares import at_one_share, has_one_charge
+from cvxcard.search.charges.splitting import prove_charged, search_charged
 from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
 from cvxcard.search.groups.group_search import is_grouped, search_groups
@@ -44,6 +46,18 @@ class Strategy(NamedTuple):
 STRATEGIES = (
     Strategy(
         "search",
+        lambda model: model.charges is not None,
+        lambda run: search_charged(run, follow),
+        "a search at each of a few shares that the counts may take of their constraints",
+    ),
+    Strategy(
+        "proof",
+        lambda model: has_one_charge(model) and suits_compiled_tree(at_one_share(model)),
+        lambda run: prove_charged(run, follow),
+        "branch and bound on the counts' share of their constraint, with a proof at each node",
+    ),
+    Strategy(
+        "search",
         lambda model: bool(model.integer.any()),
         solve_as_mip,
         "the mixed-integer rewriting, since the model holds integer variables",
@@ -52,7 +66,7 @@ STRATEGIES = (
         "search",
         lambda model: bool(model.sets),
         search_with_sets,
-        "projection methods from several starts, since a set is known by its projection",
+        "a search by projections from several starts, since a set has no CVXPY form",
     ),
     Strategy(
         "search",
