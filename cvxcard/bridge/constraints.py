@@ -70,7 +70,7 @@ def is_equality(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, Equality | Zero)
 
 
-def sides_of(affine: Affine, equal: bool) -> tuple[Floats, Floats]:
+def row_ends(affine: Affine, equal: bool) -> tuple[Floats, Floats]:
     """The bounds that affine <= 0, or == 0, puts on its terms."""
     upper = -affine.offset
     return upper if equal else np.full(len(upper), -np.inf), upper
@@ -100,7 +100,7 @@ class Sorter:
     def _form(self, constraint: cp.Constraint, affine: Affine) -> Nonlinear | list[_Rows]:
         equal = is_equality(constraint)
         if (sides := linear_sides(constraint, affine)) is not None:
-            return [(self._layout.triples(side), *sides_of(side, equal)) for side in sides]
+            return [(self._layout.triples(side), *row_ends(side, equal)) for side in sides]
         form = None if equal else _as_norm(constraint, affine)
         return form or Nonlinear(constraint, constraint)
 
@@ -114,7 +114,7 @@ class Sorter:
             for source, _ in affine.atoms():
                 if not isinstance(source, Card) and holds_rule(source):
                     raise misplaced_count(source, constraint)
-            counts.add_limits(counts.on_units(affine), *sides_of(affine, is_equality(constraint)))
+            counts.add_limits(counts.on_units(affine), *row_ends(affine, is_equality(constraint)))
 
 
 def _as_norm(constraint: cp.Constraint, affine: Affine) -> Nonlinear | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxcard.bridge.affine import Affine
 from cvxcard.bridge.builder import Builder, csr, joined
-from cvxcard.bridge.constraints import sides_of
+from cvxcard.bridge.constraints import row_ends
 from cvxcard.bridge.lifting import Lifter
 from cvxcard.bridge.switch_finding import StaysBoolean
 from cvxcard.bridge.variables import Layout
@@ -117,7 +117,7 @@ def _stacked(
         csr(tuple(joined(found)), height, place.size)
         for found, place in zip(parts, (booleans, layout), strict=True)
     )
-    least, most = joined([sides_of(*side) for side in sides])
+    least, most = joined([row_ends(*side) for side in sides])
     return switching, plain, least, most
 
 
