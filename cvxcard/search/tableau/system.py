@@ -138,7 +138,7 @@ class System:
             hessian, columns = self.program.hessian, self.kept[indices]
             self.work += effort.hessian_row_work(hessian.row_work)
             for index, column, curvature in zip(
-                indices, columns, hessian.sparse_rows(columns).toarray(), strict=True
+                indices, columns, hessian.rows(columns), strict=True
             ):
                 self._store(int(index), self._full_row(column, curvature))
 

@@ -1,0 +1,92 @@
+"""The search for the rows to trim from a least squares fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.model.csr import row_entries
+from cvxcard.model.model import Model
+from cvxcard.model.rounding import nearest_support
+from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.model.solution import Guess, Solution
+from cvxcard.running.relaxation import relax
+from cvxcard.running.run import Run, Stop, Unsuited
+from cvxcard.search.rows.concentration import Trimming, best_fits
+from cvxcard.search.rows.shifts import Shifts, shift_slots, shifts_of
+from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import Floats
+
+_TRIED = 3  # fits that are taken on to the real model, if it has more than they know of
+_MOST_SOLVES = 15  # for each: concentration steps with the convex solver
+_STATIONARY = 1e-9  # of the terms of the gradient
+# With up to so many rows, one row matters, and the swap search is quick to try the rest.
+_FEW_ROWS = 150
+
+
+def has_outliers(model: Model) -> bool:
+    return shift_slots(model) is not None
+
+
+def search_outliers(run: Run) -> None:
+    """The starts know only the cost. If there is more to the model, the swap search follows."""
+    if (slots := shift_slots(run.model)) is None:
+        raise Unsuited("the counted columns are no shifts")
+    shifts = shifts_of(run.model, slots)
+    trimming = _trimming(run.model, shifts)
+    try:
+        fits = best_fits(trimming, run.options.effort, run.rng, run.check_time)
+    except (Stop, KeyboardInterrupt):
+        run.grant_last_solve()
+        _offer(run, trimming, trimming.sample(run.rng).by_leverage()[-1])
+        raise
+    point, is_plain = _offer(run, trimming, fits[0])
+    for fit in () if is_plain else fits[:_TRIED]:
+        cost = np.inf
+        for _ in range(_MOST_SOLVES):
+            point, _ = _offer(run, trimming, fit)
+            if not point.cost < cost:
+                break
+            run.record_best()
+            run.check_time()
+            fit, cost = point.solution.z[shifts.others], point.cost
+    run.record_best()
+    if not is_plain or len(slots) <= _FEW_ROWS or len(slots) < run.model.rules.size:
+        raise Unsuited("these starts are all that trimming can give")
+    if run.bound == -np.inf:  # otherwise the floor is all that free shifts would leave
+        relax(run, cheaply=True)
+
+
+def _trimming(model: Model, shifts: Shifts) -> Trimming:
+    program, rules, slots = model.program, model.rules, shifts.slots
+    most = len(slots)
+    if len(rules.most):
+        widest = np.argmax(np.diff(rules.weights.indptr))
+        units, weights = row_entries(rules.weights, widest)
+        rows = (rules.most[widest] + LIMIT_TOLERANCE) * np.mean(rules.members[units] / weights)
+        most = int(np.clip(rows, 0, most))
+    rest = np.clip(0.0, rules.low[0, slots], rules.high[0, slots])
+    low, high = (end[rules.columns[slots]] for end in (program.lower, program.upper))
+    unit = rules.entries.unit
+    prices = np.bincount(rules.slot, rules.prices[unit] / rules.members[unit], rules.size)[slots]
+    return Trimming(shifts, most, prices.astype(float), shifts.sizes * (rest - [high, low]))
+
+
+def _offer(run: Run, trimming: Trimming, fit: Floats) -> tuple[Point, bool]:
+    """The point on the support that suits a fit; and whether that is the fit itself."""
+    model, shifts = run.model, trimming.shifts
+    program, rules = model.program, model.rules
+    z, columns = np.zeros(program.size), rules.columns[shifts.slots]
+    rest = np.clip(0.0, rules.low[0, shifts.slots], rules.high[0, shifts.slots])
+    z[shifts.others], z[columns] = fit, rest - (shifts.matrix @ fit + shifts.offset) / shifts.sizes
+    support = nearest_support(rules, z, program.hessian.diagonal[rules.columns])
+    lower, upper = rules.bounds(support, program.lower, program.upper)
+    z, duals = np.clip(z, lower, upper), np.zeros(len(program.row_lower))
+    gradient = program.gradient(z)
+    terms = np.abs(z[columns] * shifts.sizes) + np.abs(shifts.offset) + np.abs(shifts.matrix @ fit)
+    stationary = np.abs(gradient[shifts.others]) <= _STATIONARY * (terms @ np.abs(shifts.matrix))
+    if not (stationary.all() and program.violation(z) == 0 and rules.allows(support)):
+        return run.offer(support, Guess(z, duals, gradient)), False
+    gradient[shifts.others], value = 0.0, program.cost(z)
+    solution = Solution("solved", value, value, z, duals, np.zeros(0), gradient)
+    run.keep(point := Point(support, solution, value + rules.price(support)))
+    return point, True
