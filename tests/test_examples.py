@@ -7,12 +7,13 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
-SCRIPTS = sorted(set(EXAMPLES.rglob("*.py")) - set((EXAMPLES / "benchmarks").rglob("*.py")))
+SCRIPTS = sorted(set(EXAMPLES.rglob("[!_]*.py")) - set((EXAMPLES / "benchmarks").rglob("*.py")))
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.relative_to(EXAMPLES).as_posix())
 def test_script_runs_and_prints(script, as_a_user, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script)])
+    monkeypatch.syspath_prepend(script.parent)
     with as_a_user():
         runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out.strip()
