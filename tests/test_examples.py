@@ -1,5 +1,6 @@
 """Every example runs as a script, and every lesson opens as a notebook."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -29,3 +30,11 @@ def test_lesson_opens_as_a_notebook(lesson):
     assert len(code) > 3
     for source in code:
         compile(source, str(lesson), "exec")  # no cell ends within a statement
+
+
+@pytest.mark.parametrize("lesson", sorted(EXAMPLES.glob("lessons/*.py")), ids=lambda p: p.stem)
+def test_every_exercise_has_a_solution(lesson):
+    exercises = lesson.read_text("utf-8").partition("## Exercises")[2]
+    solutions = lesson.parent / "solutions" / f"{lesson.stem[0]}_solutions.py"
+    solved = re.findall(r"^# ## (\d)\. ", solutions.read_text("utf-8"), re.MULTILINE)
+    assert solved == re.findall(r"^# (\d)\. ", exercises, re.MULTILINE) != []

@@ -31,7 +31,7 @@ class Task:
     """A problem in arrays, as a method of your own is given it: `algorithm=my_method`.
 
     A point is one flat array. It holds the variables in the order of `problem.variables()`, each
-    flattened by columns, and then any entries that stand for other expressions.
+    flattened by columns, and then any entries that stand for other expressions. A solve makes it.
 
     Attributes:
         rng: A NumPy generator, drawn from the option `seed`.

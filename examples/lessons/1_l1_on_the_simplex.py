@@ -80,6 +80,7 @@ for limit, optimum in zip(limits, best, strict=True):
     print(f"K = {limit}: {excess:6.1%} high, l1 {result.support(w)}, best {optimum.support(w)}")
 
 ax = plot.values(best)
+ax.lines[0].set_label("the optimum")
 ax.plot(limits, largest, "x--", label="the K largest weights")
 ax.set(title="Variance: the optimum and the l1 answer")
 ax.legend()
@@ -112,7 +113,8 @@ k.value = 4
 print(cvxcard.compare(problem, ["l1", "lp", "exp", "auto", "exact"]))
 
 # %% [markdown]
-# The price of concavity is local minima: `lp` and `exp` need not find the optimum.
+# Here `lp` and `exp` both reach the optimum, which `l1` misses. They cannot tell that they have:
+# a concave penalty has local minima, so their status is only `feasible`.
 #
 # ## Exercises
 #

@@ -3,7 +3,8 @@
 #
 # In the plane, `card(x) <= 1` means "on one of the two axes". RP, DC and PD each replace that cross
 # by something continuous, and then solve a sequence of convex problems. We draw each replacement
-# and take the steps by hand.
+# and take the steps by hand. The names stand for "reformulated problem", "difference of convex
+# functions" and "penalty decomposition".
 
 # %%
 import cvxpy as cp
@@ -17,20 +18,23 @@ from cvxcard.algorithms import DC, PD, RP
 Q, centre = np.array([[1.0, 0.3], [0.3, 1.0]]), np.array([1.5, 1.0])
 x = cp.Variable(2, name="x")
 problem = cp.Problem(cp.Minimize(cp.quad_form(x - centre, Q)), [card(x) <= 1])
-print(cvxcard.solve(problem, algorithm="exact"), x.value)
+optimum = cvxcard.solve(problem, algorithm="exact")[x]
+print("The optimum is", optimum)
 
 x1, x2 = np.meshgrid(np.linspace(-1, 2.5, 281), np.linspace(-1, 2.5, 281))
 offset = np.stack([x1, x2], axis=-1) - centre
 cost = np.sum(offset @ Q * offset, axis=-1)
 
 
-def draw(ax, surface, title, points=None):
-    """The contours of a function, the cross, and a path of iterates."""
+def draw(ax, surface, title, points):
+    """The contours of a function, the cross, the optimum, and a path of iterates."""
     ax.contour(x1, x2, np.sqrt(surface - surface.min()), 14, colors="0.7", linewidths=0.8)
     ax.axhline(0, color="black")
     ax.axvline(0, color="black")
-    if points is not None:
-        ax.plot(*np.transpose(points), "o-", color="C3", markersize=4)
+    ax.plot(*optimum, "*", color="gold", markeredgecolor="black", markersize=16, label="optimum")
+    ax.plot(*points[0], "s", color="C0", markersize=9, label="start")
+    ax.plot(*np.transpose(points), "o-", color="C3", markersize=4, label="iterates")
+    ax.legend(loc="upper right", fontsize="small")
     ax.set(title=title, aspect="equal", xlabel="$x_1$", ylabel="$x_2$")
 
 

@@ -88,9 +88,10 @@ plt.show()
 #
 # Dykstra's algorithm needs convex sets, and the sparse set is not one. Two ways out:
 #
-# - **PALM** (Teng, Yang, Yu and Song) keeps two copies. It projects $x$ onto the convex constraints
-#   and $y$ onto the sparse set, and adds $\frac{\rho}{2} \|x - y\|^2$ to the cost.
-# - **PSPG** (Krejić, Krulikovski and Raydan) gives each entry a $y_i \in [0, 1]$, with
+# - **PALM** (proximal alternating linearized minimization, as Teng, Yang, Yu and Song use it) keeps
+#   two copies. It projects $x$ onto the convex constraints and $y$ onto the sparse set, and adds
+#   $\frac{\rho}{2} \|x - y\|^2$ to the cost.
+# - **PSPG** (penalty spectral projected gradient) gives each entry a $y_i \in [0, 1]$, with
 #   $\sum_i y_i \ge n - K$, and adds $\tau x^\top y$ to the cost. All its sets are convex.
 #
 # Both begin with a small penalty and raise it, so that the support is chosen late. The cost rises
@@ -109,6 +110,20 @@ for name in ("palm", "pspg"):
     plot.convergence(results[name], ax=panels[0])
     plot.convergence(results[name], quantity="infeasibility", ax=panels[1])
 plot.support(results["pspg"], ax=panels[2])
+plt.show()
+
+# %% [markdown]
+# With `keep_iterates=True` the history holds the points themselves. In PSPG, $y_i = 1$ marks an
+# asset as dropped. As $\tau$ grows, the weights of the marked assets go to zero.
+
+# %%
+history = cvxcard.solve(problem, algorithm="pspg", keep_iterates=True).history
+_, panels = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained", sharex=True)
+taus = [step.penalty for step in history]
+panels[0].semilogx(taus, [step[w] for step in history])
+panels[1].semilogx(taus, [step.y for step in history])
+panels[0].set(xlabel=r"$\tau$", ylabel="Weights")
+panels[1].set(xlabel=r"$\tau$", ylabel="$y$")
 plt.show()
 
 # %% [markdown]
