@@ -13,7 +13,8 @@ from cvxcard.model.hessian import Explicit, Factor, Hessian, dense
 from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Floats
 
-_LARGEST_BLOCK = 1000
+_LARGEST_BLOCK = 1000  # columns; a larger Q is not made dense to be tested
+_PLAINLY_DEFINITE = 1e-7  # of the diagonal: CPLEX's own test is about this coarse
 
 
 def convex_from_below(program: Program, lower: Floats, upper: Floats) -> Program:
@@ -58,7 +59,7 @@ def solver_friendly(hessian: Hessian, sizes: Floats) -> Hessian:
     has_few_factors = any(term.matrix.shape[0] < len(term.columns) for term in hessian.terms)
     if hessian.terms and not has_few_factors and len(curved) <= _LARGEST_BLOCK:
         block = hessian.block(curved) * sizes[curved] * sizes[curved, None]
-        if is_definite(block, -1e-7 * block.diagonal()):
+        if is_definite(block, -_PLAINLY_DEFINITE * block.diagonal()):
             term = Explicit(curved, block, np.ones(len(curved)), 1.0)
             return Hessian(np.zeros(hessian.size), (term,))
     if not hessian.terms:

@@ -190,8 +190,9 @@ def test_ten_thousand_columns_against_a_closed_form():
     assert run.cost == pytest.approx(target @ target - np.sort(gains, axis=None)[-5:].sum(), 2e-7)
 
 
-def test_a_gram_matrix_in_blocks(monkeypatch):
-    monkeypatch.setattr(extraction, "_GRAM_BLOCK", 14 * 16)
+@pytest.mark.parametrize("small", [0, 2000])
+def test_a_diagonal_from_a_gram_matrix(monkeypatch, small):
+    monkeypatch.setattr(extraction, "_SMALL", small)
     monkeypatch.setattr("cvxcard.model.hessian._WIDEST_GRAM", 0)
     run = started(structured("tall", 0))
     (written,) = written_splits(run.model.structure)

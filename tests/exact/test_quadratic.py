@@ -9,7 +9,7 @@ from reference import SHARED, needs_shared
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
-from cvxcard.exact.quadratic import perspective, pool
+from cvxcard.exact.quadratic import perspective, pool, tree
 from cvxcard.exact.quadratic.diagonal import DiagonalSearch
 from cvxcard.exact.quadratic.goal import whole_model
 from cvxcard.exact.quadratic.proof import prove_quadratic
@@ -105,6 +105,32 @@ def test_with_a_tuned_diagonal_and_no_memory(prove, seed, monkeypatch):
     result = prove(markowitz(*data, 4), checked(search_by_perspective, optimum))
     assert result.status == "optimal"
     assert result.value == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize("memory", [1e8, 3000])
+def test_two_workers_prove_the_same_in_any_order(prove, memory, monkeypatch):
+    monkeypatch.setattr(tree, "_SLICE", 2e4)
+    monkeypatch.setattr(tree, "_WORTH_SHARING", 2)
+    monkeypatch.setattr(pool, "MEMORY", memory)
+    data, histories, pairs = portfolio(0, "singular", n=16), [], []
+    optimum = least_risks(*data, 5)[0][0]
+
+    def second_first(first, second):
+        pairs.append(second())
+        return first(), pairs[-1]
+
+    def search(run):
+        histories.append([])
+        for bound in search_by_perspective(run):
+            histories[-1].append(bound)
+            yield bound
+
+    for in_pair in (tree.in_pair, second_first):
+        monkeypatch.setattr(tree, "in_pair", in_pair)
+        result = prove(markowitz(*data, 5), checked(search, optimum))
+        assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
+    assert len(pairs) > 3
+    assert histories[0] == histories[1]
 
 
 def regression(seed, flaw, n=14):

@@ -105,8 +105,8 @@ class DualTree:
             self._round(iterate)
         if node.start is None and bound < run.cutoff:
             self._report(bound)
-            if not bounder.converged:
-                relax(run)
+            if not bounder.converged and found.value < relax(run).bound:
+                raise Unsuited("the perspective bound has stayed below the relaxation's")
         if bound >= run.cutoff:
             return self._close(bound)
         if (region := self._screened(region, found).narrowed()) is None:

@@ -3,39 +3,71 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import ArpackError, eigsh
 
 from cvxcard.exact.dual.separation import Split
-from cvxcard.exact.quadratic.diagonal import DiagonalSearch, has_time_for_diagonal
+from cvxcard.exact.quadratic.diagonal import (
+    MARGIN,
+    DiagonalSearch,
+    has_time_for_diagonal,
+    lacks_rank,
+)
 from cvxcard.model.hessian import Explicit, Factor, Hessian, dense
-from cvxcard.running.run import Run
+from cvxcard.running.run import Run, Stop
+from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.aside import finish_by
 
 _SMALL = 2000  # columns; a dense matrix of this order is made even from sparse data
 _GROWTH = 3  # a larger one may take this many times the memory of the data
-_GRAM_BLOCK = 2e9  # multiplications between looks at the clock, or some 50 ms
+_LEAN = 0.4  # Lanczos's way takes this share of the time of the other
+_SHARE = 0.8  # of Lanczos's estimate, which is too high, is taken out
+_RESTARTS = 8  # of ten products each; together they take about as long as the factor
 
 
 def with_more_diagonal(run: Run, split: Split) -> Split:
     hessian = split.hessian
     size, terms = hessian.size, hessian.terms
-    linked = np.zeros(size, bool)
-    for term in terms:
-        linked[term.columns] = True
-    rank, entries = sum(term.matrix.shape[0] for term in terms), sum(t.matrix.size for t in terms)
-    if not terms or rank < linked.sum() or size**2 > max(_SMALL**2, _GROWTH * entries):
+    entries = sum(term.matrix.size for term in terms)
+    counted = np.isin(np.arange(size), run.model.rules.columns)
+    if not terms or size**2 > max(_SMALL**2, _GROWTH * entries):
         return split
-    if not has_time_for_diagonal(run, size):
+    if lacks_rank(hessian, np.arange(size)) or not has_time_for_diagonal(run, size, _LEAN):
         return split
-    hessian = _through_gram(run, hessian)
-    counted = np.zeros(size, bool)
-    counted[run.model.rules.columns] = True
-    search = DiagonalSearch(np.where(counted, split.diagonal, 0.0))
-    if has_time_for_diagonal(run, size):
-        search.begin(hessian.block(np.arange(size)), counted)
-    gained = search.diagonal.sum() > split.diagonal[counted].sum()
-    return Split(hessian, search.diagonal if gained else split.diagonal)
+    hessian, written = _through_gram(run, hessian), np.where(counted, split.diagonal, 0.0)
+    diagonal = None
+    if size > _SMALL and has_time_for_diagonal(run, size, _LEAN):
+        diagonal = _by_lanczos(hessian.rows(np.arange(size)), counted)
+    if diagonal is None:
+        search = DiagonalSearch(written)
+        if has_time_for_diagonal(run, size):
+            search.begin(hessian.rows(np.arange(size)), counted)
+        diagonal = search.diagonal
+    return Split(hessian, diagonal if diagonal.sum() > written.sum() else split.diagonal)
+
+
+def _by_lanczos(matrix: Floats, counted: Bools) -> Floats | None:
+    """A multiple of the matrix's own diagonal, which one Cholesky factor proves. Overwrites it.
+
+    None if the least eigenvalue is too small against the others to be found this way.
+    """
+    own = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)
+    counted = counted & (matrix.diagonal() > 0)
+    matrix /= np.sqrt(own)
+    matrix /= np.sqrt(own)[:, None]
+    np.fill_diagonal(matrix, 1.0)
+    start = np.cos(np.arange(len(own)) ** 2)
+    try:
+        (least,), _ = eigsh(matrix, 1, which="SA", v0=start, maxiter=_RESTARTS, tol=1 - _SHARE)
+    except ArpackError:
+        return None
+    np.fill_diagonal(matrix, 1 - MARGIN - _SHARE * least * counted)
+    if least <= 0 or lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)[1]:
+        return None
+    return _SHARE * least * counted * own
 
 
 def _through_gram(run: Run, hessian: Hessian) -> Hessian:
@@ -45,18 +77,16 @@ def _through_gram(run: Run, hessian: Hessian) -> Hessian:
         height, width = term.matrix.shape
         if not isinstance(term, Factor) or height < width:
             continue
-        if sp.issparse(term.matrix):
-            gram, weight = dense(term.matrix.T @ term.matrix), term.weight
-        elif term.gram is not None:
-            gram, weight = term.gram, 1.0
-        else:
-            gram, weight = np.empty((width, width)), term.weight
-            side = max(int(np.sqrt(_GRAM_BLOCK / height)), 1)
-            blocks = [slice(first, first + side) for first in range(0, width, side)]
-            for count, rows in enumerate(blocks):
-                for columns in blocks[: count + 1]:
-                    run.check_time()
-                    gram[rows, columns] = term.matrix[:, rows].T @ term.matrix[:, columns]
-                    gram[columns, rows] = gram[rows, columns].T
-        terms[place] = Explicit(term.columns, gram, np.ones(width), weight)
+        gram = finish_by(run.deadline, partial(_multiplied_out, term))
+        if gram is None:
+            raise Stop
+        terms[place] = Explicit(term.columns, gram, np.ones(width), 1.0)
     return replace(hessian, terms=tuple(terms))
+
+
+def _multiplied_out(term: Factor) -> Floats:
+    if term.gram is not None:
+        return term.gram
+    gram = dense(term.matrix.T @ term.matrix)
+    gram *= term.weight
+    return gram

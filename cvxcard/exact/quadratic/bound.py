@@ -16,7 +16,7 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.utilities.arrays import Floats
 from cvxcard.utilities.compiled import inner
 
-_ROUNDING = 2e-15
+_ROUNDING = 2e-15  # of the sizes of the terms that a bound sums
 _FLAT = 1e-10  # on an endless cell without curvature, a slope this small counts as zero
 _PLAINLY = 1e-6  # a node that misses its rows by less is not called infeasible here
 
@@ -107,7 +107,7 @@ def proves_infeasible(form: Form, masks: Masks, point: Floats, earlier: Floats) 
         side = form.row_upper[r] if y > 0 else form.row_lower[r]
         earlier[r] = y if abs(side) < np.inf else 0.0
         if earlier[r] != 0:
-            total, size = total - y * side, max(size, abs(y) * (1 + 1e-6 * abs(side)))
+            total, size = total - y * side, max(size, abs(y) * (1 + _PLAINLY * abs(side)))
     for i in range(columns):
         slope, best = 0.0, np.inf
         for r in range(len(earlier)):

@@ -9,6 +9,8 @@ import numba
 
 from cvxcard.running.run import Run
 
+_POLL = 0.02  # seconds between looks at the clock, well within what a time limit allows
+
 
 def compile_in_time(run: Run, kernel: Any, arguments: tuple[Any, ...]) -> None:
     """Wait for a kernel's first compilation, but not past the time limit.
@@ -21,5 +23,5 @@ def compile_in_time(run: Run, kernel: Any, arguments: tuple[Any, ...]) -> None:
     compiler = threading.Thread(target=kernel.compile, args=(signature,))
     compiler.start()
     while compiler.is_alive():
-        compiler.join(0.02)
+        compiler.join(_POLL)
         run.check_time()

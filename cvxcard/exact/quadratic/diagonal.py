@@ -16,10 +16,11 @@ import time
 import numpy as np
 from scipy.linalg import lapack
 
+from cvxcard.model.hessian import Hessian
 from cvxcard.running.run import Run
-from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-_MARGIN = 1e-10  # of Q's diagonal: stays in Q - D, against the rounding of its factor
+MARGIN = 1e-10  # of Q's diagonal: stays in Q - D, against the rounding of its factor
 _PROBE = 600  # the order of a Cholesky factor that is timed, to estimate larger ones
 _FACTORS_IN_A_STEP = 8  # a step has the multiplications of four; the rest is margin
 _PROMPT = 0.1  # seconds in which any step up to that order is done
@@ -29,16 +30,24 @@ _TO_THE_EDGE = 0.8  # a step takes at most this share off any entry of D
 _HALVINGS = 30  # of a step, after which it is as good as none
 
 
-def has_time_for_diagonal(run: Run, size: int) -> bool:
+def has_time_for_diagonal(run: Run, size: int, steps: float = 1.0) -> bool:
     """A step cannot be interrupted, so one that would overrun the time limit is not begun."""
     if size <= _PROBE or run.options.time_limit is None:
-        return run.seconds_left() > _PROMPT * (size / _PROBE) ** 3
+        return run.seconds_left() > steps * _PROMPT * (size / _PROBE) ** 3
     probe, took = np.eye(_PROBE, order="F"), []
     for _ in range(2):  # the first may wait for BLAS's threads
         started = time.perf_counter()
         lapack.dpotrf(probe, lower=1, overwrite_a=1, clean=0)
         took.append(time.perf_counter() - started)
-    return run.seconds_left() > _FACTORS_IN_A_STEP * min(took) * (size / _PROBE) ** 3
+    return run.seconds_left() > steps * _FACTORS_IN_A_STEP * min(took) * (size / _PROBE) ** 3
+
+
+def lacks_rank(hessian: Hessian, columns: Ints) -> bool:
+    """Whether the terms have too few rows to add anything to the diagonal of all these columns."""
+    linked = np.zeros(hessian.size, bool)
+    for term in hessian.terms:
+        linked[term.columns] = True
+    return sum(term.matrix.shape[0] for term in hessian.terms) < np.count_nonzero(linked[columns])
 
 
 class DiagonalSearch:
@@ -56,7 +65,7 @@ class DiagonalSearch:
         self._columns = np.flatnonzero(curved & counted)
         order = np.append(np.flatnonzero(curved & ~counted), self._columns)
         block = curvature[order[:, None], order]
-        block.flat[:: len(order) + 1] *= 1 - _MARGIN
+        block.flat[:: len(order) + 1] *= 1 - MARGIN
         factor, failed = lapack.dpotrf(block, lower=1) if len(self._columns) else (block, 1)
         self.improvable = not failed
         if failed:

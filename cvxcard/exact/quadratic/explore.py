@@ -31,12 +31,16 @@ PAUSED, BETTER_POINT, LEAF = range(3)
 # The entries of `Workspace.bounds`.
 CLOSED, IN_HAND = range(2)
 
-_ROUNDS, _ROOT_ROUNDS = 6, 40
+_ROUNDS, _ROOT_ROUNDS = 6, 40  # of steps on the limits' multipliers; children inherit them
 _WORTH_A_ROUND = 0.4  # of the shortfall: a smaller promise is left to the children
+_WORTH_A_ROOT_ROUND = 1e-4  # what the root rules out is gone from the whole tree
 _DIVE = 0.25  # a dive goes on while its bound lies in this lowest share of the gap
-_SOLVES = 6
+_CYCLE, _WHOLE_DIVES = 2048, 256  # nodes: one in eight dives to the end, for better points
+_SOLVES = 6  # each shrinks the proximal term's error by orders of magnitude
+_DOUBT = 10.0  # times that error's estimate: a node this near to closing is solved again
+_NODE_WORK, _COLUMN_WORK = 200, 400  # the bookkeeping of a node and of a round, in multiplications
 _LONGEST = 2 * 10**8  # a node that takes more work goes back to the pool, and resumes from there
-_PAUSES = 500
+_PAUSES = 500  # a node that has paused this often may be cycling, and is split
 _ASTRAY = 1e6  # a parent's solve that ended this far out is no start
 _RUNAWAY = 10.0  # only the multipliers of rows that cannot be met move this far
 _SETTLED = 1e-6  # after a step this short, the proximal term's error is negligible
@@ -72,7 +76,7 @@ def explore(form: Form, pool: Pool, space: Workspace, cutoff: float, until: int)
     while pool.tally[HEAP] + pool.tally[STACK] > 0:
         place = pop(pool)
         bound = pool.bounds[place]
-        tally[WORK] += 200
+        tally[WORK] += _NODE_WORK
         if bound < cutoff:
             _load_node(pool, place, node, path.point)
             tally[PAUSE] = tally[WORK] + _LONGEST
@@ -93,7 +97,7 @@ def explore(form: Form, pool: Pool, space: Workspace, cutoff: float, until: int)
                 return LEAF
             lowest = pool.bounds[pool.heap[0]] if pool.tally[HEAP] else bound
             diving = not bound > lowest + _DIVE * (cutoff - lowest)
-            diving |= pool.tally[NODES] % 2048 < 256  # whole dives find better points
+            diving |= pool.tally[NODES] % _CYCLE < _WHOLE_DIVES
             for child in range(2):
                 place = push(pool, bound, cutoff == np.inf or (diving and child == 1))
                 _store_node(pool, place, node, path.point)
@@ -140,7 +144,7 @@ def _bound_node(form: Form, space: Workspace, bound: float, cutoff: float, root:
     for _ in range(_ROOT_ROUNDS if root else _ROUNDS):
         if ruled_out < np.inf and not keep_limits(form.limits, masks, node.multipliers):
             return np.inf
-        factor.tally[WORK] += 400 * len(masks)
+        factor.tally[WORK] += _COLUMN_WORK * len(masks)
         set_charges(cells.price, form.limits, node.multipliers, node.charge)
         for i in range(len(masks)):
             d = form.diagonal[i]
@@ -155,7 +159,7 @@ def _bound_node(form: Form, space: Workspace, bound: float, cutoff: float, root:
         shortfall = min(cutoff - found, 1 + abs(bound)) if bound > -np.inf else 1.0
         set_shares(graphs, path, node)
         promise = step_multipliers(form, graphs, factor, path, node, shortfall)
-        if not promise > (1e-4 if root else _WORTH_A_ROUND) * shortfall:
+        if not promise > (_WORTH_A_ROOT_ROUND if root else _WORTH_A_ROUND) * shortfall:
             break
     return bound
 
@@ -173,7 +177,8 @@ def _solve_relaxation(form: Form, space: Workspace, cutoff: float) -> float:
         if moved > _RUNAWAY and proves_infeasible(form, node.masks, path.point, node.earlier):
             return np.inf
         bound = lagrangian_bound(form, node, path.point, path.gradient)
-        doubtful = bound == -np.inf or cutoff - bound < 10 * PROXIMITY * moved or moved > _RUNAWAY
+        nearly = cutoff - bound < _DOUBT * PROXIMITY * moved
+        doubtful = bound == -np.inf or nearly or moved > _RUNAWAY
         if bound >= cutoff or moved < _SETTLED or not doubtful:
             break
     return bound

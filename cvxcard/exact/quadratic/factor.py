@@ -14,6 +14,7 @@ from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner
 
 PROXIMITY = 1e-5  # the weight of the proximal term, and so the least size of a pivot
+_LOOP_WORK = 40  # starting an inner loop takes about as long as this many multiplications
 FIXED = -1.0  # in place of a curvature: the coordinate is not free
 SIZE, AGE, WORK, PAUSE = range(4)
 
@@ -48,7 +49,7 @@ def set_curvature(factor: Factor, matrix: Floats, columns: int, i: int, curvatur
     if before == curvature:
         return
     factor.curvature[i] = curvature
-    tally[WORK] += size * (size + 40) // 2
+    tally[WORK] += size * (size + _LOOP_WORK) // 2
     if before == FIXED:
         for k in range(size):
             w[k] = matrix[i, member[k]]

@@ -18,8 +18,8 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 Masks = NDArray[np.uint8]
 
-MOST_CELLS = 8
-LARGEST = 4000  # columns and rows together
+MOST_CELLS = 8  # the bits of one byte
+LARGEST = 4000  # columns and rows together; each dense matrix then takes 128 MB
 
 
 class Cells(NamedTuple):

@@ -32,6 +32,11 @@ from cvxcard.utilities.compiled import inner
 _SNAP = 2e-7  # nodes store their start in single precision
 _OLDEST = 200  # updates, after which the factor is made anew
 _HEAD_START = 1.0  # keeps a coordinate on its kink for a while, so that the worst enter first
+_CHANGE_COST = 6  # an update costs this many times a coordinate's share of a new factor
+_LEAST_STEPS, _STEPS_EACH = 50, 10  # a path with more edges than this is cycling
+_PASSES = 10  # over all coordinates in one step, beside the product
+_STILL = 1e-13  # a slower coordinate moves by rounding alone, and blocks no step
+_LOST = 1e30  # a value this large comes from a failed solve
 
 
 class Path(NamedTuple):
@@ -90,7 +95,7 @@ def follow_path(
             on_parabola = graphs.left[i, edge[i]] == graphs.right[i, edge[i]]
             slope = curvature * point[i] if on_parabola else graphs.slope[i, edge[i]]
         residual[i] = slope - wanted
-    if 6 * changes > tally[SIZE] or tally[AGE] > _OLDEST:
+    if _CHANGE_COST * changes > tally[SIZE] or tally[AGE] > _OLDEST:
         tally[SIZE] = tally[AGE] = 0
         for i in range(size):
             factor.curvature[i] = FIXED
@@ -101,9 +106,9 @@ def follow_path(
             set_curvature(factor, matrix, columns, i, speed[i])
 
     remaining, travelled = 1.0, 0.0
-    for _ in range(50 + 10 * size):
+    for _ in range(_LEAST_STEPS + _STEPS_EACH * size):
         free, member = tally[SIZE], factor.member
-        tally[WORK] += (free + 10) * (free + size)
+        tally[WORK] += (free + _PASSES) * (free + size)
         for k in range(free):
             direction[k] = -residual[member[k]] if member[k] < columns else residual[member[k]]
         solve_factored(factor.upper, factor.pivot, direction, free)
@@ -123,7 +128,7 @@ def follow_path(
         step, blocking = remaining, -1
         for i in range(size):
             reached = position[i] + step * speed[i]
-            if (reached > end[i] or reached < start[i]) and abs(speed[i]) > 1e-13:
+            if (reached > end[i] or reached < start[i]) and abs(speed[i]) > _STILL:
                 step = max(((end[i] if speed[i] > 0 else start[i]) - position[i]) / speed[i], 0.0)
                 blocking = i
         for i in range(size):
@@ -141,7 +146,7 @@ def follow_path(
         if factor.curvature[i] == FIXED:
             point[i] = graphs.value[i, edge[i]]
         else:  # a failed solve must not leave a NaN for the next one
-            point[i] = min(max(position[i] if abs(position[i]) < 1e30 else 0.0, start[i]), end[i])
+            point[i] = min(max(position[i] if abs(position[i]) < _LOST else 0.0, start[i]), end[i])
     refresh_gradient(matrix, linear, point, gradient)
     return travelled
 

@@ -18,9 +18,10 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner
 
-_LEAST_PIVOT = 1e-6
-_ROUNDING = 1e-9
-_MOST_COORDINATES = 600
+_LEAST_PIVOT = 1e-6  # scaled; a smaller one would magnify rounding beyond the margin
+_ROUNDING = 1e-9  # that margin, as a share of the cost
+_MOST_COORDINATES = 600  # the table is square: beyond this, plain nodes are cheaper
+_PAIR_WORK = 8  # multiplications for one pair's bound, at each level
 
 
 class Table(NamedTuple):
@@ -63,7 +64,7 @@ def close_last_levels(
     order, matrix, pairs, slope = table.order, table.matrix, table.pairs, table.slope
     if size == 0:
         return np.inf, 0
-    work, margin = size * size * (size - count + 8 * levels), _ROUNDING * (1 + abs(cost))
+    work, margin = size * size * (size - count + _PAIR_WORK * levels), _ROUNDING * (1 + abs(cost))
     for p in range(size - 1, count, -1):
         pivot = matrix[p, p]
         if (pivot if order[p] < len(masks) else -pivot) < _LEAST_PIVOT:

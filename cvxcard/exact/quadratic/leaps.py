@@ -16,9 +16,12 @@ from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner, kernel
 
 # The Gram matrix starts with a unit diagonal, and the slopes with a size of at most one.
-LEAST_PIVOT = 1e-10
+LEAST_PIVOT = 1e-10  # a smaller one has too few correct digits to divide by
+_SAFE_PIVOT = 1e-7  # a bound rests on a whole factor, whose errors add up
 NOISE = 1e-12  # a column with a smaller pivot and a smaller slope depends on those taken
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # comes off a pivot in the quick test, so that it misses no pair
+_NODE_WORK, _LOOP_WORK = 100, 40  # the overhead of a node and of a loop, in multiplications
+_PASSES = 4  # over a row, to copy or to order it
 LEVEL, UNSAFE, FOUND = range(3)
 
 
@@ -33,7 +36,8 @@ class Levels(NamedTuple):
     candidates: Ints
     child: Ints  # the next one to visit
     rows: Floats  # of the factor that orders the candidates
-    vectors: Floats
+    pivots: Floats  # of the candidates, as the elimination in hand leaves them
+    slopes: Floats
     order: Ints
     best: Ints  # the columns of the best subset found
     cutoff: Floats  # one entry: every subset passed over costs at least this
@@ -52,7 +56,8 @@ def new_levels(gram: Floats, slope: Floats, cost: float, most: int) -> Levels:
         np.full(depth, size, np.int64),
         np.zeros(depth, np.int64),
         np.empty((size, size)),
-        np.zeros((2, size)),
+        np.zeros(size),
+        np.zeros(size),
         np.zeros(size, np.int64),
         np.zeros(most, np.int64),
         np.array([np.inf]),
@@ -70,7 +75,7 @@ def leap(levels: Levels, work: int) -> None:
     level, scratch = state[LEVEL], len(gram) - 1
     while level >= 0 and work > 0 and not state[UNSAFE]:
         count, p = levels.candidates[level], levels.child[level]
-        work -= 100
+        work -= _NODE_WORK
         if p < 0:
             work -= _arrange(levels, level)
             levels.child[level] = 0
@@ -87,7 +92,7 @@ def leap(levels: Levels, work: int) -> None:
         if cost < levels.cutoff[0]:
             _note(levels, level, cost, p, p)
         left = count - p - 1
-        work -= left * (left + 40)
+        work -= left * (left + _LOOP_WORK)
         if level == scratch - 1:
             _last_two(levels, level, p, cost)
             continue
@@ -107,7 +112,7 @@ def leap(levels: Levels, work: int) -> None:
 def _arrange(levels: Levels, level: int) -> int:
     """Move the scratch level's candidates to this one, in order, with their bounds."""
     gram, rows, order, count = levels.gram[-1], levels.rows, levels.order, levels.candidates[level]
-    pivots, slopes, cost = levels.vectors[0], levels.vectors[1], levels.cost[level]
+    pivots, slopes, cost = levels.pivots, levels.slopes, levels.cost[level]
     for j in range(count):
         order[j], pivots[j], slopes[j] = j, gram[j, j], levels.slope[-1, j]
         levels.bound[level, j] = -np.inf
@@ -117,7 +122,7 @@ def _arrange(levels: Levels, level: int) -> int:
         place, gain = -1, np.inf
         for k in range(head):
             j = order[k]
-            if pivots[j] > 1e3 * LEAST_PIVOT and slopes[j] ** 2 < gain * pivots[j]:
+            if pivots[j] > _SAFE_PIVOT and slopes[j] ** 2 < gain * pivots[j]:
                 place, gain = k, slopes[j] ** 2 / pivots[j]
         if place < 0:
             break
@@ -144,14 +149,15 @@ def _arrange(levels: Levels, level: int) -> int:
         levels.column[level, i] = levels.column[-1, order[i]]
         for j in range(count):
             levels.gram[level, i, j] = gram[order[i], order[j]]
-    return (taken * taken // 2 + 4 * count + 10 * taken) * (count + 10)
+    loops = taken * taken // 2 + _PASSES * (count + 2 * taken)
+    return loops * (count + _LOOP_WORK // _PASSES)
 
 
 @inner
 def _last_two(levels: Levels, level: int, p: int, cost: float) -> None:
     """Try every pair of later candidates, with candidate p taken."""
     gram, count = levels.gram[level], levels.candidates[level]
-    pivots, slopes, inverse = levels.vectors[0], levels.vectors[1], 1 / gram[p, p]
+    pivots, slopes, inverse = levels.pivots, levels.slopes, 1 / gram[p, p]
     for j in range(max(p + 1, 0), count):
         pivots[j] = gram[j, j] - gram[p, j] ** 2 * inverse
         slopes[j] = levels.slope[level, j] - gram[p, j] * inverse * levels.slope[level, p]

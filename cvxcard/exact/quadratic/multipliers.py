@@ -9,7 +9,10 @@ from cvxcard.exact.quadratic.envelope import Graphs
 from cvxcard.exact.quadratic.factor import SIZE, Factor, solve_factored
 from cvxcard.exact.quadratic.form import Form
 from cvxcard.exact.quadratic.homotopy import Path
+from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.utilities.compiled import inner
+
+_FLAT = 1e-300  # stands in for no curvature, so that the radius decides the step
 
 
 @inner
@@ -61,7 +64,7 @@ def step_multipliers(
             excess, lowest, highest = load - limits.least[r], -np.inf, 0.0
         else:
             continue
-        if not abs(excess) > 1e-9:
+        if not abs(excess) > LIMIT_TOLERANCE:
             continue
         for place in range(free):
             response[place] = pull[factor.member[place]]
@@ -74,7 +77,7 @@ def step_multipliers(
             radius = max(abs(multiplier) / 2, shortfall / (2 * max(abs(excess), 1.0)))
         else:
             radius = 2 * abs(radius) if radius * excess > 0 else abs(radius) / 2
-        curvature = curvature if 1e-300 < curvature < np.inf else 1e-300
+        curvature = curvature if _FLAT < curvature < np.inf else _FLAT
         step = min(max(excess / curvature, -radius), radius)
         step = min(max(multiplier + step, lowest), highest) - multiplier
         node.multipliers[r] += step

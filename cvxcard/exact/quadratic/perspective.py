@@ -7,14 +7,14 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from cvxcard.exact.quadratic.diagonal import DiagonalSearch, has_time_for_diagonal
+from cvxcard.exact.quadratic.diagonal import DiagonalSearch, has_time_for_diagonal, lacks_rank
 from cvxcard.exact.quadratic.form import Dense, densify
 from cvxcard.exact.quadratic.goal import Goal
 from cvxcard.exact.quadratic.tree import Tree
 from cvxcard.running.run import Run
 
-_LOOSENESS = (0.3, 0.15, 0.07, 0.03, 0.03)  # of each turn's diagonal
-_STEPS = 3  # of Newton's method, in a turn
+_LOOSENESS = (0.3, 0.15, 0.07, 0.03, 0.03)  # by turn; a diagonal at the edge has no room to move
+_STEPS = 3  # of Newton's method in a turn, since the weights then change anyway
 _IDLE_WEIGHT = 0.15  # a column that the root does not use may matter further down
 _SHRUNK = 0.8  # if no more than this share of the columns is left, a larger diagonal may fit
 # What making the dense arrays takes, generously. It is not begun if it would overrun the limit.
@@ -77,6 +77,6 @@ def _diagonal_search(run: Run, dense: Dense) -> DiagonalSearch:
     program, size = dense.model.program, len(dense.kept)
     separable = (program.hessian.separable * program.scaling.columns**2)[dense.kept] * dense.worth
     search = DiagonalSearch(np.where(dense.counted, separable.clip(0), 0.0))
-    if _has_time(run, dense):
+    if _has_time(run, dense) and not lacks_rank(program.hessian, dense.kept[dense.counted]):
         search.begin(dense.form.matrix[:size, :size], dense.counted)
     return search

@@ -19,9 +19,10 @@ from cvxcard.exact.quadratic.leaps import (
 )
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run
+from cvxcard.utilities.references import by_reference
 
-_LARGEST = 400  # columns
-_MOST_ENTRIES = 2e7  # in the Gram matrices of all levels
+_LARGEST = 400  # columns; with more, even the last two levels are too many
+_MOST_ENTRIES = 2e7  # in the Gram matrices of all levels, or 160 MB
 _SLICE = 10**8  # multiplications, or some tens of milliseconds
 
 
@@ -65,10 +66,11 @@ def search_subsets(run: Run) -> Iterator[float]:
     if cost * unit**2 < run.cost:
         run.offer(rules.rest())
     levels.cutoff[0] = cost
+    reference = by_reference(levels)
+    compile_in_time(run, leap, (reference, _SLICE))
     while levels.state[LEVEL] >= 0:
         levels.cutoff[0] = min(levels.cutoff[0], run.cutoff / unit**2)
-        compile_in_time(run, leap, (levels, _SLICE))
-        leap(levels, _SLICE)
+        leap(reference, _SLICE)
         if levels.state[FOUND] > 0:
             support = rules.rest()
             support[levels.best[: levels.state[FOUND]]] = 1
