@@ -7,6 +7,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
@@ -16,9 +18,10 @@ from cvxcard.bridge.blocks import Matrix, Pick
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
 from cvxcard.model import convexity
-from cvxcard.model.hessian import Explicit, Factor, Hessian
+from cvxcard.model.hessian import Explicit, Factor, Hessian, is_diagonal, split_squares
 from cvxcard.utilities.arrays import Floats, Ints
 
+_FEW_PARTS = 4  # each part of a stack becomes a term, which every product visits
 POWER = type(cp.square(cp.Variable()))
 
 
@@ -94,9 +97,13 @@ class Quadratic:
                 self._add_form(atom, inside, float(weights[0]))
                 return True
         elif (squares := as_squares(atom, weights)) is not None:
-            inside = read(squares[0])
-            if not inside.atoms():
-                self._add_squares(inside.scaled(np.sqrt(squares[1])))
+            # The parts of a stack are squared apart, so that a diagonal one stays diagonal.
+            x, w = squares
+            parts = _unstacked(x) if np.all(w == w[0]) else [x]
+            insides = [read(part) for part in parts]
+            if not any(inside.atoms() for inside in insides):
+                for inside in insides:
+                    self._add_squares(inside.scaled(np.sqrt(w if len(parts) == 1 else w[0])))
                 return True
         return False
 
@@ -116,12 +123,17 @@ class Quadratic:
                 return
         columns, matrix, factor = side_by_side(residual, self._layout)
         self.linear[columns] += 2 * factor * (residual.offset @ matrix)
-        matrix = sp.csc_array(matrix) if sp.issparse(matrix) else matrix
-        if factor:
+        if sp.issparse(matrix):
+            diagonal, matrix = split_squares(sp.csr_array(matrix))
+            self._separable[columns] += 2 * factor**2 * diagonal
+        if factor and matrix.shape[0]:
             self._terms.append(Factor(columns, matrix, 2 * factor**2))
 
     def _add_form(self, form: QuadForm, inside: Affine, weight: float) -> None:
         matrix, deficit = checked_matrix(form, np.sign(weight))
+        if not deficit.any() and is_diagonal(matrix):
+            self._add_squares(inside.scaled(np.sqrt(np.abs(weight * matrix.diagonal()))))
+            return
         parts = inside.variables()
         pick = parts[0][1] if len(parts) == 1 else None
         if isinstance(pick, Pick) and np.bincount(pick.index).max() == 1:
@@ -157,6 +169,12 @@ def side_by_side(affine: Affine, layout: Layout) -> tuple[Ints, Any, float]:
     if 2 * dense_width >= len(columns):
         return columns, np.hstack([a.toarray() if sp.issparse(a) else a for a in arrays]), 1.0
     return columns, sp.hstack([sp.csc_array(array) for array in arrays], format="csc"), 1.0
+
+
+def _unstacked(expr: cp.Expression) -> list[cp.Expression]:
+    if isinstance(expr, Hstack | Vstack) and len(expr.args) <= _FEW_PARTS:
+        return [part for arg in expr.args if arg.size for part in _unstacked(arg)]
+    return [expr]
 
 
 def _real_affine(expr: cp.Expression) -> bool:

@@ -34,13 +34,12 @@ def without_splits(program: Program, held: Bools) -> Program:
     """Where r == up - down with both nonnegative, put up - r for down. Then up has two floors."""
     rows, equal = program.rows, program.row_lower == program.row_upper
     row, column = row_of_entry(rows), rows.indices
-    able = (
-        ~held & (program.lower == 0) & (program.upper == np.inf) & (program.hessian.separable == 0)
-    )
+    able = ~held & (program.lower == 0) & (program.upper == np.inf)
     able &= np.bincount(column, equal[row], program.size) == 1
     mine = able[column] & equal[row]
     up, down = (np.bincount(row, mine & (s * rows.data > 0), len(equal)) == 1 for s in (1, -1))
-    if not (chosen := np.flatnonzero(mine & (rows.data > 0) & (up & down)[row])).size:
+    chosen = np.flatnonzero(mine & (up & down)[row] & (program.hessian.separable[column] == 0))
+    if not (chosen := chosen[np.unique(row[chosen], return_index=True)[1]]).size:
         return program
     ties, gone, factors = row[chosen], column[chosen], 1 / rows.data[chosen]
     # z[gone] = level - rest @ z, where `rest` is each tie without its own column.
@@ -50,7 +49,7 @@ def without_splits(program: Program, held: Bools) -> Program:
     rest, level = sp.diags_array(factors) @ kept[ties], factors * program.row_upper[ties]
     uses = sp.diags_array(np.where(equal, 0.0, 1.0)) @ rows[:, gone]
     least, most = program.row_lower - uses @ level, program.row_upper - uses @ level
-    least[ties] = -np.inf
+    least[ties[factors > 0]], most[ties[factors < 0]] = -np.inf, np.inf
     return replace(
         program,
         linear=program.linear * others - program.linear[gone] @ rest,

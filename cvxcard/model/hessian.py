@@ -19,10 +19,29 @@ from cvxcard.utilities.arrays import Floats, Ints
 _CHEAP_GRAM = 5e7
 _WIDEST_GRAM = 2000
 _WIDEST_SPARSE_GRAM = 500
+_NEARLY_FULL = 0.4  # the share of nonzeros from which dense products are faster, and no larger
 
 
 def dense(matrix: Any) -> Floats:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def is_diagonal(matrix: Any) -> bool:
+    if sp.issparse(matrix):
+        return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
+    return not matrix[0, 1:].any() and np.count_nonzero(matrix) == np.count_nonzero(
+        matrix.diagonal()
+    )
+
+
+def split_squares(matrix: Any) -> tuple[Floats, Any]:
+    """d and F with M'M = diag(d) + F'F, for a CSR matrix M. F is dense if it is nearly full."""
+    lengths = np.diff(matrix.indptr)
+    first = matrix.indptr[:-1][lengths == 1]
+    diagonal = np.bincount(matrix.indices[first], matrix.data[first] ** 2, matrix.shape[1])
+    linked = matrix if np.all(lengths > 1) else matrix[np.flatnonzero(lengths > 1)]
+    full = linked.nnz > _NEARLY_FULL * np.prod(linked.shape)
+    return diagonal.astype(float), linked.toarray() if full else sp.csc_array(linked)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,17 +6,18 @@ factors are powers of two: scaling and unscaling lose no digit.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cvxcard.model.csr import row_of_entry
 from cvxcard.utilities.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from cvxcard.model.program import Program
 
-_PASSES = 5
+_PASSES = 5  # of balancing rows against columns; more change no power of two
+_ALL_ENTRIES = 100_000  # a larger matrix is sampled, which takes a tenth of the time
+_LONG = 200  # entries of a row or column, of which about twenty are then sampled
 _LARGEST_ENTRY = 64.0  # times the geometric mean of its row
 
 
@@ -35,16 +36,17 @@ def choose_scaling(program: Program) -> Scaling:
     cone_of_row = height + np.repeat(
         np.arange(len(program.cones)), [cone.size for cone in program.cones]
     )
-    row = np.append(row_of_entry(program.rows), cone_of_row[row_of_entry(program.cone_rows)])
-    column = np.append(program.rows.indices, program.cone_rows.indices)
-    size = np.abs(np.append(program.rows.data, program.cone_rows.data))
-    row, column, size = row[size > 0], column[size > 0], size[size > 0]
+    lines = (program.rows, np.arange(height)), (program.cone_rows, cone_of_row)
+    row, column, size = (np.concatenate(parts) for parts in zip(*map(_sample, lines), strict=True))
 
     curvature = program.hessian.diagonal
     count = height + len(program.cones)
     columns = _relative_sizes(curvature, row, column, size, count)
     largest = np.zeros(count)
-    np.maximum.at(largest, row, size * columns[column])
+    for matrix, number in lines:
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        terms = np.abs(matrix.data) * columns[matrix.indices]
+        np.maximum.at(largest, number[filled], np.maximum.reduceat(terms, matrix.indptr[filled]))
     rows = 1 / np.where(largest > 0, largest, np.inf)
 
     # A column that nothing ties to the others has no say in their size.
@@ -57,6 +59,23 @@ def choose_scaling(program: Program) -> Scaling:
     rows = _power_of_two(np.where(rows > 0, rows / magnitude, 1.0))
     cost = max(_typical(curvature * columns**2), _typical(program.linear * columns)) or 1.0
     return Scaling(columns, rows[:height], rows[cone_of_row], 2.0 ** -round(np.log2(cost)))
+
+
+def _sample(lines: tuple[Any, Ints]) -> tuple[Ints, Ints, Floats]:
+    """The row, column and size of a matrix's entries; of a large one, enough to average over."""
+    matrix, number = lines
+    chosen = np.flatnonzero(matrix.data) if matrix.nnz <= _ALL_ENTRIES else _spread_entries(matrix)
+    row = np.searchsorted(matrix.indptr, chosen, side="right") - 1
+    return number[row], matrix.indices[chosen], np.abs(matrix.data[chosen])
+
+
+def _spread_entries(matrix: Any) -> Ints:
+    """Each entry of a short row or column, and a fixed random share of the others."""
+    lengths, heights = np.diff(matrix.indptr), np.bincount(matrix.indices)
+    kept = np.repeat(lengths < _LONG, lengths) | (heights < _LONG)[matrix.indices]
+    count = max(_ALL_ENTRIES // 4, 20 * matrix.nnz // _LONG)
+    kept[np.random.default_rng(0).integers(matrix.nnz, size=count)] = True
+    return np.flatnonzero(kept & (matrix.data != 0))
 
 
 def _relative_sizes(curvature: Floats, row: Ints, column: Ints, size: Floats, count: int) -> Floats:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.model.folding import Hinges, compact, fold, without_splits
-from cvxcard.model.hessian import Factor, Hessian
+from cvxcard.model.folding import Hinges, fold, without_splits
+from cvxcard.model.hessian import Factor, Hessian, split_squares
 from cvxcard.model.losses import Kink, Loss
 from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Bools, Floats, Ints
@@ -101,12 +101,9 @@ def _caps(program: Program, held: Bools) -> tuple[Program, list[Cap]] | None:
 
 
 def _cap(matrix: Any, offset: Floats) -> Cap:
-    lengths = np.diff(matrix.indptr)
-    alone, linked = matrix[np.flatnonzero(lengths == 1)], matrix[np.flatnonzero(lengths > 1)]
-    diagonal = np.bincount(alone.indices, alone.data**2, matrix.shape[1]).astype(float)
-    columns, factor = compact(linked)
-    terms = (Factor(columns, sp.csc_array(factor) if sp.issparse(factor) else factor, 1.0),)
-    hessian = Hessian(diagonal, terms if len(columns) else ())
+    diagonal, factor = split_squares(matrix)
+    columns = np.flatnonzero(abs(factor).sum(axis=0))
+    hessian = Hessian(diagonal, (Factor(columns, factor[:, columns], 1.0),) if len(columns) else ())
     return Cap(hessian, offset @ matrix, float(offset @ offset - 1) / 2)
 
 

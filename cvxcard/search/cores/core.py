@@ -39,6 +39,7 @@ class Expansion(NamedTuple):
     least: Floats
     most: Floats
     stake: float  # the cost of a typical move
+    entry_fee: Floats | float = 0.0  # for each counted column, when it leaves its present piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +107,12 @@ def _straightened(rules: Rules, support: Ints, expansion: Expansion) -> tuple[Ru
     count, every = rules.size, np.arange(rules.size)
     z, bends = expansion.z, expansion.bends
     slope = np.mean(bends.slopes(z), axis=0)  # this serves the uncounted columns
+    charges = rules.piece_prices + expansion.entry_fee * (
+        np.arange(len(rules.low))[:, None] != support
+    )
+    fields = {name: getattr(rules, name) for name in rules.__dataclass_fields__}
     if not bends.rise.any():
-        return rules, slope
+        return _CoreRules(**fields, charges=charges), slope
     z, gradient, bends = z[:count], expansion.gradient[:count], bends.on(every)
     curvature = _curvature(expansion)[:count]
     low, high = (np.where(rules.present, end, z) for end in (rules.low, rules.high))
@@ -122,16 +127,15 @@ def _straightened(rules: Rules, support: Ints, expansion: Expansion) -> tuple[Ru
     rises |= x <= low[main, every]
     slope[:count] = np.where(rises, above, below)
     passed = np.where(rises, bends.at <= x, bends.at < x)
-    start = np.where(passed, bends.at, -np.inf).max(axis=0)
-    end = np.where(passed, np.inf, bends.at).min(axis=0)
+    start = np.where(passed & (bends.rise > 0), bends.at, -np.inf).max(axis=0)
+    end = np.where(passed | (bends.rise == 0), np.inf, bends.at).min(axis=0)
 
     low, high = np.maximum(low, start), np.minimum(high, end)
     inside = low < high
     points = np.where(inside, x, points)
     low = np.where(rules.present, np.where(inside, low, points), np.inf)
     high = np.where(rules.present, np.where(inside, high, points), -np.inf)
-    fields = {name: getattr(rules, name) for name in rules.__dataclass_fields__}
-    charges = rules.piece_prices + bends.value(points) - slope[:count] * points
+    charges += bends.value(points) - slope[:count] * points
     return _CoreRules(**{**fields, "low": low, "high": high}, charges=charges), slope
 
 

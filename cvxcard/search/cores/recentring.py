@@ -18,6 +18,7 @@ _GAIN = 1e-7  # of the cost: a smaller improvement is rounding
 _ATTEMPTS = 6  # further cores around an infeasible point, before it is given up
 _WITHOUT_A_POINT = 4  # times the budget: what comes next is far slower
 _WALK = 200  # units of work, for the calls around a walk
+_HOPELESS = 30  # times the best cost: a kicked support that is so much dearer is likely infeasible
 _TEMPERATURE = 0.01  # of the cost: how much worse a local optimum may be, typically, to be kicked
 
 
@@ -75,8 +76,9 @@ class Recentring:
         """Descend from the best of these supports, and then from kicks."""
         run = self._run
         try:
-            if (found := self._best_of(supports, near, math.inf)) is not None:
-                self._descend(found)
+            # The last one may break a limit, or have no fit. A walk from it can mend either.
+            unfitted = near._replace(score=Score(), support=supports[-1])
+            self._descend(self._best_of(supports, near, math.inf) or unfitted)
             # In a sweep the neighbours check each other.
             self._restart_until_agreed(0.5 if run.neighbour else 1.0)
         except (Stop, KeyboardInterrupt):
@@ -90,7 +92,7 @@ class Recentring:
 
     def _restart_until_agreed(self, share: float) -> None:
         """Kick and descend, until enough descents have come back to the best point."""
-        current, votes, turn, found_at = self.best, 0, 0, 0
+        current, votes, turn, found_at = self.best, 0.0, 0, 0
         share *= self._run.options.effort
         while current is not None and self.best is not None and not self._must_stop():
             if votes >= share * (self._engine.habits.votes + found_at / 2):
@@ -102,8 +104,11 @@ class Recentring:
             walked = self._walk(core, start, 0)
             self._walking += core.tableau.work + _WALK
             walked = [s for s in walked[:1] if not isinstance(self._fitted.get(s.tobytes()), Fit)]
-            kicked = self._best_of(walked or [core.whole(start.support)], current, math.inf)
-            if kicked is None:
+            ceiling = before.score.cost + _HOPELESS * abs(before.score.cost)
+            ceiling = math.inf if before.score.violation else ceiling
+            kicked = self._best_of(walked or [core.whole(start.support)], current, ceiling)
+            if kicked is None or (kicked.score.violation and ceiling < math.inf):
+                votes += 0.5 * (not walked)  # only the model has come back
                 continue
             found = self._descend(kicked)
             if self.best is not before:

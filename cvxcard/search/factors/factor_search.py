@@ -74,11 +74,11 @@ class FactorEngine:
         """Raise the run's bound. Returns its multipliers, and the support that they favour."""
         rules, prices = self._land.rules, self._parts.prices
         self._at_bound, self._stake, self.work = anneal(self._run, self._parts, self._choices)
-        unlimited = self._at_bound.multipliers.copy()
-        unlimited[prices.limits] = 0.0
-        scores = self._choices.respond(unlimited).scores[:, : rules.size]
+        multipliers = self._at_bound.multipliers.copy()
+        multipliers[prices.limits] *= 0.99  # so that the limits are filled
+        scores = self._choices.respond(multipliers).scores[:, : rules.size]
         support = cheapest_support(rules, scores, np.zeros(len(rules.prices)))
-        return Fit(Score(), support, self._land.origin, unlimited)
+        return Fit(Score(), support, self._land.origin, multipliers)
 
     def fit(self, supports: list[Ints], near: Fit, cutoff: float) -> list[Fit | None]:
         start = self._at_bound.multipliers if near.score.violation else near.multipliers

@@ -25,6 +25,8 @@ _MOST_CARRIED = 150  # rows and uncounted columns, which every fit carries as de
 _MOST_ENTRIES = 4e6  # of one batch's features: more would leave the processor's caches
 _LARGEST_FIT = 1e8  # entries of one support's features
 _CHEAP_RELAXATION = 4e8  # multiplications in one of its steps
+_WITH_ROWS = 25  # times as many
+_PER_SECOND = 2e8  # times the time that is left: then it takes about a quarter of that
 _ACCURACY = (1e-6, 1e-6)  # of a fit's gap and equations, relative to the stake
 _FOR_A_BOUND = (1e-8, 1e-14)  # what is left of the gradient counts in full, and not squared
 _FEASIBLE = 1e-6  # the violation that a fit may leave, in rows whose terms are near one
@@ -73,15 +75,22 @@ class LossEngine:
     def relaxation(self) -> Fit | None:
         """The fit without the rules, where that is cheap. It raises the run's bound."""
         land, rules = self._land, self._land.rules
-        width = rules.size + len(land.uncounted)
-        if width**2 * (land.residuals + width * (1 + len(land.kinks.at))) > _CHEAP_RELAXATION:
+        width, entries = rules.size + len(land.uncounted), self._run.model.program.entries
+        effort = width**2 * (land.residuals + width * (1 + len(land.kinks.at)))
+        # On dense data it is far cheaper than the convex solve, and rows make it a good start.
+        worthwhile = len(land.equal) and width**2 <= 4 * entries
+        most = min(
+            _CHEAP_RELAXATION * (_WITH_ROWS if worthwhile else 1),
+            _PER_SECOND * self._run.seconds_left(),
+        )
+        if effort > most:
             return None
         hull = (np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
         batch, near = gather(land, [hull]), self.at_rest()
         outcome = self._solve(batch, near, _FOR_A_BOUND, np.array([math.inf]))
         if not outcome.violation[0] <= _FEASIBLE:
-            relax(self._run)  # for a proof that it is infeasible, or a ray
-            return None
+            solution = relax(self._run)  # for a proof that it is infeasible, or a ray
+            return near._replace(z=solution.z[: len(land.origin)]) if solution.solved else None
         self._run.raise_bound(tangent_bound(land, batch, outcome, self._stake) + rules.lowest_price)
         z = land.origin.copy()
         z[batch.columns[0]] += outcome.x[0]
@@ -142,7 +151,9 @@ class LossEngine:
         if near.score.cost < math.inf and not near.score.violation:
             self._stake = max(abs(near.score.cost), 1e-3 / self._run.model.program.scaling.cost)
         prior = near.multipliers * (not near.score.violation)
-        goal = Goal(zoom * land.sizes[batch.columns], self._stake, *accuracy, cutoffs)
+        goal = Goal(
+            zoom * land.sizes[batch.columns], self._stake, *accuracy, cutoffs, self._run.check_time
+        )
         outcome = solve_batch(land, batch, step, prior, goal)
         width = step.shape[1]
         each = (

@@ -64,7 +64,31 @@ class NewtonModel:
         promise = self._promise() if count < rules.size else np.zeros(rules.size)
         slots = most_promising(rules, np.where(awake, np.inf, promise), count)
         columns = np.append(rules.columns[slots], land.uncounted)
-        return Core(rules, support, slots, self.expansion(columns), check_time)
+        expansion = self.expansion(columns)
+        if expansion.bends.rise.any() and len(self._moved):
+            expansion = self._open_to_both_sides(expansion, slots)
+        return Core(rules, support, slots, expansion, check_time)
+
+    def _open_to_both_sides(self, expansion: Expansion, slots: Ints) -> Expansion:
+        """A column that waits on a kink may be wanted on either side, once another has left.
+
+        There |x| becomes x^2 / 2c + c / 2, which is exact for a step of the typical size c.
+        """
+        land, count, support = self._land, len(slots), self._centre.support[slots]
+        rules, (at, rise), z = land.rules, expansion.bends, expansion.z[: len(slots)]
+        waits = rules.low[support, slots] == rules.high[support, slots]
+        waits &= (rules.low.min(axis=0)[slots] < z) & (z < rules.high.max(axis=0)[slots])
+        rounded = np.zeros(at.shape, bool)
+        rounded[:, :count] = waits & (at[:, :count] == z)
+        half = (rise * rounded).sum(axis=0) / 2
+        steps = np.abs(self._centre.z - land.origin)[self._moved] / land.sizes[self._moved]
+        typical = np.median(steps) * land.sizes[np.append(rules.columns[slots], land.uncounted)]
+        return expansion._replace(
+            gradient=expansion.gradient + half,
+            hessian=expansion.hessian + np.diag(half / typical),
+            bends=Bends(at, rise * ~rounded),
+            entry_fee=(half * typical / 2)[:count],
+        )
 
     def expansion(self, columns: Ints) -> Expansion:
         land, z = self._land, self._centre.z
