@@ -18,8 +18,8 @@ from cvxcard.exact.separable import is_separable, solve_separable
 from cvxcard.exact.settle import is_tiny, settle_tiny
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.charges.share_tree import prove_charged, search_charged
 from cvxcard.search.charges.shares import at_one_share, has_one_charge
-from cvxcard.search.charges.splitting import prove_charged, search_charged
 from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
 from cvxcard.search.groups.group_search import is_grouped, search_groups
