@@ -18,6 +18,7 @@ from cvxcard.model.losses import Curve, Loss, SquaredHinge
 from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
+_MANY_FLOORS = 30  # fewer rows under one column are carried as rows
 _DENSE = 0.3  # the share of nonzeros from which a matrix is stored dense
 
 
@@ -59,6 +60,31 @@ def without_splits(program: Program, held: Bools) -> Program:
         row_lower=least,
         row_upper=most,
     )
+
+
+def hinged_maxima(program: Program, held: Bools) -> tuple[Program, list[Hinges]]:
+    """A priced t above many rows r becomes t + 2 sum(max(r - t, 0)), without those rows.
+
+    The rows' duals sum to t's price, so at twice that price the optimum is the same.
+    """
+    rows, size = program.rows, program.size
+    row, column = row_of_entry(rows), rows.indices
+    floor = np.where(rows.data < 0, program.row_lower[row], -program.row_upper[row]) == -np.inf
+    able = ~held & (program.linear > 0) & (program.upper == np.inf)
+    able &= (program.hessian.separable == 0) & (np.bincount(column, minlength=size) >= _MANY_FLOORS)
+    able[column[~floor]] = False
+    able[column[able[column] & (np.bincount(row, able[column], rows.shape[0])[row] > 1)]] = False
+    if not (mine := np.flatnonzero(able[column])).size:
+        return program, []
+    floors, factors = row[mine], -1 / rows.data[mine]
+    sides = np.where(factors > 0, program.row_upper[floors], program.row_lower[floors])
+    kept = np.setdiff1d(np.arange(rows.shape[0]), floors)
+    weights = sp.csr_array(2 * program.linear[None, column[mine]])
+    weights.resize((1 + len(kept), len(mine)))
+    matrix = sp.csr_array(sp.diags_array(factors) @ rows[floors])
+    least, most = program.row_lower[kept], program.row_upper[kept]
+    program = replace(program, rows=rows[kept], row_lower=least, row_upper=most)
+    return program, [Hinges(*compact(matrix), -sides * factors, weights)]
 
 
 def fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Loss]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.model.folding import Hinges, fold, without_splits
+from cvxcard.model.folding import Hinges, fold, hinged_maxima, without_splits
 from cvxcard.model.hessian import Factor, Hessian, split_squares
 from cvxcard.model.losses import Kink, Loss
 from cvxcard.model.program import Program
@@ -64,6 +64,8 @@ def find_structure(program: Program, losses: tuple[Loss, ...], held: Bools) -> S
     for cap in caps:
         held |= cap.hessian.diagonal > 0
     program, hinges, squared = fold(without_splits(program, held), held)
+    if not hinges and not squared:  # hinges count on the rows' numbers
+        program, hinges = hinged_maxima(program, held)
 
     smooth = [loss for loss in losses if not isinstance(loss.curve, Kink)] + squared
     linear, constant = program.linear.copy(), program.constant

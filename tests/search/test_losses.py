@@ -82,6 +82,10 @@ SPELLINGS = {
         lambda r: (cp.sum_largest(r, 4) - cp.sum_smallest(r, 4)) / 4,
         lambda r: (lambda term: (term[0] + cvar(-r), term[1]))(cvar_with_rows(r)),
     ],
+    "maximum": [
+        lambda r: cp.max(cp.hstack([r, -r])),
+        lambda r: (lambda t: (t, [t >= r, 2 * t + 2 * r >= 0]))(cp.Variable()),
+    ],
     "poisson": [
         lambda r: cp.sum(cp.exp(r / 3)) - COUNTS @ r / 3,
         lambda r: cp.sum(cp.exp(r / 3) - cp.multiply(COUNTS / 3, r)),

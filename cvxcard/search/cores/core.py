@@ -151,13 +151,14 @@ def _program(rules: Rules, expansion: Expansion, slope: Floats) -> Program:
     units = Scaling(
         sizes, 1 / np.where(largest > 0, largest, 1.0), np.zeros(0), 1 / expansion.stake
     )
-    every = np.arange(size)
+    # With bounds, the tableau carries the uncounted columns, which is quicker than eliminating few.
+    every, far = np.arange(size), 1e6 * sizes
     return Program(
         Hessian(np.zeros(size), (Explicit(every, hessian, np.ones(size), 1.0),)),
         expansion.gradient + slope - hessian @ z,
         0.0,
-        np.append(rules.low.min(axis=0), expansion.lower),
-        np.append(rules.high.max(axis=0), expansion.upper),
+        np.append(rules.low.min(axis=0), np.maximum(expansion.lower, (z - far)[rules.size :])),
+        np.append(rules.high.max(axis=0), np.minimum(expansion.upper, (z + far)[rules.size :])),
         placed(rows, every, size),
         expansion.least + rows @ z,
         expansion.most + rows @ z,

@@ -107,7 +107,11 @@ def tangent_bound(land: Landscape, batch: Batch, outcome: Outcome, stake: float)
     low, high = ((end - land.origin)[batch.columns[0]] for end in land.program.implied_bounds)
     far = np.where(tangent > 0, np.maximum(batch.lower[0], low), np.minimum(batch.upper[0], high))
     reach = np.maximum(np.abs(x), land.sizes[batch.columns[0]])
-    flat = np.abs(tangent) * reach <= _FLAT * stake
+    flat = np.abs(tangent) * reach <= _FLAT * max(stake, abs(level))
     step = np.where(flat & (np.abs(far - x) > 1e3 * reach), -np.sign(tangent) * 10 * reach, far - x)
-    bound = float(level + tangent @ step)
+    # A ridge term keeps the cost above its tangent by a known parabola.
+    ridge = land.program.hessian.separable[batch.columns[0]]
+    with np.errstate(all="ignore"):
+        step = np.where(np.abs(ridge * step) > np.abs(tangent), -tangent / ridge, step)
+        bound = float(level + step @ (tangent + ridge * step / 2))
     return bound if math.isfinite(bound) else -math.inf

@@ -19,6 +19,7 @@ from cvxcard.utilities.arrays import Floats, Ints
 
 # A rounded hinge takes in this many times sqrt(residuals x columns that move), from least to most.
 _NARROW, _WIDE = (0.35, 2.0), (1.5, 4.0)
+_TAIL = 30  # residuals that count for each positive one: a short tail needs a narrow rounding
 _CANDIDATES = 60  # resting columns in a core, and two more for each one of the support
 _FOR_HINGES = 5e7  # multiplications for their core's Hessian: long walks pay, as fits are dear
 _LEAST_MULTIPLIER = 0.02  # of the stake: even a cap with room warns of moves that would break it
@@ -138,7 +139,8 @@ class NewtonModel:
             r, weight = self._residuals(features), factors @ weights
             from_above = random.random() < 1 - 2.5 * abs(np.mean(r > 0) - 0.5)
             least, most = _WIDE if from_above else _NARROW
-            spread = least * (most / least) ** random.random() * np.sqrt(len(r) * (1 + moved))
+            crowd = min(len(r), _TAIL * (1 + np.count_nonzero(r > 0)))
+            spread = least * (most / least) ** random.random() * np.sqrt(crowd * (1 + moved))
             near = min(moved + int(spread), len(r) - 1)
             width = np.partition(np.abs(r), near)[near] / 2 or np.abs(r).max() or 1.0
             if from_above:

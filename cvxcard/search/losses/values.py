@@ -43,9 +43,9 @@ def values_at(land: Landscape, batch: Batch, x: Floats) -> Values:
         residuals[:, span] += part.at_origin
         r, features = residuals[:, span], batch.features[:, :, span]
         loss_slopes[:, span] = loss.weights * loss.curve.slope(r)
-        centred = loss.curve.centred(r, features)
-        bent = centred * (loss.weights * loss.curve.curvature(r))[:, None]
-        hessian += bent @ centred.swapaxes(1, 2)
+        bends = np.sqrt(loss.weights * loss.curve.curvature(r))
+        root = loss.curve.centred(r, features) * bends[:, None]
+        hessian += root @ root.swapaxes(1, 2)
     total = loss_value(land, residuals)
     smooth[:, 0] += total
     slopes[:, 0] += (batch.features @ loss_slopes[:, :, None])[..., 0]
