@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
+from cvxcard.exact.chains.change_points import is_chain, solve_chain
 from cvxcard.exact.dual.dual_tree import prove_by_duals
 from cvxcard.exact.dual.separation import has_lagrangian
 from cvxcard.exact.mip import solve_as_mip
@@ -27,6 +28,8 @@ from cvxcard.search.linear.fix_and_solve import search_with_highs, suits_highs
 from cvxcard.search.losses.loss_search import has_losses, search_losses
 from cvxcard.search.projection.set_search import search_with_sets
 from cvxcard.search.quadratic.swap_search import is_quadratic, search_quadratic
+from cvxcard.search.rows.outliers import has_outliers, search_outliers
+from cvxcard.search.rows.releasing import has_scenarios, search_scenarios
 from cvxcard.search.tableau.suitability import fits_tableau, is_curved
 from cvxcard.search.wide.batches import has_wide_limit, search_in_batches, suits_batches
 from cvxcard.subproblems.mip_solvers import suitable_solvers
@@ -76,9 +79,27 @@ STRATEGIES = (
     ),
     Strategy(
         "search",
+        is_chain,
+        solve_chain,
+        "dynamic programming over the change points, which is exact",
+    ),
+    Strategy(
+        "search",
         lambda model: is_tiny(model) and not is_quadratic(model),
         settle_tiny,
         "branch and bound with a convex solve at each node, since the supports are few",
+    ),
+    Strategy(
+        "search",
+        has_outliers,
+        search_outliers,
+        "trimmed fits from random rows, since each counted entry shifts one residual",
+    ),
+    Strategy(
+        "search",
+        has_scenarios,
+        search_scenarios,
+        "releasing and exchanging the rows that press hardest, since violated rows are counted",
     ),
     Strategy(
         "search",
