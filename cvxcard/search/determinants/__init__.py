@@ -1,0 +1,1 @@
+"""The engine for a log-determinant: graphs, sensors and designs."""
