@@ -61,7 +61,7 @@ def test_a_finite_set_against_enumeration(name):
 @pytest.mark.parametrize("family", BENCHMARK["FAMILIES"], ids=lambda family: family.__name__)
 def test_a_set_known_only_by_its_projection(family, variant):
     case = family(np.random.default_rng(100), variant)
-    result = solve(case.cost, case.convex + case.others, effort=0.5)
+    result = solve(case.cost, case.convex + case.others)
     assert result.value == pytest.approx(case.optimum, rel=1e-6)
 
 
@@ -156,3 +156,15 @@ def test_a_faulty_hook_is_named(hook, message, stops_a_solve):
         with pytest.raises(ModelError, match=message):
             solve(cp.sum_squares(MATRIX @ x - RESPONSE), [within(x, faulty)])
         assert x.value is None
+
+
+def test_a_cost_that_is_infinite_on_most_of_the_set():
+    x = cp.Variable(6)
+    result = solve(-cp.sum(cp.log(x)), [within(x, Levels([0, 1, 2, 3])), cp.sum(x) <= 9])
+    assert result.value == pytest.approx(-3 * np.log(2))
+
+
+def test_a_point_is_returned_however_short_the_time():
+    x = cp.Variable(9)
+    result = solve(cp.sum_squares(MATRIX @ x - RESPONSE), [within(x, Choose(4))], time_limit=1e-6)
+    assert result.status == "feasible" and sorted(x.value) == [0] * 5 + [1] * 4

@@ -1,9 +1,10 @@
-"""What can be proven over sets that are not convex."""
+"""What comes without a search: a first point, one projection that is the answer, and bounds."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from cvxcard.algorithms.copies import Copies
 from cvxcard.bridge.set_forms import with_form
 from cvxcard.model.model import Membership
 from cvxcard.model.solution import Solution
@@ -34,10 +35,26 @@ def solve_by_one_projection(run: Run) -> bool:
         return False
     if type(the_set) in _EXACT:
         run.raise_bound(program.cost(z))
-    none = np.zeros(0)
-    known = Solution("solved", program.cost(z), -np.inf, z, none, none, np.zeros(len(z)))
-    run.keep(solve_on_support(model, run.solver, model.rules.rest(), known=known))
+    _keep(run, z)
     return run.best is not None
+
+
+def keep_projection_of_zero(run: Run) -> None:
+    """Often that point meets the constraints, and it takes no solve."""
+    model, program = run.model, run.model.program
+    z = Copies(model).in_turn(np.clip(0.0, program.lower, program.upper), 0.0)
+    # A later set may have undone an earlier one.
+    inside = all(np.array_equal(projection(s, z[at]), z[at]) for at, s in model.sets[:-1])
+    if inside and not program.cones and not program.violation(z):
+        _keep(run, z)
+
+
+def _keep(run: Run, z: Floats) -> None:
+    """Keep a point that no solver gave. The sets' multipliers take up the whole gradient."""
+    model, program = run.model, run.model.program
+    duals = (np.zeros(len(program.row_lower)), np.zeros(0), program.gradient(z))
+    known = Solution("solved", program.cost(z), -np.inf, z, *duals)
+    run.keep(solve_on_support(model, run.solver, model.rules.support_of(z), known=known))
 
 
 def bound_by_hulls(run: Run) -> Floats | None:

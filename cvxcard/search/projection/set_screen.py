@@ -97,7 +97,7 @@ class Screen:
         cost, gradient = self.cost_and_gradient(z)
         free, exact = np.flatnonzero(lower < upper), True
         if len(free) > _MOST_FREE or cost == np.inf:
-            exact = False
+            exact = not len(free)
         elif len(free):
             matrix, z = self.block(free), z.copy()
             room = (lower[free] - z[free], upper[free] - z[free])

@@ -16,13 +16,16 @@ from cvxcard.algorithms.endgame import finish
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
 from cvxcard.search.projection.landing import Landing, Site
-from cvxcard.search.projection.set_bounds import bound_by_hulls, solve_by_one_projection
+from cvxcard.search.projection.set_bounds import (
+    bound_by_hulls,
+    keep_projection_of_zero,
+    solve_by_one_projection,
+)
 from cvxcard.search.projection.set_moves import Moves
 from cvxcard.search.projection.set_screen import Screen, fits_screen
-from cvxcard.sets.guarded import project_each
+from cvxcard.search.projection.site_solves import move_by_admm, solve_at
 from cvxcard.subproblems.pulling import pulling_for
 from cvxcard.subproblems.splitting import split
-from cvxcard.subproblems.support import Point, solve_accurately, solve_on_support
 from cvxcard.utilities.arrays import Floats
 
 _PATIENCE = 14  # descents without a gain, at effort 1
@@ -34,16 +37,21 @@ _SOLVES = 16  # around one site, in the order of the estimates
 _PRICES = (1.0, 10.0, 0.3, 3.0)  # on a miss, in turn: low ones cross infeasible ground
 _START_STEPS = 36  # of ADMM for a start: three weights, each for one round
 _START_WEIGHTS = (0.1, 1.0)  # of the natural one: a light weight looks far, a heavy one stays near
-_LOOSE, _LOOSE_STEPS = 1e-5, 150  # ADMM's residual and steps in judging a site with a curved set
 _NEARLY = 1e-3  # from this residual the final solve, which takes more steps, may still get there
+_RELAXING = 0.3  # of a time limit: the relaxation is only a start and a weak bound
 _GAIN = 1e-6  # a smaller relative gain is within the error of an estimate
 
 
 def search_with_sets(run: Run) -> None:
     model = run.model
-    if solve_by_one_projection(run) or (relaxation := relax(run)).status == "infeasible":
+    if solve_by_one_projection(run):
         run.record_best()
         return
+    if run.options.time_limit:  # the relaxation may take all of the time
+        keep_projection_of_zero(run)
+    with run.solver.hurried(_RELAXING):
+        if (relaxation := relax(run)).status == "infeasible":
+            return
     if all(the_set.convex for _, the_set in model.sets) and not model.rules.size:
         run.offer(model.rules.rest())
     else:
@@ -60,6 +68,7 @@ class _Search:
         self.landing = Landing(run, centre[: self.size])
         self.sites: dict[bytes, Site] = {}
         self.steps = 0.0  # of ADMM and the solver, in projections
+        self.step_work = _SOLVE_WORK if run.model.program.cones else 1
         self.screen = self.moves = None
         if fits_screen(self.model):
             self.screen = Screen(run, centre[: self.size], self.landing.reach)
@@ -81,7 +90,9 @@ class _Search:
                 finish(run, given)
                 run.record_best()
                 self._fresh(given)
-        self._fresh(self.centre)
+        first = self._fresh(self.centre)
+        if run.best is None:
+            self._descend(first, max(_PRICES))
         if (hulled := bound_by_hulls(run)) is not None and not run.finished:
             self.centre = hulled
             self._fresh(hulled)
@@ -107,9 +118,9 @@ class _Search:
             return self._fresh(z)
         origin, z[columns] = z.copy(), self._copies_of(z[columns], 0.0)
         weight = self.whole.natural_weight(z) * np.exp(rng.uniform(*np.log(_START_WEIGHTS)))
-        steps: dict[str, Any] = {"tolerance": _LOOSE, "most": _START_STEPS, "extrapolate": False}
+        steps: dict[str, Any] = {"tolerance": _NEARLY, "most": _START_STEPS, "extrapolate": False}
         if (found := split(self.whole, self._copies_of, origin, weight, **steps)) is not None:
-            self.steps += found.steps * (_SOLVE_WORK if self.model.program.cones else 1)
+            self.steps += found.steps * self.step_work
             z = found.z
             z[columns] = found.nearest
         return self._fresh(z)
@@ -192,11 +203,12 @@ class _Search:
                 return False
         z = np.append(site.z, self.centre[self.size :])
         if self.landing.curved:
-            z = self._by_admm(site, z)
+            z, steps = move_by_admm(run, self.landing, site, z)
+            self.steps += steps * self.step_work
             if site.miss > _NEARLY or not self._gains(site.cost, run.cost):
                 return True
         self.steps += _SOLVE_WORK
-        before, point = run.cost, self._solved(site, z)
+        before, point = run.cost, solve_at(run, self.landing, site, z)
         if point.solution.solved and rules.allows(point.support):
             site.z, site.cost, site.miss = point.solution.z[: self.size], point.cost, 0.0
             if self._gains(point.cost, before):
@@ -204,47 +216,3 @@ class _Search:
         elif not site.miss:
             site.miss = (self.screen.cut_off(site.z) if self.screen else 0.0) or 1.0
         return True
-
-    def _solved(self, site: Site, z: Floats) -> Point:
-        """One convex solve in the site's box, unless its solution leaves the sets."""
-        run, program = self.run, self.model.program
-        if not self.landing.curved:
-            lower, upper = self.model.rules.bounds(site.support, program.lower, program.upper)
-            lower[: self.size] = np.maximum(lower[: self.size], site.lower)
-            upper[: self.size] = np.minimum(upper[: self.size], site.upper)
-            solution = solve_accurately(run.solver, lower, upper)
-            if solution.status == "infeasible":
-                return Point(site.support, solution, np.inf)
-            if solution.solved and not self.landing.distance(solution.z):
-                point = solve_on_support(self.model, run.solver, site.support, None, z, solution)
-                run.keep(point)
-                return point
-        return run.offer(site.support, whole=z)
-
-    def _by_admm(self, site: Site, z: Floats) -> Floats:
-        """Move the site to a local minimum on the curved sets, roughly."""
-        program, curved = self.model.program, self.landing.curved
-        columns = np.concatenate([member.columns.ravel() for member in curved])
-        lower = np.append(site.lower, program.lower[self.size :])
-        upper = np.append(site.upper, program.upper[self.size :])
-        pulling = pulling_for(program, columns, lower, upper, self.run.solver)
-        found = split(
-            pulling,
-            lambda values, _: project_each(curved, values),
-            z,
-            pulling.natural_weight(z),
-            tolerance=_LOOSE,
-            most=_LOOSE_STEPS,
-            convex=all(member.set.convex for member in curved),
-        )
-        if found is None:
-            site.miss += 1.0
-            return z
-        self.steps += found.steps * (_SOLVE_WORK if program.cones else 1)
-        site.z, site.miss = found.z[: self.size], found.residual * (found.residual > _LOOSE)
-        site.cost = program.cost(found.z) + self.model.rules.price(site.support)
-        # The point is a little outside the sets: to first order, this is what that saves.
-        site.cost += (
-            found.weight * (found.outside - found.nearest) @ (found.z[columns] - found.nearest)
-        )
-        return found.z
