@@ -19,6 +19,7 @@ from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxcard.atoms.card import Card, signed_part
 from cvxcard.atoms.rule_atom import quote
 from cvxcard.bridge.quadratic import POWER
+from cvxcard.bridge.survey import nodes, replaced
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Ints
 
@@ -97,7 +98,7 @@ class RealForms:
         self._joined = {part.whole.id: part.expression() for part in parts}
 
     def objective(self, objective: cp.Minimize | cp.Maximize) -> cp.Minimize | cp.Maximize:
-        return self._reduced(objective, []).objective
+        return _plain_norms(self._reduced(objective, []).objective)
 
     def constraints(self, constraint: cp.Constraint) -> list[cp.Constraint]:
         """The first keeps the id. For an equality, the second is the imaginary part."""
@@ -105,9 +106,9 @@ class RealForms:
         if isinstance(constraint, Equality | Zero):
             forms = [cp.real(constraint.expr) == 0, cp.imag(constraint.expr) == 0]
             forms = forms if constraint.expr.is_complex() else [constraint]
-        forms = self._reduced(cp.Minimize(0), forms).constraints
+        forms = list(map(_plain_norms, self._reduced(cp.Minimize(0), forms).constraints))
         forms[0].constr_id = constraint.id
-        return list(forms)
+        return forms
 
     def _reduced(self, objective: Any, constraints: list[cp.Constraint]) -> cp.Problem:
         try:
@@ -147,6 +148,13 @@ class RealForms:
     def _both(self, expr: cp.Expression) -> cp.Expression:
         flat = cp.vec(self._copy(expr), order="F")
         return cp.hstack([cp.real(flat), cp.imag(flat)])
+
+
+def _plain_norms(root: Any) -> Any:
+    """CVXPY puts an abs inside each norm, even a real one, which would hide its form."""
+    norms = [n for n in nodes(root) if isinstance(n, Pnorm) and isinstance(n.args[0], cp.abs)]
+    plain = {id(n): n.copy(n.args[0].args) for n in norms if n.p > 1 and n.args[0].args[0].is_affine()}
+    return replaced(root, plain)
 
 
 def _is_hermitian(variable: cp.Variable) -> bool:
