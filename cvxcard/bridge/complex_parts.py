@@ -153,7 +153,9 @@ class RealForms:
 def _plain_norms(root: Any) -> Any:
     """CVXPY puts an abs inside each norm, even a real one, which would hide its form."""
     norms = [n for n in nodes(root) if isinstance(n, Pnorm) and isinstance(n.args[0], cp.abs)]
-    plain = {id(n): n.copy(n.args[0].args) for n in norms if n.p > 1 and n.args[0].args[0].is_affine()}
+    plain = {
+        id(n): n.copy(n.args[0].args) for n in norms if n.p > 1 and n.args[0].args[0].is_affine()
+    }
     return replaced(root, plain)
 
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Charges, Model
 from cvxcard.model.rules import Entries, Rules, Sizes
-from cvxcard.utilities.arrays import Ints
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 def with_indicators(charges: Charges) -> Model:
@@ -56,12 +56,16 @@ def with_indicators(charges: Charges) -> Model:
     )
 
 
-def support_with_indicators(model: Model, support: Ints) -> Ints:
-    """A support of the inner model as one of this model, whose pieces may lie in another order."""
+def support_with_indicators(model: Model, z: Floats) -> Ints:
+    """The support of a point of the inner model, with the widest pieces that count no more."""
     assert model.charges is not None
-    inner, rules = model.charges.inner.rules, model.rules
-    every, units = np.arange(inner.size), np.unique(model.charges.weights.indices)
-    on = inner.units(inner.entries_on(support))[units]
-    low = np.append(inner.low[support, every], model.program.upper[-len(units) :] * on)
-    high = np.append(inner.high[support, every], low[inner.size :])
-    return np.argmax((rules.low == low) & (rules.high == high), axis=0)
+    inner, rules = model.charges.inner, model.rules
+    units = np.unique(model.charges.weights.indices)
+    on = inner.rules.units(inner.rules.entries_on(inner.rules.support_of(z, inner.negligible)))
+    z = np.append(z, model.program.upper[-len(units) :] * on[units])
+    near = np.append(inner.negligible, np.zeros(len(units)))
+    counting = np.array([np.bincount(rules.slot, layer, rules.size) for layer in rules.on])
+    support = rules.support_of(z, near)
+    alike = (rules.distances(z) <= near) & (counting == counting[support, np.arange(rules.size)])
+    widest = np.argmax(np.where(alike, rules.high - rules.low, -1.0), axis=0)
+    return np.where(alike.any(axis=0), widest, support)

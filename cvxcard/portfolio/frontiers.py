@@ -1,8 +1,13 @@
-"""The range of returns and the efficient frontier, as in section 5 of the PSPG paper."""
+"""The range of returns and the efficient frontier, as in section 5 of the PSPG paper.
+
+Also the frontier's point with the highest Sharpe ratio.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -16,7 +21,7 @@ from cvxcard.portfolio.table import Portfolios
 from cvxcard.portfolio.universe import Universe, is_count, no_portfolio, read_limits, read_universe
 from cvxcard.result import Result
 from cvxcard.sweeping.sweep import sweep
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 Constraints = Callable[[cp.Variable], Iterable[cp.Constraint]]
 
@@ -79,19 +84,51 @@ def frontier(
     study = _Study(universe, limits, constraints, options)
     grid = _targets(targets, study)
     results = study.least_variance(grid)
-    weights = study.weights(results)
-    by_limit = zip(limits, np.split(weights, len(limits)), strict=True)
-    return Portfolios(
-        k=np.repeat(limits, len(grid)),
-        target=np.tile(grid, len(limits)),
-        returns=weights @ universe.mean,
-        risk=universe.risk(weights),
-        status=np.array([result.status for result in results]),
-        gap=np.where(np.isnan(weights[:, 0]), np.nan, [result.gap for result in results]),
-        joined=np.concatenate([joined_rows(universe, most, grid, rows) for most, rows in by_limit]),
-        assets=universe.labels,
-        _weights=weights,
-    )
+    by_limit = zip(limits, np.split(study.weights(results), len(limits)), strict=True)
+    joined = np.concatenate([joined_rows(universe, most, grid, rows) for most, rows in by_limit])
+    return study.table(results, np.repeat(limits, len(grid)), np.tile(grid, len(limits)), joined)
+
+
+def max_sharpe(
+    mean: Any,
+    cov: Any,
+    k: Any = None,
+    *,
+    risk_free: float = 0.0,
+    lower: Any = 0.0,
+    upper: Any = 1.0,
+    min_size: Any = 0.0,
+    constraints: Constraints | None = None,
+    **options: Any,
+) -> Portfolios:
+    """For each limit, the fully invested portfolio with the highest Sharpe ratio.
+
+    Args:
+        mean: The assets' mean returns. The labels of a Series carry through.
+        cov: Their covariance. Inputs with labels are matched by label, the others by position.
+        k: The most holdings: one limit, several, or None for no limit.
+        risk_free: The risk-free rate, over the same period as `mean`.
+        lower: The least weight, for all assets or for each. Negative allows short sales.
+        upper: The largest weight, for all assets or for each.
+        min_size: The least magnitude of a weight that is not zero.
+        constraints: A function from the weights to a list of further CVXPY constraints.
+        **options: As for `cvxcard.sweep`, such as `n_jobs`, `algorithm` and `effort`.
+
+    Returns:
+        One row for each limit, in rising order. Its ratio is (returns - risk_free) / risk.
+    """
+    universe = read_universe(mean, cov, lower, upper, min_size)
+    limits = read_limits(k, len(universe.mean))
+    if (
+        isinstance(risk_free, bool)
+        or not isinstance(risk_free, Real)
+        or not math.isfinite(risk_free)
+    ):
+        raise ModelError(f"risk_free must be one finite rate, such as 0.02, not {risk_free!r}.")
+    study = _Study(universe, limits, constraints, options)
+    results = study.highest_ratio(float(risk_free))
+    none = np.full(len(limits), np.nan)
+    return study.table(results, np.array(limits), none, np.zeros(len(limits), bool))
 
 
 class _Study:
@@ -117,6 +154,25 @@ class _Study:
         target = cp.Parameter(name="target")
         problem = cp.Problem(self.variance, [*self.rules, self.universe.mean @ self.w >= target])
         return list(sweep(problem, {self.k: self.limits, target: targets}, **self.options))
+
+    def highest_ratio(self, risk_free: float) -> list[Result]:
+        ratio = (self.universe.mean - risk_free) @ self.w / cp.sqrt(self.variance.expr)
+        problem = cp.Problem(cp.Maximize(ratio), self.rules)
+        return list(sweep(problem, {self.k: self.limits}, **self.options))
+
+    def table(self, results: list[Result], k: Ints, target: Floats, joined: Bools) -> Portfolios:
+        universe, weights = self.universe, self.weights(results)
+        return Portfolios(
+            k=k,
+            target=target,
+            returns=weights @ universe.mean,
+            risk=universe.risk(weights),
+            status=np.array([result.status for result in results]),
+            gap=np.where(np.isnan(weights[:, 0]), np.nan, [result.gap for result in results]),
+            joined=joined,
+            assets=universe.labels,
+            _weights=weights,
+        )
 
     def return_range(self) -> tuple[float, float]:
         """The smallest range that holds the range of each limit."""

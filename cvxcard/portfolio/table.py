@@ -18,11 +18,11 @@ class Portfolios:
 
     Attributes:
         k: The limit on holdings.
-        target: The least return that was asked for; NaN in a sample.
+        target: The least return that was asked for; NaN outside a frontier.
         returns: The mean return.
         risk: The standard deviation of the return.
         status: As in a `Result`.
-        gap: As in a `Result`, so for the variance; NaN in a sample.
+        gap: As in a `Result`, so for the variance or the Sharpe ratio; NaN in a sample.
         joined: Whether the frontier runs on to this row from the one before, without a break.
         assets: The pandas labels of the assets, or None.
     """

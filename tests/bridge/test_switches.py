@@ -103,7 +103,9 @@ def check(form, seed, recognised, linear=False, **options):
     result = cvxcard.solve(problem, **options)
     assert_optimal(result, best, proven=not options)
     if np.isfinite(best):
-        assert all(set(on.value.round(9)) <= {0, 1} and (result[on] == on.value).all() for on in booleans)
+        assert all(
+            set(on.value.round(9)) <= {0, 1} and (result[on] == on.value).all() for on in booleans
+        )
         assert max(np.max(c.residual) for c in constraints) < 1e-6
         assert cost.value == pytest.approx(result.value)
 

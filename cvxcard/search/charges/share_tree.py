@@ -1,6 +1,7 @@
 """Splits a constraint between its counts and its convex terms, so that the fast engines apply.
 
-First the counts pay the constraint's multiplier as a price. Then a tree narrows the range of their
+First the counts pay the constraint's multiplier as a price, which serves many small fees. For a
+few large ones, a tree narrows the range of their
 share: see `within_share`. With proofs at its nodes, the tree is a proof.
 """
 
@@ -15,53 +16,65 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.exact.settle import is_tiny, settle
+from cvxcard.exact.settle import settle
 from cvxcard.model.indicators import support_with_indicators
 from cvxcard.model.model import Model
+from cvxcard.model.solution import Solution
 from cvxcard.running.relaxation import bound_by_rules, relax
 from cvxcard.running.run import Run
 from cvxcard.search.charges.shares import (
     Share,
     amounts,
-    at_one_share,
     at_prices,
+    by_multipliers,
     lightest,
+    on_working_set,
     whole_share,
     within_share,
 )
-from cvxcard.subproblems.support import Point
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.search.general.from_relaxation import round_relaxation
+from cvxcard.utilities.arrays import Floats
 
 Follow = Callable[[Run, Any], None]  # `strategies.order.follow`
 
 _PRICED_ROUNDS = 3  # the multiplier has all but settled by then
 _NODES = 12  # enough to try each number of large positions under the UCITS rule
-_TINY_NODES = 200  # these take a few milliseconds each
-_NEAR_COUNT, _NEAR_SHARE = 8, 0.1  # how far from the best point's charge a search looks
+_TINY, _TINY_NODES = 12, 200  # with so few counted columns, a node takes milliseconds
+_MANY = 16  # counted units; with more, prices get the share right to within a few of them
+_ON_A_WORKING_SET = 0.1  # of the effort: an engine's budget goes by all columns, held or not
+_WORTHLESS = 1e-6  # of the cost: a count whose room is worth less has no price
 _APART = 1e-7  # of the lightest weight: well above a limit's tolerance, and no sum lies between
 
 
 def search_charged(run: Run, follow: Follow) -> None:
-    tree = _Tree(run, follow, proving=False)
-    charges, effort = tree.charges, run.options.effort
-    worth = tree.relax()
-    taken = whole_share(charges).least
+    tree, effort = _Tree(run, follow, proving=False), run.options.effort
+    worth, whole = tree.relax(), whole_share(tree.charges)
+    taken = whole.least
     for _ in range(_PRICED_ROUNDS):
         if run.finished or not worth.any():
             break
         before = run.cost
-        tree.solve(at_prices(charges, taken, worth))
+        tree.solve(at_prices(tree.charges, taken, worth))
         if run.best is None or run.cost >= before:
             break
-        taken, worth = tree.taken(), tree.worth(run.best)
-    if (tiny := is_tiny(at_one_share(run.model), effort)) or run.best is None:
-        tree.explore(whole_share(charges), effort * (_TINY_NODES if tiny else 2 * _NODES))
-        return
-    taken, (least, most) = tree.taken(), whole_share(charges)
-    step = lightest(charges)[0]
-    reach = step * np.maximum(_NEAR_COUNT, np.rint(_NEAR_SHARE * np.abs(taken) / step))
-    near = Share(np.maximum(least, taken - reach), np.minimum(most, taken + reach))
-    tree.explore(near, effort * _NODES, is_whole=False)
+        taken, worth = tree.taken(), tree.worth(run.best.solution)
+    if run.best is not None and worth.any() and not run.finished:
+        run.raise_bound(tree.solve(by_multipliers(tree.charges, worth)).bound)
+
+    shifts = (0, -1, 1) if effort <= 1 else (0, -1, 1, -2, 2, -4, 4)
+    if tree.charges.inner.rules.size <= _TINY:
+        tree.explore(whole, effort * _TINY_NODES)
+    elif run.best is not None and worth.any() and tree.count() > _MANY:
+        tree.search_near(shifts)
+    else:
+        if tree.has_working_set:  # few entries are then in doubt, so rounding finds the share
+            tree.explore(whole, 2 * effort * _NODES, rounding=True)
+        if tree.has_working_set and run.best is not None:
+            tree.search_near(shifts if effort > 1 else shifts[:1])
+        else:
+            _Tree(run, follow, proving=False).explore(
+                whole, effort * _NODES * (1 if run.best else 2)
+            )
 
 
 def prove_charged(run: Run, follow: Follow) -> None:
@@ -75,6 +88,7 @@ class _Tree:
         self._run, self._follow, self._proving = run, follow, proving
         self.charges = run.model.charges
         self._step, self._even = lightest(self.charges)
+        self._offered: set[bytes] = set()
         # Half of the gap is for the nodes, and half for the width of their shares.
         self._options = replace(run.options, verbose=False, callback=None, gap=run.options.gap / 2)
 
@@ -85,54 +99,81 @@ class _Tree:
         self._run.raise_bound(side.bound)
         if not relaxation.solved:
             return np.zeros(len(self._step))
-        rules = side.model.rules
-        self._offer(rules.support_of(relaxation.z, side.model.negligible), relaxation.z)
-        return self.worth(Point(rules.rest(), relaxation, relaxation.value))
+        if (
+            side.model.rules.distances(relaxation.z).min(axis=0).max()
+            <= side.model.negligible.min()
+        ):
+            self._offer(relaxation.z)
+        self.charges = on_working_set(self.charges, relaxation)
+        if self.has_working_set:
+            self._options = replace(self._options, effort=_ON_A_WORKING_SET * self._options.effort)
+        return self.worth(relaxation)
+
+    def count(self) -> int:
+        """How many units the best point is charged for."""
+        return int(
+            np.count_nonzero(self._run.points[0].solution.z[self.charges.inner.program.size :])
+        )
 
     def taken(self) -> Floats:
         return self._run.points[0].solution.z[self.charges.columns]
 
-    def worth(self, point: Point) -> Floats:
+    def worth(self, solution: Solution) -> Floats:
         """The multipliers of the constraints that hold the charges."""
         program, columns = self.charges.inner.without_smooth_terms, self.charges.columns
-        duals = point.solution.row_duals[: len(program.row_lower)]
+        duals = solution.row_duals[: len(program.row_lower)]
         worth = -program.pull(duals)[columns]
         if program.cones:
-            worth -= (point.solution.cone_duals[: len(program.cone_offset)] @ program.cone_rows)[
-                columns
-            ]
+            worth -= (solution.cone_duals[: len(program.cone_offset)] @ program.cone_rows)[columns]
         worth = np.where(self.charges.equal, worth, np.maximum(worth, 0.0))
-        return worth * (np.abs(worth) * self._step > self._run.model.cost_tolerance)
+        least = _WORTHLESS * abs(solution.value) + self._run.model.cost_tolerance
+        return worth * (np.abs(worth) * self._step > least)
 
-    def solve(self, model: Model) -> Run:
+    @property
+    def has_working_set(self) -> bool:
+        return self.charges is not self._run.model.charges
+
+    def search_near(self, shifts: tuple[int, ...]) -> None:
+        """Search at the best point's share, moved by each of these numbers of units."""
+        for shift in shifts:
+            share = np.clip(self.taken() + shift * self._step, *whole_share(self.charges))
+            if not self._run.finished:
+                self.solve(within_share(self.charges, Share(share, share)))
+
+    def solve(self, model: Model, rounding: bool = False) -> Run:
         side = self._beside(model)
         try:
-            if not side.finished:
+            if rounding and not side.finished:
+                round_relaxation(side)
+            elif not side.finished:
                 self._follow(side, "search")
                 settle(side)
             if self._proving and not side.finished and side.bound < self._run.cutoff:
                 self._follow(side, "proof")
         finally:  # also at the time limit
             if side.best is not None:
-                self._offer(side.best.support, side.best.solution.z)
+                self._offer(side.best.solution.z)
+        if self.has_working_set:
+            side.bound = -math.inf  # it holds only for the working set
         self._run.record_best()
         self._run.check_time(grace=True)
         return side
 
-    def explore(self, root: Share, nodes: float, is_whole: bool = True) -> None:
+    def explore(self, root: Share, nodes: float, rounding: bool = False) -> None:
         """Best first. Without a proof, a node's best cost stands in for its bound in the order."""
         run, order = self._run, itertools.count()
         waiting: list[Any] = [(-math.inf, next(order), run.bound, root, None)]
-        closed = math.inf if is_whole else run.bound  # the lowest bound among what is left behind
+        closed = math.inf  # the lowest bound among what is left behind
         while waiting and nodes > 0 and waiting[0][0] < run.cutoff and not run.finished:
             _, _, bound, share, before = heapq.heappop(waiting)
-            side, nodes = self.solve(within_share(self.charges, share)), nodes - 1
+            side, nodes = self.solve(within_share(self.charges, share), rounding), nodes - 1
             bound, halves = max(bound, min(side.bound, side.cost)), []
             if side.best is not None:
                 amount = amounts(self.charges, side.best.support)
                 halves = self._halves(share, amount, side.best.solution.z, before)
             for half in halves:
-                key = bound if self._proving else side.cost
+                relaxed = side.relaxation.value if rounding and side.relaxation else side.cost
+                key = bound if self._proving else relaxed
                 heapq.heappush(waiting, (key, next(order), bound, half, amount))
             closed = closed if halves else min(closed, bound)
             run.raise_bound(min([closed, run.cost, *(node[2] for node in waiting)]))
@@ -166,11 +207,13 @@ class _Tree:
         bound_by_rules(side)
         return side
 
-    def _offer(self, support: Ints, z: Floats) -> None:
+    def _offer(self, z: Floats) -> None:
         run = self._run
+        support = support_with_indicators(run.model, z)
+        key = support.tobytes() + np.rint(z[run.model.integer[: len(z)]]).tobytes()
+        if key in self._offered or not run.model.rules.allows(support):
+            return
+        self._offered.add(key)
         if run.best is None:
             run.grant_last_solve()
-        whole = np.append(z, np.zeros(run.model.program.size - len(z)))
-        support = support_with_indicators(run.model, support)
-        if run.model.rules.allows(support):
-            run.offer(support, whole=whole)
+        run.offer(support, whole=np.append(z, np.zeros(run.model.program.size - len(z))))

@@ -11,8 +11,12 @@ import scipy.sparse as sp
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Charges, Model
 from cvxcard.model.program import Program
-from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
+from cvxcard.model.solution import Solution
 from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+_SPARE = 25  # idle columns that stay free, as a rule may push weight onto them
+_AT_BOUND = 100  # times what is negligible: a relaxation's point is not polished
 
 
 class Share(NamedTuple):
@@ -83,6 +87,54 @@ def at_prices(charges: Charges, taken: Floats, worth: Floats) -> Model:
     model = _with_range(charges, Share(taken, taken))
     prices = model.rules.prices + worth @ charges.weights
     return replace(model, rules=replace(model.rules, prices=prices))
+
+
+def by_multipliers(charges: Charges, worth: Floats) -> Model:
+    """The Lagrangian relaxation: the counts buy their room, and the convex terms sell it."""
+
+    def selling(program: Program) -> Program:
+        linear = program.linear.copy()
+        linear[charges.columns] -= worth
+        return replace(program, linear=linear)
+
+    model = charges.inner.with_programs(selling)
+    rules = replace(model.rules, prices=model.rules.prices + worth @ charges.weights)
+    return replace(model, rules=rules, floor=-np.inf)
+
+
+def on_working_set(charges: Charges, relaxation: Solution) -> Charges:
+    """Hold at their bounds the columns that no rule would hold, but that the relaxation does.
+
+    Under the UCITS rule, every small position is free on every support, and nearly all are zero.
+    """
+    model, rules, z = charges.inner, charges.inner.rules, relaxation.z
+    program, columns = model.program, rules.columns
+    piece = rules.support_of(z, model.negligible), np.arange(rules.size)
+    pressure = relaxation.reduced[columns] * program.scaling.columns[columns]
+    bound = np.where(pressure > 0, program.lower[columns], program.upper[columns])
+    idle = np.flatnonzero(
+        (np.abs(z[columns] - bound) <= _AT_BOUND * model.negligible)
+        & (rules.low[piece] < rules.high[piece])
+    )
+    counted = np.bincount(rules.slot, rules.entries_on(piece[0]), rules.size) > 0
+    idle = idle[~counted[idle]]
+    held = idle[np.argsort(np.abs(pressure[idle]))][max(_SPARE, rules.size - len(idle)) :]
+    if 2 * len(held) < rules.size:
+        return charges
+
+    def holding(program: Program) -> Program:
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[columns[held]] = upper[columns[held]] = bound[held]
+        return replace(program, lower=lower, upper=upper)
+
+    model = model.with_programs(holding)
+    charged = np.bincount(charges.weights.indices, minlength=len(rules.prices)) > 0
+    limits, ends = (
+        (rules.weights, rules.least, rules.most),
+        (model.program.lower, model.program.upper),
+    )
+    rules = Rules.build(rules.entries, rules.sizes, limits, rules.prices, *ends, charged)
+    return charges._replace(inner=replace(model, rules=rules))
 
 
 def _with_range(charges: Charges, share: Share) -> Model:

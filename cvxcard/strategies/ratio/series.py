@@ -42,6 +42,7 @@ _SAME = 0.03  # weights that differ by less give the same support, as a rule
 _MOST_SEARCHES = 8
 _MOST_PROOFS = 80  # about 20 close the usual gap
 _MOST_GROWTHS = 8  # by then the gain outweighs any risk
+_WIDE = 0.25  # a wider gap than this is worth one convex solve, for the bound without rules
 _TIGHT = 1e-6  # relative; a relaxation's point that loses no more is feasible as it is
 
 
@@ -53,18 +54,18 @@ def solve_ratio(run: RatioRun, algorithm: Algorithm, execute: Execute) -> None:
             run.offer(nearest_support(model.rules, z), whole=z)
     scaled = is_scale_free(model)
     tight = scaled and counts_nonzeros(model.rules) and series.solve_cone(searcher, True)
-    if scaled and not tight and not run.finished:
+    if scaled and not (run.finished or (tight and run.cost - run.bound <= _WIDE * abs(run.cost))):
         series.solve_cone(Auto(), False)
     if not tight:
         series.find_gain(searcher)
-        series.climb(searcher)
     elif proving and not run.finished:
         series.solve_cone(algorithm, True)
-    if not run.finished and not (
-        scaled and run.bound > -math.inf and not proving and not is_tiny(model)
-    ):
+    closing = proving or (isinstance(algorithm, Auto) and is_tiny(model, run.options.effort))
+    if not run.finished and (closing or run.bound == -math.inf):
         series.bound_gains()
-    if proving or (isinstance(algorithm, Auto) and is_tiny(model, run.options.effort)):
+    if not tight:
+        series.climb(searcher)
+    if closing:
         series.close(algorithm)
     if run.bound < math.inf and not series.has_gain:
         warnings.warn(
