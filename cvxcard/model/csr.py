@@ -27,14 +27,25 @@ def with_short_indices(matrix: Any) -> Any:
     return sp.csr_matrix(parts, shape=matrix.shape)
 
 
-def placed(matrix: Any, columns: Ints, width: int) -> Any:
-    """A dense or CSR matrix as the ascending `columns` of a wider CSR matrix."""
-    height, columns = matrix.shape[0], columns.astype(np.int32)
+def placed(matrix: Any, columns: Ints, width: int, *extras: tuple[Ints, Floats | float]) -> Any:
+    """A dense or CSR matrix as the ascending `columns` of a wider CSR matrix, in one copy.
+
+    Each extra is one more entry at the end of every row: its columns and its values.
+    """
+    height, count = matrix.shape[0], len(columns)
     if sp.issparse(matrix):
-        parts = (matrix.data.copy(), columns[matrix.indices], matrix.indptr.copy())
-    else:  # far faster than SciPy's own conversion
-        starts = np.arange(height + 1) * len(columns)
-        parts = (matrix.flatten(), np.tile(columns, height), starts.astype(np.int32))
-    wide = sp.csr_array(parts, shape=(height, width))
-    wide.eliminate_zeros()
+        wide = sp.csr_array((matrix.data, columns[matrix.indices], matrix.indptr), (height, width))
+        for places, values in extras:
+            entries = (np.broadcast_to(values, height), (np.arange(height), places))
+            wide = wide + sp.csr_array(entries, (height, width))
+        return wide.sorted_indices()
+    data = np.empty((height, count + len(extras)))
+    indices = np.empty(data.shape, np.int32 if data.size < 2**31 else np.int64)
+    data[:, :count], indices[:, :count] = matrix, columns
+    for number, (places, values) in enumerate(extras, count):
+        data[:, number], indices[:, number] = values, places
+    starts = np.arange(height + 1, dtype=indices.dtype) * data.shape[1]
+    wide = sp.csr_array((data.ravel(), indices.ravel(), starts), (height, width))
+    if not data.all():
+        wide.eliminate_zeros()
     return wide

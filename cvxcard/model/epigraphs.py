@@ -12,7 +12,7 @@ from cvxcard.model import losses
 from cvxcard.model.csr import placed
 from cvxcard.model.losses import Loss
 from cvxcard.model.program import Cone, Program
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, Ints
 
 _HEADROOM = 30.0  # a logarithm's argument is restated in units that keep it between 1 and this
 
@@ -32,70 +32,74 @@ def with_loss(program: Program, loss: Loss) -> Program:
         beyond = 2 * curve.width * weights
         parts = [(-1.0, -np.inf, 0.0, 2 * weights), (-1.0, 0, beyond, 0.0), (1.0, 0, beyond, 0.0)]
         return _with_slacks(program, loss, parts, True)
-    if isinstance(curve, losses.Exponential):  # t >= exp(r)
+    if isinstance(curve, losses.Exponential):  # exp(r) <= t
         program, t = _with_columns(program, weights)
-        return _with_exponentials(program, (_matrix(program, loss), loss.offset), (t, 0.0))
-    if isinstance(curve, losses.NegativeLog):  # exp(-t) <= r / unit
-        size = abs(loss.matrix).max() * np.median(program.scaling.columns[loss.columns])
-        size = max(size, np.abs(loss.offset).max()) or 1.0
-        unit = np.clip(1.0, size / _HEADROOM, size)
-        program = replace(program, constant=program.constant - weights.sum() * np.log(unit))
-        program, t = _with_columns(program, weights)
-        above = (_matrix(program, loss) / unit, loss.offset / unit)
-        return _with_exponentials(program, (-t, 0.0), above)
+        return _with_exponentials(program, _matrix(program, loss, (t, 1.0)), loss.offset)
+    if isinstance(curve, losses.NegativeLog):
+        return _with_negative_log(program, loss)
     return _with_log_sum_exp(program, loss)
+
+
+def _with_negative_log(program: Program, loss: Loss) -> Program:
+    """exp(-t) <= s and unit * s = r."""
+    size = abs(loss.matrix).max() * np.median(program.scaling.columns[loss.columns])
+    size = max(size, np.abs(loss.offset).max()) or 1.0
+    unit = float(np.clip(1.0, size / _HEADROOM, size))
+    program = replace(program, constant=program.constant - loss.weights.sum() * np.log(unit))
+    program, t = _with_columns(program, loss.weights)
+    program = _with_slacks(program, loss, [(-unit, -np.inf, 0.0, 0.0)], True)
+    rows = _entries(program, (t, -1.0), (t + len(t), 1.0))
+    return _with_exponentials(program, rows, np.zeros(len(t)))
 
 
 def _with_log_sum_exp(program: Program, loss: Loss) -> Program:
     """t >= log(sum(exp(r))) as exp(r - t) <= share and sum(share) <= 1. Logistic adds r = 0."""
     classes = loss.curve.classes if isinstance(loss.curve, losses.Softmax) else 1
-    count, width = len(loss.offset) // classes, program.size
-    sample = np.arange(len(loss.offset)) // classes
+    program, t = _with_columns(program, loss.weights[::classes])
+    program, shares = _with_columns(program, np.zeros(len(loss.offset)))
+    terms = list(shares.reshape(-1, classes).T)
     if isinstance(loss.curve, losses.Logistic):
-        sample = np.append(sample, sample)
-    linear = np.append(loss.weights[::classes], np.zeros(len(sample)))
-    program, own = _with_columns(program, linear)
-    matrix = _matrix(program, loss)
-    matrix.resize((len(sample), program.size))
-    offset = np.append(loss.offset, np.zeros(len(sample) - len(loss.offset)))
-    program = _with_exponentials(program, (matrix - own[sample], offset), (own[count:], 0.0))
-    entries = (np.ones(len(sample)), (sample, width + count + np.arange(len(sample))))
-    totals = sp.csr_array(entries, shape=(count, program.size))
-    return program.with_rows(totals, np.full(count, -np.inf), np.ones(count))
+        program, others = _with_columns(program, np.zeros(len(t)))
+        rows = _entries(program, (t, -1.0), (others, 1.0))
+        program, terms = _with_exponentials(program, rows, np.zeros(len(t))), [*terms, others]
+    totals = _entries(program, *((columns, 1.0) for columns in terms))
+    program = program.with_rows(totals, np.full(len(t), -np.inf), np.ones(len(t)))
+    rows = _matrix(program, loss, (np.repeat(t, classes), -1.0), (shares, 1.0))
+    return _with_exponentials(program, rows, loss.offset)
 
 
 def _with_slacks(program: Program, loss: Loss, parts: list[Any], equal: bool) -> Program:
-    """r + sum(sign * t) <= 0, or = 0. A part is t's sign, lower bound, cost and curvature."""
-    count, first = len(loss.offset), program.size
-    signs, lower, linear, curvature = (
-        np.concatenate([np.broadcast_to(value, count) for value in field]).astype(float)
-        for field in zip(*parts, strict=True)
-    )
-    program = program.with_columns(lower, np.full(len(lower), np.inf), linear)
-    hessian = program.hessian.plus_diagonal(np.append(np.zeros(first), curvature))
-    own = np.arange(len(signs))
-    slacks = sp.csr_array((signs, (own % count, first + own)), shape=(count, program.size))
+    """r + sum(factor * t) <= 0, or = 0. A part is t's factor, lower bound, cost and curvature."""
+    count, slacks = len(loss.offset), []
+    for factor, lower, linear, curvature in parts:
+        program, t = _with_columns(program, np.broadcast_to(linear, count), lower)
+        diagonal = np.zeros(program.size)
+        diagonal[t] = curvature
+        program = replace(program, hessian=program.hessian.plus_diagonal(diagonal))
+        slacks.append((t, factor))
     least = -loss.offset if equal else np.full(count, -np.inf)
-    rows = _matrix(program, loss) + slacks
-    return replace(program, hessian=hessian).with_rows(rows, least, -loss.offset)
+    return program.with_rows(_matrix(program, loss, *slacks), least, -loss.offset)
 
 
-def _with_columns(program: Program, linear: Floats) -> tuple[Program, Any]:
-    """The program with free columns at these costs, and the matrix that picks them."""
-    free = np.full(len(linear), np.inf)
-    wider = program.with_columns(-free, free, linear)
-    return wider, sp.eye_array(len(linear), wider.size, k=program.size, format="csr")
+def _with_columns(program: Program, linear: Floats, lower: float = -np.inf) -> tuple[Program, Ints]:
+    """The program with more columns at these costs, and their numbers."""
+    ends = np.full(len(linear), lower, float), np.full(len(linear), np.inf)
+    return program.with_columns(*ends, linear), program.size + np.arange(len(linear))
 
 
-def _with_exponentials(program: Program, power: tuple[Any, Any], above: tuple[Any, Any]) -> Program:
-    """exp(`power`) <= `above`, each a matrix and an offset."""
-    count = power[0].shape[0]
-    stacked = sp.vstack([power[0], sp.csr_array((count, program.size)), above[0]], format="csr")
-    offset = np.ones((count, 3))
-    offset[:, 0], offset[:, 2] = power[1], above[1]
-    order = np.arange(3 * count).reshape(3, count).ravel(order="F")
-    return program.with_cones(stacked[order], offset.ravel(), (Cone("exponential", 3),) * count)
+def _with_exponentials(program: Program, rows: Any, offset: Floats) -> Program:
+    """For each row, exp(`offset` + all its terms but the last) <= its last term."""
+    count, starts = len(offset), np.repeat(rows.indptr, 3)[2:]
+    starts[1::3] -= 1
+    starts[2::3] -= 1
+    spread = sp.csr_array((rows.data, rows.indices, starts), (3 * count, program.size))
+    offsets = np.column_stack([offset, np.ones(count), np.zeros(count)])
+    return program.with_cones(spread, offsets.ravel(), (Cone("exponential", 3),) * count)
 
 
-def _matrix(program: Program, loss: Loss) -> Any:
-    return placed(loss.matrix, loss.columns, program.size)
+def _matrix(program: Program, loss: Loss, *extras: tuple[Ints, float]) -> Any:
+    return placed(loss.matrix, loss.columns, program.size, *extras)
+
+
+def _entries(program: Program, *extras: tuple[Ints, float]) -> Any:
+    return placed(np.zeros((len(extras[0][0]), 0)), np.zeros(0, np.int64), program.size, *extras)

@@ -159,4 +159,5 @@ def _widened(matrix: Any, width: int) -> Any:
 
 
 def _stacked(top: Any, bottom: Any) -> Any:
-    return sp.csr_array(sp.vstack([top, sp.csr_array(bottom)], format="csr"))
+    bottom = sp.csr_array(bottom)
+    return sp.csr_array(sp.vstack([top, bottom], format="csr")) if top.shape[0] else bottom

@@ -1,4 +1,4 @@
-"""How time and memory grow with n, and what a new process pays. Each row is a process of its own.
+"""How time and memory grow with the data, and what a new process pays. Each row is a process.
 
 python examples/benchmarks/growth.py          on Linux or macOS
 """
@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 from statistics import median
 
 PRELUDE = """
@@ -15,61 +16,51 @@ started = time.perf_counter()
 import cvxpy as cp
 imported = time.perf_counter() - started
 import resource, sys
-import numpy as np
-import cvxcard
+import cvxcard, kinds
 
 def peak():
     units = 1e6 if sys.platform == "darwin" else 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units
 
-def portfolio(n, k):
-    market, w = cvxcard.datasets.factor_market(n, 20), cp.Variable(n, nonneg=True)
-    risk = cp.sum_squares(market.loadings.T @ w) + cp.sum_squares(cp.multiply(market.specific, w))
-    target = market.mean.mean() + 0.2 * (market.mean.max() - market.mean.mean())
-    constraints = [cp.sum(w) == 1, market.mean @ w >= target, cvxcard.card(w) <= k]
-    return cp.Problem(cp.Minimize(risk), constraints)
+def solve(cost, constraints, rules):
+    return cvxcard.solve(cp.Problem(cp.Minimize(cost), constraints + rules))
 
-cvxcard.solve(portfolio(100, 5))
+solve(*kinds.least_squares(60, 100, 5))
 """
-
 START_UP = "print(time.perf_counter() - started, imported)"
-
-FACTOR_MODEL = """
-problem, before = portfolio({n}, 50), peak()
-print(cvxcard.solve(problem).seconds, peak() - before, peak())
+SOLVE = """
+model, before = kinds.{}, peak()
+print(solve(*model).seconds, peak() - before, peak())
 """
-
-LEAST_SQUARES = """
-rng = np.random.default_rng(0)
-matrix, x = rng.standard_normal((1000, 50_000)), cp.Variable(50_000)
-response = matrix[:, :20].sum(axis=1) + rng.standard_normal(1000)
-cost = cp.sum_squares(matrix @ x - response)
-result = cvxcard.solve(cp.Problem(cp.Minimize(cost), [cvxcard.card(x) <= 20]))
-print(result.seconds, peak() / (matrix.nbytes / 1e6))
-"""
+TENFOLD = [
+    ("replication(3000, 100)", "replication(30_000, 1000)"),
+    ("risk_cap(3000, 100)", "risk_cap(30_000, 1000)"),
+    ("logistic(1000, 1000, 10)", "logistic(10_000, 1000, 10)"),
+    ("logistic(1000, 1000, 10)", "logistic(1000, 10_000, 10)"),
+    ("cvar(1000, 200, 10)", "cvar(10_000, 200, 10)"),
+    ("least_squares(1000, 5000, 20)", "least_squares(1000, 50_000, 20)"),
+]
 
 
 def measure(code, **environment):
     command = [sys.executable, "-c", PRELUDE + code]
-    return map(float, subprocess.check_output(command, env=os.environ | environment).split())
+    output = subprocess.check_output(
+        command, env=os.environ | environment, cwd=Path(__file__).parent
+    )
+    return tuple(map(float, output.split()))
 
 
 first, later = [], []
 for _ in range(5):
     with tempfile.TemporaryDirectory() as cache:
         for times in (first, later):
-            times.append(tuple(measure(START_UP, NUMBA_CACHE_DIR=cache)))
+            times.append(measure(START_UP, NUMBA_CACHE_DIR=cache))
 for name, times in (("first process, compiling", first), ("later process", later)):
     total, imported = map(median, zip(*times, strict=True))
     print(f"{name}: {total:.2f} s with the imports, {total / imported:.1f} times import cvxpy")
 
-rows = {n: tuple(measure(FACTOR_MODEL.format(n=n))) for n in (3000, 30_000)}
-for n, (seconds, added, whole) in rows.items():
-    print(f"factor model, n = {n}: {seconds:.2f} s, {whole:.0f} MB, {added:.0f} for the solve")
-time_growth, _, memory_growth = (
-    big / max(small, 1e-9) for small, big in zip(*rows.values(), strict=True)
-)
-print(f"growth: time {time_growth:.1f} times, the process's memory {memory_growth:.1f} times")
-
-seconds, share = measure(LEAST_SQUARES)
-print(f"least squares, 1000 x 50000: {seconds:.1f} s, {share:.1f} times the matrix's memory in all")
+print("| Model | Time | Memory that the solve adds | Process |" + "\n" + "|---" * 4 + "|")
+for pair in [*TENFOLD, ("sparse_nonnegative(5000, 50_000, 3000)",)]:
+    for model in pair:
+        seconds, added, whole = measure(SOLVE.format(model))
+        print(f"| `{model}` | {seconds:.2f} s | {added:.0f} MB | {whole:.0f} MB |", flush=True)

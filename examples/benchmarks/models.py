@@ -1,4 +1,4 @@
-"""Other kinds of model under `auto`, and the papers' methods on portfolios.
+"""Each kind of model at full size under `auto`, and the papers' methods on portfolios.
 
 python examples/benchmarks/models.py [FOLDER]       with OR-Library's port files, if given
 """
@@ -9,32 +9,25 @@ from pathlib import Path
 from statistics import fmean, geometric_mean
 
 import cvxpy as cp
-import numpy as np
+import kinds
 
 import cvxcard
-from cvxcard import card, datasets, zero_or_at_least
+from cvxcard import card, datasets
 
-
-def kinds():
-    """For each kind of model: its cost, convex constraints and rules."""
-    rng, market = np.random.default_rng(0), datasets.factor_market(100)
-    w, x = cp.Variable(100, nonneg=True), cp.Variable(100)
-    risk, invested = cp.quad_form(w, market.cov), [cp.sum(w) == 1]
-    returns = rng.multivariate_normal(market.mean, market.cov, 200)
-    features = rng.standard_normal((400, 100))
-    labels = np.sign(features[:, :8].sum(axis=1) + 2 * rng.standard_normal(400))
-    signal = np.repeat(rng.standard_normal(5), 20) + 0.3 * rng.standard_normal(100)
-    held = np.repeat([0.05, 0.0], [20, 80])
-    return {
-        "holdings": (risk, invested, [card(w) <= 8]),
-        "minimum size": (risk, invested, [zero_or_at_least(w, 0.08)]),
-        "trades": (risk, invested, [card(w - held) <= 6]),
-        "sectors": (risk, invested, [card(w, groups=np.arange(100) // 4) <= 4]),
-        "change points": (cp.sum_squares(x - signal), [], [card(cp.diff(x)) <= 4]),
-        "risk cap": (-market.mean @ w, [*invested, risk <= 0.018**2], [card(w) <= 5]),
-        "CVaR": (cp.sum_largest(-returns @ w, 10), invested, [card(w) <= 6]),
-        "logistic": (cp.sum(cp.logistic(-cp.multiply(labels, features @ x))), [], [card(x) <= 6]),
-    }
+SIZES = [
+    (kinds.replication, 3000, 300),
+    (kinds.risk_cap, 3000, 100),
+    (kinds.rebalancing, 2000, 100),
+    (kinds.cvar, 2000, 100, 10),
+    (kinds.cvar, 200, 100, 6),
+    (kinds.logistic, 500, 1000, 10),
+    (kinds.hinge, 500, 500, 10),
+    (kinds.huber, 500, 1000, 10),
+    (kinds.groups, 400, 2000, 10),
+    (kinds.outliers, 2000, 10, 300),
+    (kinds.change_points, 100_000, 50),
+    (kinds.sparse_nonnegative, 1000, 10_000, 500),
+]
 
 
 def convex_seconds(cost, constraints):
@@ -48,11 +41,14 @@ def fastest(problem, **options):
     return min((cvxcard.solve(problem, **options) for _ in range(2)), key=lambda r: r.seconds)
 
 
-print("| Model, n = 100 | Convex | auto | Ratio |\n|---|---|---|---|")
-for name, (cost, constraints, rules) in kinds().items():
-    convex = min(convex_seconds(cost, constraints) for _ in range(2))
-    seconds = fastest(cp.Problem(cp.Minimize(cost), constraints + rules)).seconds
-    print(f"| {name} | {convex * 1e3:.0f} ms | {seconds * 1e3:.0f} ms | {seconds / convex:.0f} |")
+print("| Model | Size | K | Convex | `auto` | Ratio | Proven gap |" + "\n" + "|---" * 7 + "|")
+for kind, *shape, k in SIZES:
+    cost, constraints, rules = kind(*shape, k)
+    convex = convex_seconds(cost, constraints)
+    result = fastest(cp.Problem(cp.Minimize(cost), constraints + rules))
+    name, size = kind.__name__.replace("_", " "), " x ".join(f"{n:,}" for n in shape)
+    times = f"{convex:.2f} s | {result.seconds:.2f} s | {result.seconds / convex:.2f}"
+    print(f"| {name} | {size} | {k} | {times} | {result.gap:.1%} |", flush=True)
 
 if len(sys.argv) > 1:
     markets = [datasets.read_port(Path(sys.argv[1]) / f"port{i}.txt") for i in range(1, 6)]

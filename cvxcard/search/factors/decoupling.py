@@ -122,7 +122,7 @@ class Decoupling:
             np.hstack([charge, np.broadcast_to(only_first, shape)]),
             np.concatenate([load, np.zeros((len(load), *shape))], axis=2),
             land.slopes[0, index],
-            self.effect[:, index],
+            self.effect.take(index, axis=1),
             self.diagonals[:, index],
             self._padding[index],
             self._kinks.on(index),

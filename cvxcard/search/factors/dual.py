@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 from cvxcard.search.factors.decoupling import Columns, Prices
 from cvxcard.utilities.arrays import Floats
 
-_UNLIKELY = 1e-7  # a piece with a smaller share adds nothing to the Hessian
+_MINOR = 0.02  # of the mean share: pieces below it are left out of the Hessian, which loses as much
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-11, 1e6  # of the Hessian's diagonal
 _CAP_STEP = 0.2  # a cap's multiplier may fall to this share of itself in one step
 
@@ -149,9 +149,10 @@ class Dual:
     def _hessian(self, response: Response) -> tuple[Floats, Floats]:
         """Minus the Hessian; and its diagonal if no column were held, by which steps are damped."""
         prices, columns, shares = self._prices, self.columns, response.shares
-        layer, column = np.nonzero((shares > _UNLIKELY) & (columns.low < columns.high))
+        ranges = shares * (columns.low < columns.high)
+        layer, column = np.nonzero(ranges > _MINOR * ranges.mean())
         x, kinks = response.x[layer, column], columns.kinks.on(column)
-        rates = columns.effect[:, column]
+        rates = columns.effect.take(column, axis=1)
         rates[prices.budgets] += (kinks.weights[1:] * (x > kinks.at)).sum(axis=1)
         rates[prices.caps] += columns.diagonals[1:, column] * x
         rates *= np.sqrt(shares[layer, column] / response.curvature[column])
@@ -176,15 +177,23 @@ class Dual:
     def _spread(self, response: Response) -> Floats:
         """The covariance, over the choice of pieces, of what the columns add to the rows."""
         prices, columns = self._prices, self.columns
-        torn = np.flatnonzero(response.shares.max(axis=0) < 1 - 100 * _UNLIKELY)
+        doubt = 1 - response.shares.max(axis=0)
+        torn = np.flatnonzero(doubt > _MINOR * doubt.mean())
         x, shares, kinks = response.x[:, torn], response.shares[:, torn], columns.kinks.on(torn)
-        added = columns.effect[:, None, torn] * x
-        beyond = np.maximum(x - kinks.at[:, None], 0.0)
+        totals = np.cumsum(shares, axis=0)
+        weights = np.sqrt(shares[1:] * totals[:-1] / totals[1:] / self.temperature)
+
+        def contrasts(values: Floats) -> Floats:
+            """Each piece against the mean of those before it. Their squares sum to the variance."""
+            means = np.cumsum(values * shares, axis=-2) / totals
+            return (values[..., 1:, :] - means[..., :-1, :]) * weights
+
+        added = columns.effect.take(torn, axis=1)[:, None] * contrasts(x)
+        beyond = contrasts(np.maximum(x - kinks.at[:, None], 0.0))
         added[prices.budgets] += np.einsum("bkj,kpj->bpj", kinks.weights[1:], beyond)
-        added[prices.caps] += columns.diagonals[1:, None, torn] * (x * x / 2)
-        added[prices.limits] += columns.load[:, :, torn]
-        added -= np.einsum("mpj,pj->mj", added, shares)[:, None]
-        added = (added * np.sqrt(shares / self.temperature)).reshape(len(added), -1)
+        added[prices.caps] += columns.diagonals[1:, None, torn] * contrasts(x * x / 2)
+        added[prices.limits] += contrasts(columns.load[:, :, torn])
+        added = added.reshape(len(added), -1)
         self.work += added.size * (1 + len(added) / 100) / 100
         return added @ added.T
 

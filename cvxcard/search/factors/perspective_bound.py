@@ -75,7 +75,9 @@ def _raise_bound(run: Run, parts: Decoupling, choices: Dual, at: Response) -> No
     with np.errstate(all="ignore"):
         response, bare = dual.respond(at.multipliers), dual.respond(without_cost, worth=0.0)
         terms = np.abs(at.multipliers) @ np.abs(levels) + np.abs(response.scores.min(axis=0)).sum()
-    if np.isfinite(terms := terms + abs(response.value) + abs(land.levels[0])):
+    if (
+        terms := terms + abs(response.value) + abs(land.levels[0])
+    ) < 1e100:  # else a range is endless
         run.raise_bound(land.levels[0] + response.value - _ROUNDING * terms)
         if _PLAINLY * terms < bare.value < math.inf:
             run.raise_bound(math.inf)

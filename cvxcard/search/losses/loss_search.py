@@ -104,7 +104,7 @@ class LossEngine:
         if (entries := width * (land.residuals + width) + 1) > _LARGEST_FIT:
             raise Unsuited("the support is too large for dense arrays")
         prices = np.array([rules.price(support) for support in supports])
-        together = max(1, int(_MOST_ENTRIES / entries))
+        together = max(1, int(_MOST_ENTRIES / (entries + width**3 / 50)))
         for first in range(0, len(supports), together):
             batch, span = (
                 gather(land, pieces[first : first + together]),

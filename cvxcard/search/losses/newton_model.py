@@ -139,7 +139,7 @@ class NewtonModel:
             r, weight = self._residuals(features), factors @ weights
             from_above = random.random() < 1 - 2.5 * abs(np.mean(r > 0) - 0.5)
             least, most = _WIDE if from_above else _NARROW
-            crowd = min(len(r), _TAIL * (1 + np.count_nonzero(r > 0)))
+            crowd = min(len(r), _TAIL * (1 + int(np.count_nonzero(r > 0))))
             spread = least * (most / least) ** random.random() * np.sqrt(crowd * (1 + moved))
             near = min(moved + int(spread), len(r) - 1)
             width = np.partition(np.abs(r), near)[near] / 2 or np.abs(r).max() or 1.0
