@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import clarabel
@@ -104,22 +105,15 @@ class _Clarabel:
             setattr(settings, key, value)
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
-        form, entries, deadline = self._form, self._entries, time.perf_counter() + seconds
-        if self._solver is None and seconds < entries * _SET_UP_SECONDS:
-            return Answer("failed")  # the set-up cannot be interrupted
-        self._settings.time_limit = seconds
-        if self._solver is not None and self._solver.is_data_update_allowed():
-            self._solver.update(q=q, b=b, settings=self._settings)
-        else:
-            cones = [
-                clarabel.ZeroConeT(form.equalities),
-                clarabel.NonnegativeConeT(form.inequalities),
-            ]
-            cones += [_clarabel_cone(cone) for cone in form.cones]
-            self._solver = clarabel.DefaultSolver(
-                form.upper_triangle, q, form.matrix, b, cones, self._settings
-            )
-        answer = self._solve_aside(deadline) if entries > _LARGE else self._solver.solve()
+        if self._solver is None and seconds < self._entries * _SET_UP_SECONDS:
+            return Answer("failed")  # copying the data cannot be interrupted
+        self._settings.time_limit, abandoned = seconds, threading.Event()
+        job = partial(self._run, self._solver, q, b, abandoned)
+        self._solver = None
+        # In a thread, a long iteration holds up neither the limit nor Ctrl-C.
+        deadline = time.perf_counter() + seconds + _LATE
+        done = finish_by(deadline, job, abandoned.set) if self._entries > _LARGE else job()
+        self._solver, answer = done or (None, None)
         if answer is None:
             return Answer("failed")
         status = str(answer.status)
@@ -135,16 +129,24 @@ class _Clarabel:
         }
         return Answer(proofs.get(status, "failed"))
 
-    def _solve_aside(self, deadline: float) -> Any:
-        """Solve in a thread, so that a long iteration holds up neither the limit nor Ctrl-C."""
-        solver, abandoned = self._solver, threading.Event()
-        if hasattr(solver, "set_termination_callback"):
+    def _run(
+        self, solver: Any, q: Floats, b: Floats, abandoned: threading.Event
+    ) -> tuple[Any, Any]:
+        form = self._form
+        if solver is not None and solver.is_data_update_allowed():
+            solver.update(q=q, b=b, settings=self._settings)
+        else:
+            cones = [
+                clarabel.ZeroConeT(form.equalities),
+                clarabel.NonnegativeConeT(form.inequalities),
+                *map(_clarabel_cone, form.cones),
+            ]
+            solver = clarabel.DefaultSolver(
+                form.upper_triangle, q, form.matrix, b, cones, self._settings
+            )
+        if self._entries > _LARGE and hasattr(solver, "set_termination_callback"):
             solver.set_termination_callback(lambda _: abandoned.is_set())
-        self._solver = None
-        answer = finish_by(deadline + _LATE, solver.solve, abandoned.set)
-        if answer is not None:
-            self._solver = solver
-        return answer
+        return solver, None if abandoned.is_set() else solver.solve()
 
 
 def _clarabel_cone(cone: Cone) -> Any:

@@ -24,6 +24,7 @@ _OPTIONS: dict[str, Any] = {
     "simplex_strategy": 0,  # primal after a change of cost, dual after one of bounds
 }
 _LARGE = 20_000  # matrix entries, from which presolve or one factorisation may outlast a limit
+_PIVOTS = 50  # for each row and column; a sound solve takes one or two
 _SHORT_ROW = 30  # entries; an iteration touches few of the short rows, and all of the others
 _ROWWISE, _MINIMISE = 2, 1  # HiGHS's codes
 
@@ -74,8 +75,10 @@ class Simplex(ConvexSolver):
 
     is_exact = True
 
-    def __init__(self, program: Program, deadline: float = math.inf) -> None:
+    def __init__(self, program: Program, deadline: float = math.inf, pivots: int = 0) -> None:
+        """A solve fails after so many `pivots`. By default that stops only one that cycles."""
         super().__init__(program, None, deadline)
+        self._pivots = pivots or _PIVOTS * sum(program.rows.shape) + 1000
         self._highs: Any = None
         self._overhead = 300 + 0.3 * sum(program.rows.shape) + 0.02 * program.rows.nnz
         self._loaded: list[Floats] = []  # the bounds, cost and sides that HiGHS holds
@@ -124,11 +127,13 @@ class Simplex(ConvexSolver):
             return "kTimeLimit"
         cold = self._highs is None
         if cold:
-            self._highs, self._loaded = load_highs(program, **_OPTIONS), self._own()
+            self._highs = load_highs(program, simplex_iteration_limit=self._pivots, **_OPTIONS)
+            self._loaded = self._own()
         highs = self._highs
         self._update(data)
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-        if not cold or program.rows.nnz < _LARGE:
+        # Where a warm solve goes wrong, HiGHS starts afresh on a clock of its own.
+        if program.rows.nnz < _LARGE or (not cold and seconds == math.inf):
             highs.run()
         else:
             self._highs = None

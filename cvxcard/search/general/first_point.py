@@ -7,11 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from cvxcard.model.hessian import Hessian
+from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
 from cvxcard.search.walks.first_supports import known_supports, support_near
-from cvxcard.subproblems.simplex import Simplex
+from cvxcard.subproblems.simplex import Simplex, linear_solver
+from cvxcard.subproblems.support import solve_on_support
+from cvxcard.utilities.arrays import Floats
 
 _LARGE = 30_000  # matrix entries; below this the relaxation itself comes soon enough
+_PIVOTS = 2000  # beyond one for each row; a vertex that needs more is no longer cheap
+_TIME = 0.4  # of a time limit, which leaves the search a chance if no vertex serves
 
 
 def offer_first_point(run: Run) -> None:
@@ -25,21 +30,37 @@ def offer_first_point(run: Run) -> None:
         return
     for support in known_supports(run):
         run.offer(support)
-    if not run.best:
-        program, rules = model.without_smooth_terms, model.rules
-        lower, upper = rules.hull(rules.present, program.lower, program.upper)
-        z = np.clip(0.0, lower, upper)
-        z[rules.columns] = np.clip(0.0, rules.low[0], rules.high[0])
-        if program.violation(z) > 0:
-            nothing = np.zeros(program.size)
-            flat = replace(program, hessian=Hessian(nothing), linear=nothing, units=program.scaling)
-            # The simplex method leaves a column at a bound, so first try it with rest as a bound.
-            solver = Simplex(flat, run.deadline)
-            above_rest = lower.copy()
-            above_rest[rules.columns] = z[rules.columns]
-            vertex = solver.solve(above_rest, upper)
-            vertex = vertex if vertex.solved else solver.solve(lower, upper)
-            z = vertex.z if vertex.solved else z
-        support = support_near(model, np.append(z, np.zeros(model.program.size - len(z))))
-        run.offer(support)
+    solver = linear_solver(run.solver)
+    if not run.best and solver.is_exact and not len(model.rules.most) and model.smooth is None:
+        # Without a limit any solution will do, and the relaxation's is as cheap as any.
+        if (vertex := relax(run, solver=solver)).solved:
+            # An entry short of its minimum size goes up to it, as others may rest on it.
+            distance = model.rules.distances(vertex.z) / model.negligible
+            distance[0, (distance[0] > 1) & model.rules.present[1:].any(axis=0)] = np.inf
+            support = np.argmin(distance.clip(min=1), axis=0)
+            known = vertex if np.all(distance.min(axis=0) <= 1) else None
+            run.keep(solve_on_support(model, solver, support, known=known))
+    elif not run.best:
+        z = _near_rest(run)
+        run.offer(support_near(model, np.append(z, np.zeros(model.program.size - len(z)))))
     run.record_best()
+
+
+def _near_rest(run: Run) -> Floats:
+    """A point that meets the linear rows, with most counted columns at rest."""
+    program, rules = run.model.without_smooth_terms, run.model.rules
+    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    z = np.clip(0.0, lower, upper)
+    z[rules.columns] = np.clip(0.0, rules.low[0], rules.high[0])
+    if program.violation(z) <= 0:
+        return z
+    nothing = np.zeros(program.size)
+    flat = replace(program, hessian=Hessian(nothing), linear=nothing, units=program.scaling)
+    solver = Simplex(flat, run.deadline, _PIVOTS + len(program.row_lower))
+    # The simplex method leaves a column at a bound, so it first gets rest as a bound.
+    above_rest = lower.copy()
+    above_rest[rules.columns] = z[rules.columns]
+    with solver.hurried(_TIME):
+        vertex = solver.solve(above_rest, upper)
+        vertex = vertex if vertex.solved else solver.solve(lower, upper)
+    return vertex.z if vertex.solved else z

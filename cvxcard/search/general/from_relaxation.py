@@ -23,14 +23,13 @@ from cvxcard.utilities.arrays import Floats, Ints
 
 _AGREEING = 8  # reweighted starts that must end at the best support
 # In units of work.
-_FOR_REWEIGHTING = 4e6
-_FOR_THE_SOLVER = 1e6
+_FOR_REWEIGHTING = 4e6  # a planted answer may take hundreds of starts
+_FOR_THE_SOLVER = 1e6  # some hundred supports of a small model
 _FOR_A_LINEAR_COST = 6e6  # there the estimates are rough, and many more supports must be solved
 
 
 def search_linear(run: Run) -> None:
-    allowance = _FOR_THE_SOLVER if run.model.program.is_costless else _FOR_A_LINEAR_COST
-    _search(run, lambda run, centre: TableauPath(run), allowance)
+    _search(run, lambda run, centre: TableauPath(run), _FOR_A_LINEAR_COST)
 
 
 def search_general(run: Run) -> None:

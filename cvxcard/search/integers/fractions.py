@@ -44,7 +44,8 @@ def with_fractions(model: Model) -> Model:
     column, anchor = rules.entries.column, rules.entries.anchor
     steps = (anchor - origin[column]) / np.where(step > 0, step, np.nan)[column]
     on_lattice = np.abs(steps - np.rint(steps)) <= _ROUNDING
-    added = (column[on_lattice], anchor[on_lattice], step[column[on_lattice]])
+    column, anchor = column[on_lattice], anchor[on_lattice]
+    added = Sizes(column, anchor, step[column], np.zeros_like(column))
     sizes = Sizes._make(map(np.append, rules.sizes, added))
     limits = (rules.weights, rules.least, rules.most)
     return replace(

@@ -22,14 +22,15 @@ _LOOKED_AT = 300  # of the best moves
 _UNLAWFUL = 4  # after so many moves that break a rule, no more entries are woken without a swap
 _PATIENCE = 12  # moves without a gain, after which a walk ends
 _BARRED = 6  # moves, at most, for which a column stays as it is after going uphill
-_KICKS = 20  # without a new best point
+_KICKS = 40  # without a new best point
 _MOST_FORCED = 4  # entries that a kick sends to rest
+_ENTRANTS = 0.3  # the share of the columns that may take their place, so that kicks differ
 _PENALTY, _ADAPTING = 10.0, 2.0  # at the start of a walk, and its factor at each move
 _STRICT = 1e9  # a penalty that no gain outweighs
 _REFUTED = 8  # estimates that a solve has shown wrong, after which the search ends
 # In units of work, about a microsecond each.
-_MOVE_WORK, _PAIR_WORK = 400, 0.04
-_ALLOWANCE = 1.2e5
+_MOVE_WORK, _PAIR_WORK = 60, 0.05  # a move on a small model is undercharged, as those are hardest
+_ALLOWANCE = 1e5  # a few convex solves of 500 assets
 
 
 def improve_on_lattice(run: Run, relaxed: Solution) -> None:
@@ -81,12 +82,13 @@ class _Walker:
     def _walk(self, forced: int, allowance: float) -> None:
         run, d, cost, penalty = self._run, self._best, self._lowest, _PENALTY
         barred_until, turn, idle, lowest = np.zeros(len(d)), 0, 0, np.inf
+        tenure = min(_BARRED, np.sum(d != self.steps.to_rest) / 4)  # or no column could move
         while idle < _PATIENCE and self._may_go_on(allowance):
             moved = next(self._moves(d, barred_until <= turn, penalty, turn < forced), d)
             moved_cost, inside = self._cost(moved), self._keeps_rows(moved)
             gains = inside and moved_cost < min(cost, lowest)
             if not gains:
-                barred_until[moved != d] = turn + 2 + _BARRED * run.rng.random()
+                barred_until[moved != d] = turn + 2 + tenure * run.rng.random()
             d, cost, turn, idle = moved, moved_cost, turn + 1, 0 if gains else idle + 1
             lowest = cost if gains else lowest
             penalty = penalty / _ADAPTING if inside else penalty * _ADAPTING
@@ -102,6 +104,7 @@ class _Walker:
         self.work += _MOVE_WORK + _PAIR_WORK * change.size
         if kick and frees.any():
             change[~(frees & (first == self._run.rng.choice(first[frees])))] = np.inf
+            change[:, self._run.rng.random(len(d)) > _ENTRANTS] = np.inf
         wakes = (d == steps.to_rest) & ~frees[:, None] & (second != 0)
         others = np.setdiff1d(np.arange(len(steps.least)), tight)
         rows, activity = steps.rows[others], steps.rows[others] @ d
@@ -148,7 +151,7 @@ class _Walker:
 
     def _is_lawful(self, d: Floats) -> bool:
         model, support = self._run.model, self._support(d)
-        self.work += _MOVE_WORK / 4 + _PAIR_WORK * model.program.size
+        self.work += _MOVE_WORK + _PAIR_WORK * model.program.size
         if not model.rules.allows(support):
             return False
         distance = model.rules.distances(self._z(d))[support, np.arange(len(support))]

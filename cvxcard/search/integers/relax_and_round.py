@@ -25,13 +25,13 @@ from cvxcard.utilities.arrays import Floats, Ints
 _FRACTION = 1e-6  # what an interior solver may leave of a whole number
 _TIME_FOR_FRACTIONS = 0.6  # of a time limit; the rounding needs the rest
 _SUPPORTS = 2  # of the best are rounded, as the rounding may change their order
-_FEW = 16  # integer and counted columns, on which a tree often ends within its work
+_FEW = 16  # integer or counted columns, on which a tree often ends within its work
 _TREE_WORK = 1e6  # about a microsecond each
 
 
 def search_integers(run: Run, search: Callable[[Run], None]) -> None:
     """`search` is the search for models without integer variables."""
-    model, program = run.model, run.model.program
+    model, program, effort = run.model, run.model.program, run.options.effort
     if run.options.solver in MIP_SOLVERS:  # the user has named the solver for it
         solve_as_mip(run)
         return
@@ -42,12 +42,11 @@ def search_integers(run: Run, search: Callable[[Run], None]) -> None:
         run.offer(model.rules.support_of(run.start, model.negligible), whole=run.start)
     if not run.finished and (program.cones or program.hessian.diagonal.any()):
         _relax_and_round(run, search)
+        if not run.finished and max(model.integer.sum(), model.rules.size) <= _FEW * effort:
+            ConvexTree(run).search(_TREE_WORK * effort)
     if not run.finished and suits_highs(model):
         with suppress(Unsuited):
             search_with_highs(run)
-    open_columns = np.union1d(np.flatnonzero(model.integer), model.rules.columns)
-    if not run.finished and len(open_columns) <= _FEW * run.options.effort:
-        ConvexTree(run).search(_TREE_WORK * run.options.effort)
     if not run.finished and not run.best:
         solve_as_mip(run)
 
@@ -81,8 +80,9 @@ def _round_on_support(run: Run, z: Floats) -> None:
     def fractional(z: Floats) -> Ints:
         return np.flatnonzero(model.integer & (np.abs(z - np.rint(z)) > _FRACTION))
 
+    upward = np.zeros(program.size, bool)
     if (start := run.solver.solve(lower, upper)).solved:
-        whole = round_in_turns(run, run.solver, start.z, (lower, upper), fractional, leaning=0.5)
+        whole = round_in_turns(run, run.solver, start.z, (lower, upper), fractional, upward)
         if whole is not None:
             run.offer(support, whole=whole)
 

@@ -11,18 +11,19 @@ from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
 from cvxcard.search.linear.milp import WHOLE, Milp
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _SHARE = 0.25  # of the troubling columns are fixed at once, so the solves grow as their logarithm
-_LEANING = 0.05  # binaries go up from here: an entry left free seldom makes the rest infeasible
+_HURRY, _SHARE_IN_A_HURRY = 30, 0.7  # with no point, and time for fewer solves than a dive takes
 _MOST_SOLVES = 150  # a dive that needs more is going round in circles
 _BROKEN = 1e-7  # in scaled units
 
 
 def dive(milp: Milp, root: Solution, bounds: tuple[Floats, Floats]) -> None:
     """Round the root within these bounds, and offer the result to the run."""
-    leaning = np.where(milp.program.upper == 1, _LEANING, 0.5)
-    z = round_in_turns(milp.run, milp.relaxed, root.z, bounds, partial(_troubling, milp), leaning)
+    # Binaries go up, as an entry left free seldom makes the rest infeasible.
+    upward = milp.program.upper == 1
+    z = round_in_turns(milp.run, milp.relaxed, root.z, bounds, partial(_troubling, milp), upward)
     if z is not None:
         milp.offer(milp.rounded(z))
 
@@ -33,27 +34,31 @@ def round_in_turns(
     z: Floats,
     bounds: tuple[Floats, Floats],
     troubling: Callable[[Floats], Ints],
-    leaning: Floats | float,
+    upward: Bools,
 ) -> Floats | None:
-    """Round the clearest cases, up if their fraction exceeds `leaning`, and solve again.
+    """Round the clearest cases, to the nearest whole number or `upward`, and solve again.
 
     Where that is infeasible it rounds half as many, and at last one column the other way.
     """
-    (lower, upper), splits = bounds, np.broadcast_to(leaning, len(z))
+    lower, upper = bounds
     fixed, up, flipped = np.zeros(0, np.int64), np.zeros(0, bool), False
+    share = _SHARE
     for _ in range(_MOST_SOLVES):
         run.check_time(grace=True)
         if not len(fixed):
             if not len(fixed := troubling(z)):
                 return z
-            part, split = z[fixed] % 1, splits[fixed]
-            # A lean binary goes down only when none is left to go up.
-            doubt = np.where(part > split, (1 - part) / (1 - split), part / split + (split < 0.5))
-            order = np.argsort(doubt, kind="stable")[: max(1, int(_SHARE * len(fixed)))]
-            fixed, up, flipped = fixed[order], (part > split)[order], False
+            part = z[fixed] % 1
+            up = upward[fixed] | (part > 0.5)
+            doubt = np.where(up, 1 - part, part)
+            order = np.argsort(doubt, kind="stable")[: max(1, int(share * len(fixed)))]
+            fixed, up, flipped = fixed[order], up[order], False
         low, high = lower.copy(), upper.copy()
         low[fixed] = high[fixed] = np.floor(z[fixed]) + up
-        if (trial := solver.solve(low, high)).solved:
+        left, trial = run.seconds_left(), solver.solve(low, high)
+        if not run.best and run.seconds_left() < _HURRY * (left - run.seconds_left()):
+            share = _SHARE_IN_A_HURRY
+        if trial.solved:
             z, lower, upper, fixed = trial.z, low, high, fixed[:0]
         elif len(fixed) > 1:
             fixed, up = fixed[: len(fixed) // 2], up[: len(fixed) // 2]

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.exact.big_m import box_from_constraints, guess_box
+from cvxcard.exact.big_m import box_from_constraints, derive_box, guess_box
 from cvxcard.model.hessian import Explicit
 from cvxcard.model.model import Model
-from cvxcard.model.solution import Solution
+from cvxcard.model.solution import INFEASIBLE, Solution
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.linear.diving import dive
 from cvxcard.search.linear.fewest import Thinning
-from cvxcard.search.linear.milp import Milp
+from cvxcard.search.linear.milp import WHOLE, Milp
 from cvxcard.search.linear.neighbourhoods import Neighbourhoods
+from cvxcard.search.linear.parts import FOR_A_PART, improve_by_parts, solve_whole
 from cvxcard.search.tableau.suitability import carried, is_curved
 from cvxcard.search.walks.budget import is_intricate
 from cvxcard.search.walks.first_supports import known_supports
-from cvxcard.subproblems.branch_and_cut import root_work
 from cvxcard.subproblems.simplex import linear_solver
-from cvxcard.utilities.arrays import Floats
+from cvxcard.subproblems.support import FEASIBILITY
 
 _MANY_ROWS = 40  # with fewer, swaps price a quadratic cost better than tangents do
 _SQUARES = 4  # entries of the cost's factors for each column; more make the tangents dense
@@ -31,14 +31,12 @@ _DIVE_POOL = 4  # times the fractional columns may move in a dive, so that it ca
 _DENSE = 10  # entries in the mean row, from which cuts and branching are slow on a bare count
 _FEW_LIMITS = 4  # with more, most swaps break one
 _WIDE_GAP = 0.03  # below it, HiGHS's parts have been the better search
-_FIRST_SIZE = 30  # integer columns of a part
-_EASY = 5  # nodes; after a part that took no more, the next is twice as large
-_POOLS = (1, 2, 4, np.inf)  # times the disputed columns, from which a part takes the nearest
+_UNPAID = 0.1  # a typical binary's relaxed value, below which a dive has nothing to go by
+_THINNING = 0.3  # of the budget, where there is a cost and the parts will do the rest
 # In units of work, about a microsecond each.
-_ALLOWANCE = 1.5e6
-_FIRST_POINTS = 6  # on a large model, the budget is this many times what the first point took
-_FOR_A_PART = 1e5
-_PATIENCE = 3e5  # without a gain; more after a long search
+_ALLOWANCE = 1.5e6  # for each stage: about what a user waits for without noticing
+_ROOTS = 10  # on a large model, the budget is this many solves of the relaxation
+_LONG = 5e6  # what those solves may add at most, beyond one
 
 
 def suits_highs(model: Model) -> bool:
@@ -59,47 +57,70 @@ def suits_highs(model: Model) -> bool:
 
 
 def search_with_highs(run: Run) -> None:
+    model, effort = run.model, run.options.effort
     offer_first_point(run)
-    milp = _rewritten(run)
     for support in known_supports(run)[bool(run.best) :]:
         run.offer(support, whole=run.start if run.neighbour is None else run.neighbour.z)
+    run.check_time(grace=True)
+    milp = _rewritten(run)
+    root = _root(milp)
     if run.finished:
         return
-    root = milp.solve_root()
-    if run.finished:
-        return
-    if not root.solved:
+    if _suits_swaps(model) and _is_slack(milp, root):
+        raise Unsuited("the big-M relaxation says nothing on which entries to keep")
+
+    is_thinned = _suits_thinning(milp, root)
+    if is_thinned:
+        Thinning(milp).search(_budget(milp) * (1.0 if model.program.is_costless else _THINNING))
+    parts = Neighbourhoods(milp, root)
+    if not run.finished and not (model.program.is_costless and is_thinned and run.best):
+        _round(milp, root, parts)
+    is_small = milp.program.rows.nnz <= _SMALL * effort
+    # The best point's cost may bound the entries, and so make a proof possible.
+    may_derive = is_small and milp.is_guessed and milp.squares is None and run.best
+    if may_derive and not run.finished and not (box := derive_box(run)).missing.any():
+        milp = Milp(run, box, root.z, milp.judge)
+        root = _root(milp)
+        parts = Neighbourhoods(milp, root) if root.solved else parts
+    is_dense = model.program.rows.nnz > _DENSE * len(model.program.row_lower)
+    if not run.best or (is_small and not (is_thinned and milp.is_guessed)):
+        solve_whole(milp, _budget(milp), thorough=not (is_thinned and run.best))
+    if run.best and not (is_thinned and is_dense):
+        improve_by_parts(milp, parts, _budget(milp))
+
+    if not run.finished and not run.best:
+        raise Unsuited("HiGHS has found no point")
+    rivalled = _suits_swaps(model) or (is_thinned and is_dense and not model.program.is_costless)
+    if rivalled and not run.finished and milp.gap > _WIDE_GAP:
+        raise Unsuited("the gap is still wide, so that swaps may gain more")
+
+
+def _budget(milp: Milp) -> float:
+    roots = min(_ROOTS * milp.root_work, _LONG + milp.root_work)
+    return milp.run.options.effort * (_ALLOWANCE + roots)
+
+
+def _root(milp: Milp) -> Solution:
+    """The linear relaxation. Where it keeps the rules, it is a point too."""
+    run = milp.run
+    root = milp.solve_root() if not run.finished else INFEASIBLE
+    if root.solved:
+        z = milp.rounded(root.z)
+        if milp.program.violation(z) <= FEASIBILITY and milp.beats_best(z):
+            milp.offer(z)
+    elif not run.finished:
         run.check_time()
         raise Unsuited(f"the rewriting's relaxation is {root.status}")
-    model, effort = run.model, run.options.effort
-    swaps_suit = _suits_swaps(model)
-    if swaps_suit and _is_slack(milp, root):
-        if model.rules.allows(milp.rewriting.support(z := milp.rounded(root.z))):
-            milp.offer(z)
-        if run.finished:
-            return
-        raise Unsuited("the big-M relaxation says nothing on which entries to keep")
-    bare_count = not model.integer.any() and (
-        model.program.is_costless or (milp.is_guessed and model.rules.prices.any())
-    )
-    if bare_count:
-        Thinning(milp).search(effort * (_ALLOWANCE + _FIRST_POINTS * milp.work))
-        rows = model.program.rows
-        if run.finished or (run.best and rows.nnz > _DENSE * rows.shape[0]):
-            return
-    parts = Neighbourhoods(milp, root)
-    if not (bare_count and run.best):
-        _round(milp, root, parts)
-    budget = effort * (_ALLOWANCE + _FIRST_POINTS * milp.work)
-    if not run.finished and (
-        not run.best or (milp.program.rows.nnz <= _SMALL * effort and not bare_count)
-    ):
-        _solve_whole(milp, budget, thorough=True)
-    if not run.best and not run.finished:
-        raise Unsuited("HiGHS has found no point")
-    _improve(milp, parts, budget)
-    if swaps_suit and not run.finished and milp.gap > _WIDE_GAP:
-        raise Unsuited("the gap is still wide, so that swaps may gain more")
+    return root
+
+
+def _suits_thinning(milp: Milp, root: Solution) -> bool:
+    """Whether only the count matters, or each M is so large that its price is all but unpaid."""
+    model, sizes = milp.run.model, root.z[milp.rewriting.binary]
+    if model.integer.any() or model.program.is_costless:
+        return not model.integer.any()
+    sizes = sizes[sizes > WHOLE]
+    return bool(model.rules.prices.any() and len(sizes) and np.median(sizes) <= _UNPAID)
 
 
 def _suits_swaps(model: Model) -> bool:
@@ -133,50 +154,17 @@ def _rewritten(run: Run) -> Milp:
 
 def _round(milp: Milp, root: Solution, parts: Neighbourhoods) -> None:
     """A point near the relaxation. Where one way finds none, the next has more freedom."""
-    run, count, before = milp.run, int(parts.fractional.sum()), milp.offers
+    run, count = milp.run, int(parts.fractional.sum())
+    if run.model.rules.allows(milp.rewriting.support(up := np.ceil(root.z - WHOLE))):
+        milp.offer(up)
+    before = milp.offers
     if 0 < count <= _FEW:
-        milp.branch(*parts.near_root(count), 2 * _FOR_A_PART, use_start=False)
+        milp.branch(*parts.near_root(count), 2 * FOR_A_PART, use_start=False)
     if milp.offers == before:
         dive(milp, root, parts.near_root(_DIVE_POOL * count))
     if milp.offers == before and not run.best and not run.model.integer.any():
-        Thinning(milp).search(_FOR_A_PART * run.options.effort)
+        Thinning(milp).search(FOR_A_PART * run.options.effort)
     if milp.offers == before:
         dive(milp, root, (milp.program.lower, milp.program.upper))
     if milp.offers == before:
-        milp.branch(*parts.near_root(_DIVE_POOL * count), 2 * _FOR_A_PART, use_start=False)
-
-
-def _solve_whole(milp: Milp, work: float, thorough: bool) -> None:
-    """With tangents, each answer shows where more are needed, until one is priced right."""
-    run, allowance = milp.run, milp.work + work
-    while not run.finished and milp.work < allowance:
-        answer = milp.branch_whole(allowance - milp.work, thorough)
-        if not answer.is_complete or answer.z is None or not milp.refine(answer.z):
-            return
-
-
-def _improve(milp: Milp, parts: Neighbourhoods, budget: float) -> None:
-    """Solve parts around the best point. They grow while HiGHS closes them with ease."""
-    run, effort = milp.run, milp.run.options.effort
-    started = gained = milp.work
-    size, count, covered = float(_FIRST_SIZE), int(milp.integer.sum()), 0
-    while not run.finished and milp.work - started < budget and not milp.is_exhausted:
-        left = budget - (milp.work - started)
-        if size >= count / 2 and not milp.was_whole and root_work(milp.program) < left:
-            _solve_whole(milp, left, thorough=False)
-            continue
-        z: Floats = milp.incumbent()
-        disputed = parts.disputed(z)
-        patience = effort * max(_PATIENCE, (gained - started) / 2)
-        if not disputed.any() or (milp.work - gained > patience and covered >= 2 * disputed.sum()):
-            return
-        taken, before = int(min(size, count)), run.cutoff
-        answer = milp.branch(*parts.around(z, taken, run.rng.choice(_POOLS)), effort * _FOR_A_PART)
-        run.check_time()
-        covered += taken
-        if run.cost < before:
-            gained, covered = milp.work, 0
-        elif answer.is_complete:
-            size *= 2 if answer.nodes <= _EASY else 1.2
-        if not answer.is_complete:
-            size = max(taken / 1.3, _FIRST_SIZE / 3)
+        milp.branch(*parts.near_root(_DIVE_POOL * count), 2 * FOR_A_PART, use_start=False)

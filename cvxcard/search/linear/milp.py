@@ -28,6 +28,7 @@ _TANGENT_ERROR = 0.3  # of the gap: what all squares together may stay understat
 _GAP_SHARE = 0.8  # of the user's gap goes to HiGHS; the rest covers its tolerances
 _GAP_IN_A_PART = 0.1  # of the user's gap, since the gains of many parts add up
 _ON_A_PIECE = 0.01  # of what an interior solver may leave: a vertex lies that much nearer
+_SETTING_UP, _FOR_AN_ENTRY = 3000, 0.1  # the work of cutting a part out of the program
 _GRACE = 0.1  # seconds past the time limit in which a point that was found is still finished
 
 
@@ -42,6 +43,7 @@ class Milp:
         model = run.model
         self.run, self.rewriting = run, rewrite(model, box)
         self.judge, self.is_guessed = judge, bool(box.missing.any())
+        self.root_work = 0.0
         self.offers = 0  # that gave a point
         self.was_whole = self.is_exhausted = False  # HiGHS has had the whole program; and closed it
         self._offset = 0.0 if model.objective.root else model.objective.offset
@@ -94,6 +96,7 @@ class Milp:
                 break
             root = self.relaxed.solve()
         self._raise_bound(root.bound)
+        self.root_work = self.relaxed.work
         return root
 
     def refine(self, z: Floats) -> bool:
@@ -140,7 +143,7 @@ class Milp:
     def _branch(self, program: Program, limits: Limits, use_start: bool) -> Branched:
         start = self.incumbent() if use_start and self.run.best else None
         answer = branch_and_cut(program, self.integer, start, limits)
-        self._spent += answer.work
+        self._spent += answer.work + _SETTING_UP + _FOR_AN_ENTRY * program.rows.nnz
         if answer.z is not None and (
             start is None or np.any(np.abs(answer.z - start)[self.integer] > 0.5)
         ):

@@ -1,0 +1,53 @@
+"""HiGHS on parts of the rewriting around the best point. They grow until they are the whole."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcard.search.linear.milp import Milp
+from cvxcard.search.linear.neighbourhoods import Neighbourhoods
+from cvxcard.subproblems.branch_and_cut import root_work
+
+_FIRST_SIZE = 30  # integer columns of a part
+_EASY = 5  # nodes; after a part that took no more, the next is twice as large
+_GROWTH = 1.25  # otherwise a part grows by this, or shrinks by it if HiGHS could not close it
+_POOLS = (1, 2, 4, np.inf)  # times the disputed columns, from which a part takes the nearest
+# In units of work, about a microsecond each.
+FOR_A_PART = 1e5  # for its nodes; many small parts gain more than a few large ones
+_PATIENCE = 3e5  # without a gain; more after a long search
+
+
+def solve_whole(milp: Milp, work: float, thorough: bool) -> None:
+    """With tangents, each answer shows where more are needed, until one is priced right."""
+    run, allowance = milp.run, milp.work + work
+    while not run.finished and milp.work < allowance:
+        answer = milp.branch_whole(allowance - milp.work, thorough)
+        if not answer.is_complete or answer.z is None or not milp.refine(answer.z):
+            return
+
+
+def improve_by_parts(milp: Milp, parts: Neighbourhoods, budget: float) -> None:
+    """Solve parts around the best point. They grow while HiGHS closes them with ease."""
+    run, effort = milp.run, milp.run.options.effort
+    started = gained = milp.work
+    size, count, covered = float(_FIRST_SIZE), int(milp.integer.sum()), 0
+    while not run.finished and milp.work - started < budget and not milp.is_exhausted:
+        left = budget - (milp.work - started)
+        if size >= count / 2 and not milp.was_whole and root_work(milp.program) < left:
+            solve_whole(milp, left, thorough=False)
+            continue
+        z = milp.incumbent()
+        disputed = parts.disputed(z)
+        patience = effort * max(_PATIENCE, (gained - started) / 2)
+        if not disputed.any() or (milp.work - gained > patience and covered >= 2 * disputed.sum()):
+            return
+        taken, before = int(min(size, count)), run.cutoff
+        answer = milp.branch(*parts.around(z, taken, run.rng.choice(_POOLS)), effort * FOR_A_PART)
+        run.check_time()
+        covered += taken
+        if run.cost < before:
+            gained, covered = milp.work, 0
+        elif answer.is_complete:
+            size *= 2 if answer.nodes <= _EASY else _GROWTH
+        if not answer.is_complete:
+            size = max(taken / _GROWTH, _FIRST_SIZE / 3)
