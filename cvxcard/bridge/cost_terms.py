@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxcard.bridge import lowering
 from cvxcard.bridge.builder import Builder
+from cvxcard.bridge.log_det import as_determinant
 from cvxcard.bridge.loss_forms import as_loss
 from cvxcard.bridge.smooth import cost_function, described
 from cvxcard.bridge.variables import Layout
@@ -32,6 +33,7 @@ def with_cost_terms(
     smooth = Smooth(
         base, cost_function(losses, others, layout), *described(atoms), losses, without_losses
     )
+    smooth = smooth._replace(determinant=as_determinant(terms, layout))
     return reduce(with_loss, losses, without_losses), smooth, exact
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from cvxcard.model.determinant import Determinant
 from cvxcard.model.losses import Loss
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
@@ -42,6 +43,7 @@ class Smooth(NamedTuple):
     rough: str | None  # the name of one of those atoms that is not differentiable
     losses: tuple[Loss, ...]  # those of the terms that are sums of losses
     without_losses: Program  # `program` and the other terms; also the start of the model's program
+    determinant: Determinant | None = None  # if that is all of those terms
 
 
 class Objective(NamedTuple):

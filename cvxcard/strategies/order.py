@@ -21,6 +21,7 @@ from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.charges.share_tree import prove_charged, search_charged
 from cvxcard.search.charges.shares import at_one_share, has_one_charge
+from cvxcard.search.determinants.determinant_search import has_determinant, search_determinant
 from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
 from cvxcard.search.groups.group_search import is_grouped, search_groups
@@ -88,6 +89,12 @@ STRATEGIES = (
         lambda model: is_tiny(model) and not is_quadratic(model),
         settle_tiny,
         "branch and bound with a convex solve at each node, since the supports are few",
+    ),
+    Strategy(
+        "search",
+        has_determinant,
+        search_determinant,
+        "exchanges priced by low-rank updates of the determinant, and fitted by Newton's method",
     ),
     Strategy(
         "search",
