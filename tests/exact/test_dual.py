@@ -12,7 +12,7 @@ from reference import Case, Counted, mixed
 import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
-from cvxcard.exact.dual import bounder, dual_tree, extraction, handover
+from cvxcard.exact.dual import bounder, dual_tree, extraction, handover, quick_bound
 from cvxcard.exact.dual.bounder import Bounder, Care
 from cvxcard.exact.dual.dual_function import dual_bound
 from cvxcard.exact.dual.dual_tree import prove_by_duals
@@ -130,7 +130,8 @@ def test_a_bound_is_true_at_any_point_and_any_multipliers(kind, seed):
     solver, optimum = Bounder(run, splits), optimum_of(structured, kind, seed)
     problem, choices = solver.separation.lagrangian, solver.separation.choices(whole_region(run))
     run.points = [replace(run.best, cost=optimum + 1e-2)]  # so that no cutoff ends the ascent
-    found, best = solver.bound(choices, solver.first_iterate(choices), Care(5, 8, 200, 99, 0.01))
+    care = Care(passes=12, rounds=8, steps=200, largest=99, ridge=0.5, accuracy=0.01)
+    found, best = solver.bound(choices, solver.first_iterate(choices, care), care)
     assert optimum - 0.35 * (1 + abs(optimum)) <= found.value <= optimum + 1e-6
     best = best.on(np.arange(problem.size), problem.size)
     for error in np.repeat([1e-9, 1e-5, 1e-2, 1.0], 5):
@@ -169,6 +170,19 @@ def test_the_bound_is_the_perspective_relaxation():
     run.offer((x.value != 0).astype(np.int64))
     bound_by_perspective(run)
     assert relaxed - 0.2 * (run.cost - relaxed) <= run.bound <= relaxed * (1 + 1e-7)
+
+
+@pytest.mark.parametrize(("weight", "status"), [(1e-3, "feasible"), (300.0, "optimal")])
+def test_the_default_proves_a_strong_ridge_and_spends_nothing_on_a_weak_one(
+    monkeypatch, weight, status
+):
+    rng, x = np.random.default_rng(0), cp.Variable(200)
+    data = rng.normal(size=(150, 200))
+    margin = cp.multiply(np.sign(data[:, :4].sum(axis=1)), data @ x)
+    cost = cp.sum(cp.logistic(-margin)) + weight * cp.sum_squares(x)
+    if status == "feasible":
+        monkeypatch.setattr(quick_bound, "Bounder", None)
+    assert cvxcard.solve(cp.Problem(cp.Minimize(cost), [card(x) <= 4])).status == status
 
 
 def test_ten_thousand_columns_against_a_closed_form():

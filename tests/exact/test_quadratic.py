@@ -109,11 +109,12 @@ def test_with_a_tuned_diagonal_and_no_memory(prove, seed, monkeypatch):
 
 @pytest.mark.parametrize("memory", [1e8, 3000])
 def test_two_workers_prove_the_same_in_any_order(prove, memory, monkeypatch):
-    monkeypatch.setattr(tree, "_SLICE", 2e4)
+    monkeypatch.setattr(tree, "_SLICE", 1)
     monkeypatch.setattr(tree, "_WORTH_SHARING", 2)
     monkeypatch.setattr(pool, "MEMORY", memory)
-    data, histories, pairs = portfolio(0, "singular", n=16), [], []
-    optimum = least_risks(*data, 5)[0][0]
+    (features, response), histories, pairs = regression(0, "singular"), [], []
+    optimum, x = best_fit(features, response, 5, intercept=False), cp.Variable(14)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(features @ x - response)), [card(x) <= 5])
 
     def second_first(first, second):
         pairs.append(second())
@@ -127,7 +128,7 @@ def test_two_workers_prove_the_same_in_any_order(prove, memory, monkeypatch):
 
     for in_pair in (tree.in_pair, second_first):
         monkeypatch.setattr(tree, "in_pair", in_pair)
-        result = prove(markowitz(*data, 5), checked(search, optimum))
+        result = prove(problem, checked(search, optimum))
         assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
     assert len(pairs) > 3
     assert histories[0] == histories[1]

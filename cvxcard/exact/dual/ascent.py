@@ -21,6 +21,9 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 _SUFFICIENT = 1e-3  # Armijo's share of the rise that the slope promises
 _SHORTENINGS = 12  # of a step, each to between a tenth and a half
 _ROUNDING = 1e-15  # of the value: no line search can see a smaller rise
+_CAP_FALL = 0.7  # a cap's multiplier scales the diagonal, so a step takes at most this share off
+_REACH = 2.0  # a damped step is at most this many radii long
+_LEVEL = 1e-9  # of what the stiffness would charge for a step: a smaller promise is none
 _REGULAR = 1e-10  # keeps the multipliers' system definite where constraints repeat
 
 
@@ -54,6 +57,10 @@ def ascend(
     reply = smoothed_dual(problem, choices, smoothing, *start)
     while True:
         dv, dy, promise = _newton_step(problem, smoothing, scales, reply)
+        # Where every loss is on a straight part the function is level, and must be crossed.
+        distance, needed = float(scales.stiffness @ dv**2), _SUFFICIENT
+        if abs(promise) < _LEVEL * distance:
+            promise, needed = distance, -_LEVEL
         if not promise > _ROUNDING * abs(reply.value):
             return reply
         length = 1.0
@@ -61,7 +68,7 @@ def ascend(
             v, y = reply.v + length * dv, reply.y + length * dy
             trial = smoothed_dual(problem, choices, smoothing, v, y)
             rise = (trial.value - reply.value) / (length * promise)
-            if _SUFFICIENT <= rise < np.inf:
+            if needed <= rise < np.inf:
                 break
             length *= min(max(0.1, 0.5 / (1 - rise)), 0.5)  # to the top of the parabola
         else:
@@ -113,12 +120,14 @@ def _newton_step(
     effect = rows - cross.T @ hessian
     system = effect @ per_multiplier + cross.T @ rows.T + response.between[moving][:, moving]
     pull = excess - rows @ miss + effect @ alone
-    # Where nothing responds to a multiplier, its step stops at doubling it.
     radius = np.maximum(np.abs(y), scales.multipliers)[moving]
-    floor = _REGULAR * (np.abs(system.diagonal()) + scales.cost / radius**2)
-    system += np.diag(np.maximum(np.abs(pull) / radius - system.diagonal(), 0.0) + floor)
+    system += np.diag(_REGULAR * (np.abs(system.diagonal()) + scales.cost / radius**2))
     signed = (problem.least < problem.most)[moving]
-    step = _keeping_signs(system, pull, y[moving], sign[moving], signed)
+    room = y * np.where(np.arange(len(y)) < len(problem.curvature), _CAP_FALL, 1.0)
+    step = _keeping_signs(system, pull, room[moving], sign[moving], signed)
+    if not np.all(np.abs(step) <= radius):  # too little responds: Levenberg and Marquardt's cure
+        system += np.diag(np.linalg.norm(pull * radius) / (_REACH * radius**2))
+        step = _keeping_signs(system, pull, room[moving], sign[moving], signed)
 
     dv, dy = np.zeros(len(v)), np.zeros(len(y))
     dv[a], dy[moving] = alone - per_multiplier @ step, step

@@ -20,10 +20,14 @@ from cvxcard.exact.dual.separation import Choices, Separation, Split
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-_WEIGHT = 0.1  # of the bending, on the shares: more takes more rounds, less more steps
-_LIGHTER = 0.4  # each round's weight over the last one's
-_LEAST_CURVATURE = 1e-2  # of a column's stiffness: a spring makes up what its diagonal lacks
+_WEIGHT = 0.2  # of the bending, on the shares: more takes more rounds, less more steps
+_LIGHTER = 0.3  # each round's weight over the last one's
+_SPRING = 1e-2  # of its stiffness, for a column without a diagonal: as for the weight
 _NO_CURVATURE = 1e-9  # of the stiffness: a diagonal this small counts as none
+_WEAKER = 0.3  # each pass's extra ridge over the last one's
+_WEAK = 0.5  # a diagonal above this share of its goal is not worth a pass of its own
+_OF_THE_GAP = 0.1  # of the allowed gap is below notice, beside the accuracy
+_NEWTON = 0.05  # of the accuracy, for what a last step promises: the next walls hide more
 _STEPS = 30  # of Newton's method in one round, should it stall
 _LEVELLINGS = 3  # Newton steps, which take a slope from 1e-3 to rounding
 _SPARE, _GROWTH = 20, 0.5  # idle columns in a working set: this many, and this share of the others
@@ -37,6 +41,7 @@ class Care(NamedTuple):
     rounds: int  # in each pass
     steps: int  # of Newton's method, in all
     largest: int  # columns in the working set
+    ridge: float  # the first pass lifts the diagonal to this share of the stiffness
     accuracy: float  # a bound may fall short by this share of what it lacks to close the node
 
 
@@ -46,16 +51,20 @@ class Iterate(NamedTuple):
     columns: Ints
     v: Floats
     y: Floats
-    z: Floats
+    z: Floats  # each column's mixture of its pieces, if its group is on
+    centre: Floats  # its value in its widest piece
     shares: Floats
     group_shares: Floats
 
     def on(self, columns: Ints, size: int) -> Iterate:
-        spread = np.zeros((2 + len(self.shares), size))
-        spread[2] = 1.0
-        spread[:, self.columns] = np.vstack([self.v, self.z, self.shares])
-        v, z, shares = spread[0, columns], spread[1, columns], spread[2:, columns]
-        return self._replace(columns=columns, v=v, z=z, shares=shares)
+        values, shares = np.zeros((3, size)), np.zeros((len(self.shares), size))
+        shares[0] = 1.0
+        values[:, self.columns], shares[:, self.columns] = (
+            (self.v, self.z, self.centre),
+            self.shares,
+        )
+        v, z, centre = values[:, columns]
+        return Iterate(columns, v, self.y, z, centre, shares[:, columns], self.group_shares)
 
 
 class Bounder:
@@ -74,9 +83,11 @@ class Bounder:
 
     @property
     def is_useful(self) -> bool:
-        """Without a diagonal on most counted columns the bound is that of a big-M model."""
+        """Whether most counted columns have a diagonal, and the others at least a big-M."""
         curved = self._problem.diagonal(self._y) > _NO_CURVATURE * self._scales.stiffness
-        return bool(curved[self.separation.rules.columns].mean() > 0.5)
+        bounded = np.isfinite(self._problem.high - self._problem.low).all(axis=0)
+        counted = self.separation.rules.columns
+        return bool(curved[counted].mean() > 0.5 and (curved | bounded)[counted].all())
 
     @property
     def stiffness(self) -> Floats:
@@ -88,15 +99,16 @@ class Bounder:
         stiffness = self._scales.stiffness
         return np.maximum(stiffness - self._problem.diagonal(self._y), _NO_CURVATURE * stiffness)
 
-    def first_iterate(self, choices: Choices) -> Iterate:
+    def first_iterate(self, choices: Choices, care: Care) -> Iterate:
         problem, y, z = self._problem, self._y.copy(), self.separation.near
-        charge_limits(self.separation, choices, y, _springs(problem, y, self._scales))
+        ridge = _extra_ridge(problem, y, self._scales, care.ridge)
+        charge_limits(self.separation, choices, y, ridge + _springs(problem, y, self._scales))
         layer = np.zeros(problem.size, np.int64)
         layer[self.separation.rules.columns] = self._support
         used = np.flatnonzero((layer > 0) | (z != 0))
         shares = (layer[used] == np.arange(len(problem.low))[:, None]).astype(float)
         group_shares = np.maximum(problem.by_group(layer > 0) > 0, choices.least_on)
-        iterate = Iterate(used, z[used], y, z[used], shares, group_shares)
+        iterate = Iterate(used, z[used], y, z[used], z[used], shares, group_shares)
         return self._renewed(iterate, choices, self._true_bound(choices, iterate), keep=False)
 
     @np.errstate(all="ignore")  # a step may leave a loss's domain, and is then shortened
@@ -104,16 +116,20 @@ class Bounder:
         """The best true bound met, and an iterate from which a child may start."""
         self._steps, self.converged, best = care.steps, False, None
         iterate = self._widened(iterate, self._restless(choices))
-        for _ in range(care.passes):
+        for count in range(care.passes):
             if len(iterate.columns) > care.largest:
                 break
-            local, iterate, settled = self._solve_working_set(choices, iterate, care)
+            ridge = _extra_ridge(
+                self._problem, iterate.y, self._scales, care.ridge * _WEAKER**count
+            )
+            local, iterate, settled = self._solve_working_set(choices, iterate, care, ridge)
             found, cutoff = self._true_bound(choices, iterate), self._run.cutoff
             best = found if best is None or found.value > best.value else best
             if found.value >= cutoff:
                 break
             complete = local - found.value <= care.accuracy * (cutoff - local)
-            self.converged, done = complete and settled, complete or self._steps <= 0
+            self.converged = complete and settled
+            done = self.converged or self._steps <= 0
             iterate = self._renewed(iterate, choices, found, keep=not done)
             if done:
                 break
@@ -125,45 +141,53 @@ class Bounder:
         return dual_bound(self._problem, choices, v, iterate.y, self._scales.stiffness)
 
     def _solve_working_set(
-        self, choices: Choices, iterate: Iterate, care: Care
+        self, choices: Choices, iterate: Iterate, care: Care, ridge: Floats
     ) -> tuple[float, Iterate, bool]:
         """The bound with all other columns at rest, the iterate, and whether it has settled."""
         run, columns = self._run, iterate.columns
         part, choices = self._problem.restricted(columns), choices.restricted(columns)
         scales = self._scales._replace(stiffness=self._scales.stiffness[columns])
-        cutoff, weight = run.cutoff, _WEIGHT * scales.bending
-        slack = care.accuracy * (run.cost - cutoff) / 10
+        cutoff, ridge = run.cutoff, ridge[columns]
+        weight = _WEIGHT * scales.bending
+        slack = care.accuracy * (run.cost - cutoff) * _OF_THE_GAP
+        widest = np.argmax(part.high - part.low, axis=0), np.arange(len(columns))
 
         def is_enough(value: float, promise: float) -> bool:
             run.check_time()
             self._steps -= 1
             # The smoothing adds at most its weight for each column, so a value beyond that closes.
-            closes = value > cutoff + 2 * weight * len(columns)
-            small = promise <= care.accuracy * abs(cutoff - value) / 2 + slack
+            closes = value > cutoff + 2 * weight * len(columns) and not ridge.any()
+            small = promise <= _NEWTON * care.accuracy * abs(cutoff - value) + slack
             return small or closes or self._steps <= max(last_step, 0)
 
-        for turn in range(care.rounds):
+        for turn in range(1 if ridge.any() else care.rounds):
             for _, term in part.couplings if turn else ():
                 term.recentre(iterate.v)
-            weight *= _LIGHTER if turn else 1.0
             last_step, springs = self._steps - _STEPS, _springs(part, iterate.y, scales)
-            smoothing = Smoothing(weight, iterate.shares, iterate.group_shares, springs, iterate.z)
+            centre = iterate.centre * springs / (springs + ridge)
+            smoothing = Smoothing(
+                weight, iterate.shares, iterate.group_shares, springs + ridge, centre
+            )
             reply = ascend(part, choices, smoothing, scales, (iterate.v, iterate.y), is_enough)
             v, y = _levelled(part, reply, scales)
             local = dual_bound(part, choices, v, y, scales.stiffness).value
-            z = (reply.shares * reply.minima.at).sum(axis=0)
-            iterate = Iterate(columns, v, y, z, reply.shares, reply.group_shares)
+            z, centre = (reply.shares * reply.minima.at).sum(axis=0), reply.minima.at[widest]
+            iterate = Iterate(columns, v, y, z, centre, reply.shares, reply.group_shares)
             # At its maximum the smoothed function is above every true bound.
-            settled = reply.value - local <= care.accuracy * (cutoff - reply.value) + slack
+            solved = self._steps > max(last_step, 0) and not ridge.any()
+            hidden = sum(y[r] * term.understated(v) for r, term in part.couplings)
+            ceiling = reply.value + hidden if solved else np.inf
+            settled = ceiling - local <= care.accuracy * (cutoff - reply.value) + slack
             if local >= cutoff or settled or self._steps <= 0:
                 break
-        return local, iterate, settled or reply.value - local < (cutoff - local) / 2
+            weight *= _LIGHTER if solved else 1.0
+        return local, iterate, settled or ceiling - local < (cutoff - local) / 2
 
     def _restless(self, choices: Choices) -> Bools:
         """The columns that must be in every working set."""
         problem = self._problem
         forced = choices.least_on[problem.group] * (problem.group < len(choices.least_on) - 1)
-        return ~choices.allowed[0] | (problem.low[0] < problem.high[0]) | (forced > 0)
+        return ~choices.allowed[0] | (problem.low[0] != 0) | (problem.high[0] != 0) | (forced > 0)
 
     def _renewed(self, iterate: Iterate, choices: Choices, bound: Bound, keep: bool) -> Iterate:
         """Add the columns that most want to leave rest. Drop idle ones, unless told to `keep`."""
@@ -190,8 +214,15 @@ class Bounder:
 
 
 def _springs(problem: Lagrangian, y: Floats, scales: Scales) -> Floats:
-    lacking = _LEAST_CURVATURE * scales.stiffness - problem.diagonal(y)
-    return np.maximum(lacking, _NO_CURVATURE * scales.stiffness)
+    bare = problem.diagonal(y) <= _NO_CURVATURE * scales.stiffness
+    return np.where(bare, _SPRING, _NO_CURVATURE**2) * scales.stiffness
+
+
+def _extra_ridge(problem: Lagrangian, y: Floats, scales: Scales, share: float) -> Floats:
+    """A weak diagonal makes the dual function steep, so the ascent starts on a stronger one."""
+    own = problem.diagonal(y)
+    weak = (own > _NO_CURVATURE * scales.stiffness) & (own < _WEAK * share * scales.stiffness)
+    return np.where(weak, share * scales.stiffness - own, 0.0)
 
 
 def _levelled(problem: Lagrangian, reply: Reply, scales: Scales) -> tuple[Floats, Floats]:

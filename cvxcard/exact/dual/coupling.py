@@ -36,6 +36,10 @@ class Coupling:
         """The term on some columns (ascending), with the others at zero."""
         raise NotImplementedError
 
+    def understated(self, v: Floats) -> float:
+        """How far the smoothed term lies below the true one."""
+        return 0.0
+
     def recentre(self, v: Floats) -> None:
         """Move the centre of any smoothing to where it leads at v."""
 
@@ -100,6 +104,12 @@ class Losses(Coupling):
 
     def restricted(self, columns: Ints) -> Coupling:
         return Losses(self._on(columns))
+
+    def understated(self, v: Floats) -> float:
+        if not isinstance(curve := self.loss.curve, RoundedHinge):
+            return 0.0
+        r = self.loss.residuals(v)
+        return float(self.loss.weights @ (np.maximum(r, 0.0) - curve.value(r)))
 
     def recentre(self, v: Floats) -> None:
         if isinstance(curve := self.loss.curve, RoundedHinge):

@@ -32,8 +32,8 @@ class Smoothing(NamedTuple):
     weight: float  # on each share
     shares: Floats  # pieces x columns
     group_shares: Floats
-    springs: Floats  # by column: the weight on its value
-    z: Floats
+    springs: Floats  # by column: the weight on its value, within a piece that is no point
+    centre: Floats
 
 
 class Reply(NamedTuple):
@@ -75,8 +75,11 @@ def smoothed_dual(
 ) -> Reply:
     weight, springs = smoothing.weight, smoothing.springs
     tangents = problem.tangents(v)
-    minima = problem.minima(y, y @ tangents.slopes - springs * smoothing.z, springs)
-    values = minima.values + springs * smoothing.z**2 / 2
+    minima = problem.minima(y, y @ tangents.slopes - springs * smoothing.centre, springs)
+    pulled = smoothing.centre**2 - (minima.at - smoothing.centre) ** 2 * (
+        problem.low == problem.high
+    )
+    values = minima.values + springs * pulled / 2
     shares = _onto_simplex(np.where(choices.allowed, smoothing.shares - values / weight, -np.inf))
     columns = (shares * values + weight / 2 * (shares - smoothing.shares) ** 2).sum(axis=0)
     on = problem.by_group(columns) + problem.group_charges(y)

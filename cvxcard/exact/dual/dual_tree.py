@@ -27,8 +27,8 @@ from cvxcard.utilities.arrays import Ints
 
 _LARGEST = 1500  # columns in a working set; a Newton step then takes about 0.1 s
 # The root's accuracy decides how much is screened for the whole tree.
-_AT_THE_ROOT = Care(passes=30, rounds=8, steps=600, largest=_LARGEST, accuracy=0.01)
-_BELOW_IT = Care(passes=8, rounds=5, steps=100, largest=_LARGEST, accuracy=0.2)
+_AT_THE_ROOT = Care(passes=30, rounds=8, steps=600, largest=_LARGEST, ridge=0.5, accuracy=0.01)
+_BELOW_IT = Care(passes=8, rounds=5, steps=100, largest=_LARGEST, ridge=0.0, accuracy=0.4)
 _WHOLE = 1e-3  # a share this near to zero or one is not worth a branch
 _MEMORY = 2.5e8  # bytes of open nodes; beyond it the tree goes depth first
 
@@ -98,7 +98,9 @@ class DualTree:
         if (region := node.region.narrowed()) is None:
             return []
         choices, care = self._separation.choices(region), _BELOW_IT if node.start else _AT_THE_ROOT
-        found, iterate = bounder.bound(choices, node.start or bounder.first_iterate(choices), care)
+        found, iterate = bounder.bound(
+            choices, node.start or bounder.first_iterate(choices, care), care
+        )
         bound = max(node.bound, found.value)
         self._solved += 1
         if self._solved.bit_count() == 1 and bound < run.cutoff:  # ever more seldom

@@ -10,6 +10,7 @@ from cvxcard.exact.dual.separation import Choices, Separation
 from cvxcard.utilities.arrays import Floats, Ints
 
 _TOUCHING = 1e-6  # of the sizes involved: a point this near a side or a kink is on it
+_SLACK_CAP = 0.1  # of the cost's slope over the cap's: enough to give the columns a diagonal
 _COUPLED_WORTH = 0.1  # of the couplings' curvature counts toward what a nonzero is worth
 _LEAST_BENDING = 1e-2  # of that worth, where only the constraints tie columns together
 
@@ -24,7 +25,8 @@ def multipliers_at(separation: Separation, support: Ints, sizes: Floats) -> Floa
     activity = levels + slopes @ z
     activity[: len(loads)] += loads.sum(axis=1)
     slopes += problem.load_slopes(z)
-    slack = _TOUCHING * (np.abs(slopes) @ np.abs(z) + np.abs(levels))
+    pulls = np.abs(slopes) @ np.abs(z)
+    slack = _TOUCHING * (pulls + np.abs(levels))
     at_most, at_least = activity >= problem.most - slack, activity <= problem.least + slack
     at_most[0] = at_least[0] = False
 
@@ -39,6 +41,9 @@ def multipliers_at(separation: Separation, support: Ints, sizes: Floats) -> Floa
         y[binding] = np.linalg.lstsq(rows.T, -slopes[0], rcond=None)[0] / lengths[binding]
     y = np.clip(y, np.where(at_least, -np.inf, 0.0), np.where(at_most, np.inf, 0.0))
     y[0] = 1.0
+    # A cap that this point does not touch may yet bind the perspective of a relaxed one.
+    for cap in range(1, len(problem.curvature)):
+        y[cap] = y[cap] or _SLACK_CAP * pulls[0] / (pulls[cap] or np.inf)
     return y
 
 
@@ -68,11 +73,14 @@ def _typical_nonzero(separation: Separation, curvature: Floats) -> float:
     return float(np.median(worth[worth > 0])) if np.any(worth > 0) else 0.0
 
 
-def charge_limits(separation: Separation, choices: Choices, y: Floats, springs: Floats) -> None:
-    """Give each limit, narrow ones first, the least multiplier at which it is kept."""
+def charge_limits(separation: Separation, choices: Choices, y: Floats, extra: Floats) -> None:
+    """Give each limit, narrow ones first, the least multiplier at which it is kept.
+
+    `extra` is added to the diagonal.
+    """
     problem: Lagrangian = separation.lagrangian
     z, every = separation.near, np.arange(problem.size)
-    values = problem.minima(y, y @ problem.tangents(z).slopes - springs * z, springs).values
+    values = problem.minima(y, y @ problem.tangents(z).slopes, extra).values
     values[~choices.allowed] = np.inf
     for r in separation.limits[np.argsort(np.diff(separation.rules.weights.indptr))]:
         taken = np.argmin(values, axis=0)

@@ -26,7 +26,7 @@ _MOST_FUNCTIONS = 300  # a Newton step solves dense systems in their multipliers
 _MOST_ENTRIES = 2e7  # functions times columns, which are stored dense
 _MOST_HINGE_SUMS = 16  # each is a Python call at every evaluation
 _MOST_TURNS = 16  # kinks in one column; likewise
-_HINGE_WIDTH = 0.3  # of the median residual: wider takes more rounds, narrower more Newton steps
+_HINGE_WIDTH = 0.3  # of the mean residual: wider takes more rounds, narrower more Newton steps
 
 
 class Choices(NamedTuple):
@@ -102,6 +102,9 @@ class Separation:
         low[:, rules.columns], high[:, rules.columns] = rules.low, rules.high
         self.rest = np.clip(0.0, low[0], high[0])
         self._present = low <= high
+        floor, ceiling = program.implied_bounds
+        high = np.maximum(np.minimum(high, ceiling), low)
+        low = np.minimum(np.maximum(low, floor), high)
         low, high = (np.where(self._present, end - self.rest, 0.0) for end in (low, high))
         self.near = np.clip(near[: program.size], program.lower, program.upper) - self.rest
 
@@ -193,7 +196,7 @@ class Separation:
                 part = matrix[used]
                 shifted = offset[used] + part @ self.rest[columns]
                 r = part @ self.near[columns] + shifted
-                size = np.median(np.abs(r)) or np.mean(abs(part) @ np.abs(self.near[columns]))
+                size = np.mean(np.abs(r)) or np.mean(abs(part) @ np.abs(self.near[columns]))
                 curve = RoundedHinge(np.full(len(r), 0.5), _HINGE_WIDTH * float(size or 1.0))
                 hinge = Loss(curve, columns, part, shifted, weight)
                 found.append((int(self._function[row]), Losses(hinge)))
