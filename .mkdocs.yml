@@ -23,6 +23,8 @@ nav:
       - palm: algorithms/palm.md
       - pspg: algorithms/pspg.md
       - algorithms/conditions.md
+      - engines/linear.md
+      - engines/integers.md
       - engines/projection.md
   - Reference:
       - api.md

@@ -25,6 +25,7 @@ from cvxcard.search.determinants.determinant_search import has_determinant, sear
 from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
 from cvxcard.search.groups.group_search import is_grouped, search_groups
+from cvxcard.search.integers.relax_and_round import search_integers
 from cvxcard.search.linear.fix_and_solve import search_with_highs, suits_highs
 from cvxcard.search.losses.loss_search import has_losses, search_losses
 from cvxcard.search.projection.set_search import search_with_sets
@@ -63,8 +64,8 @@ STRATEGIES = (
     Strategy(
         "search",
         lambda model: bool(model.integer.any()),
-        solve_as_mip,
-        "the mixed-integer rewriting, since the model holds integer variables",
+        lambda run: search_integers(run, lambda side: follow(side, "search")),
+        "rounding, a search on the lattice and HiGHS, since the model holds integer variables",
     ),
     Strategy(
         "search",
