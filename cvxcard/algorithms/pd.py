@@ -28,9 +28,7 @@ from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
 
-_FIRST = (
-    2.0  # the first rho, as a share of the cost's curvature: a smaller one helps as often as not
-)
+_FIRST = 2.0  # the first rho over the cost's curvature: a smaller one hurts as often as it helps
 _PATIENCE = 4  # values of rho without a change of support, after which the end game begins
 
 
