@@ -121,8 +121,8 @@ def _solve_parsed(
         )
     duals = {}
     if point is not None:
-        duals = dual_values(parsed, point.solution)
         parsed.place(point.solution.z)
+        duals = dual_values(parsed, point.solution)
     write_back(problem, result.status, result.value, duals)
     attach(problem, result, "CVXCARD", result.seconds, len(result.history))
     run.log.summary(result)

@@ -79,6 +79,14 @@ def _ruler(parsed: Parsed, z: Floats) -> Ruler:
         units = np.maximum(units, model.program.scaling.columns[: layout.size])  # the cost's data
     flat = np.where(model.integer[: layout.size], np.abs(own), entry_sizes(own, units))
     sizes = {v.id: size for v, size in zip(layout.variables, layout.values(flat), strict=True)}
+    if (unscaled := parsed.restated.unscaled) is not None:
+        scale = np.abs(unscaled.scale.value)
+        sizes = {key: float(np.sum(scale)) * size for key, size in sizes.items()}
+        sizes[unscaled.scale.id] = scale
+        sizes |= {p.variable.id: np.abs(p.variable.value) for p in unscaled.products}
+    for variable, meaning in parsed.restated.defined:
+        size = Ruler(sizes, False, 1.0).allowance(meaning)
+        sizes[variable.id] = size.reshape(variable.shape)
     for parts in parsed.restated.parts:
         sizes[parts.whole.id] = np.max([sizes[part.id] for part in parts.variables], axis=0)
     return Ruler(sizes, bool(np.any(np.abs(own) > CEILING * units)), TOLERANCE)

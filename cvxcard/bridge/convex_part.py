@@ -23,7 +23,7 @@ class ConvexPart(NamedTuple):
 
 def convex_part(problem: cp.Problem) -> ConvexPart:
     survey.require_problem(problem)
-    parsed = Parser(problem, keep_booleans=True).parse()
+    parsed = Parser(problem, as_written=True).parse()
     if parsed.model.ratio or parsed.model.charges or parsed.restated.parts:
         raise ModelError(
             "A method's subproblem is written only for a real model, with no ratio and with no "

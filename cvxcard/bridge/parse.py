@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -15,7 +15,7 @@ from cvxcard.bridge.assembling import Assembly
 from cvxcard.bridge.builder import RowMap
 from cvxcard.bridge.constraints import Linear, Nonlinear
 from cvxcard.bridge.memo import Memo
-from cvxcard.bridge.restating import Restated, depends_on_values, restate
+from cvxcard.bridge.restating import Restated, restate
 from cvxcard.bridge.switch_finding import StaysBoolean, possible_switches
 from cvxcard.bridge.switch_units import Switches
 from cvxcard.bridge.variables import Layout
@@ -41,10 +41,9 @@ class Parsed:
     def place(self, z: Floats) -> None:
         """Give all the user's variables their values at z."""
         self.layout.place(z)
-        for parts in self.restated.parts:
-            parts.join()
         if self.switches is not None:
             self.switches.place(z)
+        self.restated.complete()
 
     def start(self) -> Floats | None:
         """The variables' present values as a z, with the lifted columns filled in."""
@@ -52,6 +51,8 @@ class Parsed:
         for parts in self.restated.parts:
             parts.divide()
         z = self.layout.start(program.size)
+        if z is not None and (unscaled := self.restated.unscaled) and unscaled.scale.value:
+            z = np.where(self.model.integer, z, z / float(np.sum(unscaled.scale.value)))
         if z is not None and lifted.stop > lifted.start:
             ties = program.columns[lifted]  # each holds one -1, in the row that defines it
             z[lifted] = ties @ np.nan_to_num(program.row_upper - program.rows @ z, posinf=0.0)
@@ -61,14 +62,14 @@ class Parsed:
 class Parser:
     """Parses one problem, again and again. What holds no changed Parameter is read only once.
 
-    With `keep_sets`, a set stays a projection even if it has a CVXPY form. With `keep_booleans`,
-    no boolean is taken for a rule.
+    With `keep_sets`, a set stays a projection even if it has a CVXPY form. With `as_written`,
+    every real variable keeps its columns: no boolean is taken for a rule.
     """
 
     def __init__(
-        self, problem: cp.Problem, *, keep_sets: bool = False, keep_booleans: bool = False
+        self, problem: cp.Problem, *, keep_sets: bool = False, as_written: bool = False
     ) -> None:
-        self.problem, self.keep_sets, self._keep_booleans = problem, keep_sets, keep_booleans
+        self.problem, self.keep_sets, self._as_written = problem, keep_sets, as_written
         self._memo = Memo(problem.parameters())
 
     @cached_property
@@ -93,13 +94,11 @@ class Parser:
 
     def _assemble(self, only_switches: bool) -> tuple[Restated, Any]:
         self._memo.refresh()
-        restated = self._memo.get(
-            "restated",
-            [self.problem],
-            lambda: restate(self.problem, self.keep_sets),
-            static=not self._is_restated_anew,
-        )
-        switches = [] if self._keep_booleans else possible_switches(restated.variables)
+        anew = partial(restate, self.problem, self.keep_sets, self._as_written)
+        restated = self._memo.get("restated", [self.problem], anew, static=True)
+        if restated.reads_values:
+            self._memo.forget("restated", [self.problem])
+        switches = [] if self._as_written else possible_switches(restated.variables)
         while switches or not only_switches:
             try:
                 return restated, Assembly(restated, switches, self._memo)
@@ -121,10 +120,6 @@ class Parser:
             assembly.switches,
             self._counted_parameters,
         )
-
-    @cached_property
-    def _is_restated_anew(self) -> bool:
-        return bool(self.problem.parameters()) and depends_on_values(self.problem)
 
     @cached_property
     def _counted_parameters(self) -> list[cp.Parameter]:

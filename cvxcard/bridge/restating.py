@@ -5,11 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import cvxpy as cp
+import numpy as np
 
 from cvxcard.bridge.complex_parts import Parts, RealForms
 from cvxcard.bridge.constraints import convex_forms
 from cvxcard.bridge.ratios import Fraction, holds_ratio, read_fraction
-from cvxcard.bridge.survey import check_parts, holds_complex
+from cvxcard.bridge.substituting import Epigraph, find_aliases, find_epigraph, without_epigraph
+from cvxcard.bridge.survey import check_parts, holds_complex, holds_perspective, replaced
+from cvxcard.bridge.switch_finding import possible_switches
+from cvxcard.bridge.unscaling import Unscaled, unscale
 
 
 @dataclass(eq=False)
@@ -23,29 +27,66 @@ class Restated:
     implied: list[cp.Constraint] = field(default_factory=list)  # by complex variables' attributes
     imaginary: dict[int, int] = field(default_factory=dict)  # ids: an equality's, its other half's
     fraction: Fraction | None = None
+    epigraph: Epigraph | None = None
+    defined: list[tuple[cp.Variable, cp.Expression]] = field(default_factory=list)  # and removed
+    unscaled: Unscaled | None = None
+    reads_values: bool = False  # whether it holds only for the Parameters' present values
+    keeps_duals: bool = True  # a model with booleans has none in CVXPY either
+
+    def complete(self) -> None:
+        """Give the user's variables their values, from those of `variables`."""
+        for parts in self.parts:
+            parts.join()
+        if self.unscaled is not None:
+            self.unscaled.rescale([v for v in self.variables if not v.attributes["boolean"]])
+        for variable, meaning in self.defined:
+            variable.save_value(np.reshape(meaning.value, variable.shape) + 0.0)
 
 
-def depends_on_values(problem: cp.Problem) -> bool:
-    """Whether `restate` reads Parameters."""
-    return holds_ratio(problem.objective) or any(p.is_complex() for p in problem.parameters())
-
-
-def restate(problem: cp.Problem, keep_sets: bool) -> Restated:
+def restate(problem: cp.Problem, keep_sets: bool, keep_variables: bool) -> Restated:
     """With `keep_sets`, a set stays a projection even if it has a CVXPY form."""
     restated = Restated(problem.objective, list(problem.constraints), problem.variables())
     if not keep_sets:
         restated.constraints = [form for c in problem.constraints for form in convex_forms(c)]
     if holds_complex(problem):
         _make_real(restated)
+        restated.reads_values = any(p.is_complex() for p in problem.parameters())
     if holds_ratio(restated.objective):
         restated.fraction = read_fraction(restated.objective)
-        restated.objective = restated.fraction.risk
+    elif not (keep_variables or restated.parts or holds_perspective(problem)):
+        _remove_variables(restated)
+    if restated.fraction is not None:
+        restated.objective, restated.reads_values = restated.fraction.risk, True
         restated.constraints += restated.fraction.constraints
     # A new form may bring variables of its own.
     own = set(map(id, problem.constraints))
     found = [v for form in restated.constraints if id(form) not in own for v in form.variables()]
     restated.variables = list({v.id: v for v in (*restated.variables, *found)}.values())
     return restated
+
+
+def _remove_variables(restated: Restated) -> None:
+    gone: list[cp.Variable] = []
+    switching = bool(possible_switches(restated.variables))
+    if switching:
+        restated.defined, constraints = find_aliases(restated.constraints)
+        new = {id(variable): meaning for variable, meaning in restated.defined}
+        if new:
+            restated.objective, restated.keeps_duals = replaced(restated.objective, new), False
+            restated.constraints = [replaced(constraint, new) for constraint in constraints]
+    if epigraph := find_epigraph(restated.objective, restated.constraints):
+        restated.objective, restated.epigraph = (
+            without_epigraph(restated.objective, epigraph),
+            epigraph,
+        )
+        restated.constraints = [c for c in restated.constraints if c is not epigraph.cone]
+        restated.defined.append((epigraph.level, epigraph.norm))
+    if switching and (unscaled := unscale(restated.objective, restated.constraints)):
+        gone = [unscaled.scale, *(product.variable for product in unscaled.products)]
+        restated.unscaled, restated.fraction = unscaled, unscaled.fraction
+        restated.constraints, restated.keeps_duals = unscaled.constraints, False
+    ids = {variable.id for variable in (*gone, *(variable for variable, _ in restated.defined))}
+    restated.variables = [variable for variable in restated.variables if variable.id not in ids]
 
 
 def _make_real(restated: Restated) -> None:

@@ -55,6 +55,11 @@ def is_discrete(problem: cp.Problem) -> bool:
     return bool(problem.is_mixed_integer()) or holds_finite_set(problem)
 
 
+def holds_perspective(root: Any) -> bool:
+    """Its function is no argument, so CVXPY neither copies it nor lists what it holds."""
+    return any(isinstance(node, cp.perspective) for node in nodes(root))
+
+
 def holds_complex(root: Any) -> bool:
     return any(isinstance(node, Leaf) and node.is_complex() for node in nodes(root))
 

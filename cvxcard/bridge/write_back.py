@@ -45,8 +45,13 @@ def present_values(leaves: list[Any]) -> list[Any]:
 
 
 def dual_values(parsed: Parsed, solution: Solution) -> dict[int, Any]:
-    """The duals of the user's convex constraints on the chosen support, by constraint id."""
-    model = parsed.model
+    """The duals of the user's convex constraints on the chosen support, by constraint id.
+
+    The variables must hold the solution's values.
+    """
+    model, restated = parsed.model, parsed.restated
+    if not restated.keeps_duals:
+        return {}
     slope = model.objective.slope(solution.value)
     rows = slope * parsed.row_map.duals(
         solution.z, solution.row_duals, solution.reduced, model.program.scaling.columns
@@ -61,7 +66,9 @@ def dual_values(parsed: Parsed, solution: Solution) -> dict[int, Any]:
                 duals[constraint.id] = (
                     lowered[form.id] if factor == 1 else factor * lowered[form.id]
                 )
-    for real, imaginary in parsed.restated.imaginary.items():
+    if restated.epigraph is not None:
+        duals[restated.epigraph.cone.id] = restated.epigraph.dual(parsed.problem.objective)
+    for real, imaginary in restated.imaginary.items():
         duals[real] = duals[real] + 1j * duals[imaginary]
     for constraint in parsed.problem.constraints:
         if len(constraint.dual_variables) == 1 and constraint.id in duals:

@@ -34,7 +34,7 @@ def to_mip(problem: cp.Problem) -> cp.Problem:
         ModelError: If an entry needs bounds, a set has no CVXPY form, or the cost is a ratio.
     """
     survey.require_problem(problem)
-    parsed = Parser(problem, keep_booleans=True).parse()
+    parsed = Parser(problem, as_written=True).parse()
     model = parsed.model
     if model.ratio:
         raise ModelError(

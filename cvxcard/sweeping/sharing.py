@@ -31,7 +31,13 @@ class SharingParser:
         if known is not None and (rules := self._rules.get(rules_key + _bounds_key(known))):
             return replace(known, model=replace(known.model, rules=rules))
         parsed = self._parser.parse()
-        if parsed.switches or parsed.model.ratio or parsed.restated.parts or _has_charges(parsed):
+        if (
+            parsed.switches
+            or parsed.model.ratio
+            or parsed.restated.reads_values
+            or parsed.restated.parts
+            or _has_charges(parsed)
+        ):
             return parsed  # there one Parameter may shape both
         known = self._programs.setdefault(program_key, parsed)
         rules = self._rules.setdefault(rules_key + _bounds_key(known), parsed.model.rules)

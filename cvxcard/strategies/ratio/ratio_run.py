@@ -48,12 +48,13 @@ class RatioRun(Run):
 
     @property
     def cutoff(self) -> float:
-        value = self.model.objective.value(self.cost)
-        return (
-            self.cost - 0.95 * self.options.gap * abs(value) - 1e-10 * abs(self.cost)
-            if self.points
-            else math.inf
-        )
+        """As in any run, but the program's tolerance is not in the ratio's units."""
+        if not self.points:
+            return math.inf
+        objective = self.model.objective
+        value = objective.value(self.cost)
+        allowed = objective.cost(value - objective.sense * 0.95 * self.options.gap * abs(value))
+        return min(allowed, self.cost - 1e-10 * abs(self.cost))
 
     def offer(
         self, support: Ints, guess: Guess | None = None, whole: Floats | None = None
