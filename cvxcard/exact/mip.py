@@ -34,8 +34,6 @@ def solve_as_mip(run: Run) -> None:
     """Prove the model by its rewriting. The convex tree does whatever that leaves undone."""
     model = run.model
     names = suitable_solvers(model.program, run.options.solver)
-    if not names and model.integer.any():
-        raise ModelError(what_to_install(model.program))
     if run.best and not model.integer.any():
         relax(run)  # a solver that runs out of time may not get that far
         Progress(run).report(run.bound)

@@ -123,11 +123,11 @@ def test_integers_without_bounds_are_branched_on():
     assert cvxcard.solve(problem).value == pytest.approx(1.1)
 
 
-def test_integers_need_a_solver(no_quadratic_solver):
+def test_integers_need_no_solver_but_a_named_one_must_suit(no_quadratic_solver):
     lots = cp.Variable(3, integer=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(lots - 0.7)), [card(lots) <= 1])
-    with pytest.raises(ModelError, match=r"quadratic cost.*cvxcard\[mip\]"):
-        cvxcard.solve(problem)
+    result = cvxcard.solve(problem)
+    assert (result.status, result.value) == ("optimal", pytest.approx(0.09 + 2 * 0.49))
     with pytest.raises(ModelError, match="SCIPY cannot handle"):
         cvxcard.solve(problem, solver="SCIPY")
 
