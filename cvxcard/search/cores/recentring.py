@@ -18,6 +18,7 @@ _GAIN = 1e-7  # of the cost: a smaller improvement is rounding
 _ATTEMPTS = 6  # further cores around an infeasible point, before it is given up
 _WITHOUT_A_POINT = 4  # times the budget: what comes next is far slower
 _WALK = 200  # units of work, for the calls around a walk
+_USUAL_GAP, _MOST_ZEAL = 0.004, 3.0  # of a tight bound; the search grows in step with the gap
 _HOPELESS = 30  # times the best cost: a kicked support that is so much dearer is likely infeasible
 _TEMPERATURE = 0.01  # of the cost: how much worse a local optimum may be, typically, to be kicked
 
@@ -39,6 +40,7 @@ class Habits(NamedTuple):
     patience: int  # the uphill steps of a walk
     kicks: int  # walks from kicks within each core
     votes: int  # the descents from kicks that must come back to the best point, at effort 1
+    has_tight_bound: bool = False  # then the gap says how much there is still to gain
 
 
 class Engine(Protocol):
@@ -95,7 +97,7 @@ class Recentring:
         current, votes, turn, found_at = self.best, 0.0, 0, 0
         share *= self._run.options.effort
         while current is not None and self.best is not None and not self._must_stop():
-            if votes >= share * (self._engine.habits.votes + found_at / 2):
+            if votes >= share * self._zeal() * (self._engine.habits.votes + found_at / 2):
                 return
             before, turn = self.best, turn + 1
             core = self._engine.core(current, self._random)
@@ -193,12 +195,20 @@ class Recentring:
         elif fit.score.cost < run.cost:
             run.record(fit.z, fit.score.cost, support=fit.support)
 
+    def _zeal(self) -> float:
+        """A factor on the votes and the budget."""
+        if not self._engine.habits.has_tight_bound or self.best is None:
+            return 1.0
+        cost = self.best.score.cost
+        usual = _USUAL_GAP * abs(cost) or math.inf
+        return min(max((cost - self._run.bound) / usual, 1 / _MOST_ZEAL), _MOST_ZEAL)
+
     def _is_late(self) -> bool:
         return self._run.seconds_left() <= 2 * self._offer_seconds
 
     def _must_stop(self) -> bool:
         has_point = self.best is not None and not self.best.score.violation
-        spent = self.work > self._budget * (1 if has_point else _WITHOUT_A_POINT)
+        spent = self.work > self._budget * (max(self._zeal(), 1) if has_point else _WITHOUT_A_POINT)
         return spent or self._run.finished or self._is_late()
 
 

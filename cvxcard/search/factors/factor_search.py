@@ -29,7 +29,7 @@ _STEPS = 30  # of Newton's method in a fit; the usual number is 3 to 6
 _ABSURD = 100  # stakes for each entry: a support whose dual rises so far is taken for infeasible
 _FIRST_PRESSURE = 0.02  # the share by which a strained multiplier is raised; it then doubles
 _FEASIBLE = 1e-6  # the violation that a fit may leave, in rows whose terms are near one
-_HABITS = Habits(neighbours=0, visits=3, patience=30, kicks=2, votes=2)
+_HABITS = Habits(neighbours=0, visits=3, patience=30, kicks=2, votes=2, has_tight_bound=True)
 _LEAST_BUDGET, _BUDGET = 3e4, 50  # units of work: about one convex solve, as it grows with the data
 
 
