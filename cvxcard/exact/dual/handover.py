@@ -24,7 +24,9 @@ _COMPACT = 1000
 class Handover:
     def __init__(self, run: Run, separation: Separation, splits: Sequence[Split]) -> None:
         self._run, self._separation, self._model = run, separation, run.model
-        self._suits = suits_compiled_tree(run.model, math.inf)
+        # There a kink is a column and two rows, outside the perspective, and the bound is weaker.
+        kinked = len(separation.lagrangian.kinks) > 0
+        self._suits = not kinked and suits_compiled_tree(run.model, math.inf)
         program, multiplied_out = run.model.program, splits[0].hessian.terms
         if self._suits and multiplied_out:
             hessian = replace(program.hessian, terms=multiplied_out)
