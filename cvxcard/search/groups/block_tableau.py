@@ -55,10 +55,6 @@ class BlockTableau(Tableau):
         self._check_time, self._exhausted = check_time, set[bytes]()
         self._chosen: Exchange | None = None
 
-    @property
-    def awake(self) -> int:
-        return len(np.unique(self._block_of[self._live[: self._count]]))
-
     def jump(self, support: Ints) -> bool:
         block_of = self._block_of[: self.rules.size]
         is_open = np.bincount(block_of, support > 0)[block_of] > 0

@@ -27,9 +27,8 @@ def search_quadratic(run: Run) -> None:
     model, given, in_sweep = run.model, known_supports(run), run.neighbour is not None
     if in_sweep and _relaxation_obeys(run):
         return
-    allowance = _FOR_CARRIED * carried(model) ** 2 + _FOR_INTRICATE_RULES * is_intricate(
-        model.rules
-    )
+    allowance = _FOR_INTRICATE_RULES * is_intricate(model.rules)
+    allowance += _FOR_CARRIED * carried(model) ** 2
     path, budget = TableauPath(run), budget_for(run, allowance)
     search = Search(run, path, budget)
     for support in given or [model.rules.rest()]:

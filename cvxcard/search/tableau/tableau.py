@@ -70,7 +70,6 @@ class Tableau:
         self._rest = np.where(rules.low[0] == rules.high[0], start, np.nan)
         self._width = self.system.start.shape[1]
         self._piece_count = rules.low.size
-        self._uncounted = self._width - rules.size
         self._wanted = _FEWEST_MOVES
         self._state = self.system.start.copy()
         self._rows, self._live, self._count = np.zeros((0, self._width)), np.zeros(0, np.int64), 0
@@ -83,11 +82,6 @@ class Tableau:
     def work(self) -> float:
         """An account of the work so far, at about one unit a microsecond."""
         return self._work + self.system.work
-
-    @property
-    def awake(self) -> int:
-        """How many counted columns are away from their rest point."""
-        return self._count - self._uncounted
 
     @property
     def is_infeasible(self) -> bool:

@@ -18,7 +18,6 @@ _MOST_SEEDS = 2  # a greedy walk would rebuild the same support, so chance picks
 # most other kicks replace all that they drop.
 _GROWING_TURN, _KEEPING_SHARE = 4, 0.7
 _GROUP_SHARE = 0.8  # of the kicks, where there are groups; the others serve the other rules
-_CLOSING_FEWER = 0.1  # the chance to open one group more than is closed, as prices may favour that
 
 
 def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
@@ -47,7 +46,7 @@ def _exchange_groups(rules: Rules, support: Ints, random: Random) -> Start:
     on, grouped = rules.units(rules.entries_on(support)), rules.members > 1
     open_groups = np.flatnonzero(on & grouped)
     count = random.randint(1, max(1, round(_STRENGTH * len(open_groups))))
-    closed = _members(rules, _some(open_groups, count - (random.random() < _CLOSING_FEWER), random))
+    closed = _members(rules, _some(open_groups, count, random))
     smaller = support.copy()
     smaller[closed] = 0
     exchanged = smaller.copy()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from random import Random
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxcard.utilities.arrays import Ints
 _TEMPERATURE = 0.05  # of the cost: how much worse a support may be, typically, to be kicked next
 _FIRST_WALK = 1e6  # units of work beyond the budget, since without that walk there is no point
 _LEAST_PATIENCE, _PATIENCE_FOR_AN_ENTRY = 5, 4  # steps: a small support has few ways out
+_PATIENCE_IF_INTRICATE = 15  # such rules wall a walk in, so that kicks pay sooner
 _PATIENCE_WITH_GROUPS = 2  # uphill steps would only shuffle entries within the open groups
 _SHARE_IF_INTRICATE = 1.5  # of the usual votes, since such rules give more local optima
 _VOTES_FOR_A_LATE_WALK = 0.5  # the later the best turned up, the more there may be still to find
@@ -29,6 +31,7 @@ class Search:
     ) -> None:
         self._run, self._path, self._budget, self._first_walk = run, path, budget, first_walk
         self._random = Random(int(run.rng.integers(2**32)))
+        self._is_intricate = is_intricate(run.model.rules)
         self._best: Judged | None = None
         self._current: Judged | None = None
         self._votes = self._walks = self._found_at = 0
@@ -60,7 +63,7 @@ class Search:
         """Kick until enough walks have come back to the best support."""
         run, rules = self._run, self._path.tableau.rules
         share = _SHARE_IN_A_SWEEP if in_sweep else 1.0
-        share *= run.options.effort * (_SHARE_IF_INTRICATE if is_intricate(rules) else 1)
+        share *= run.options.effort * (_SHARE_IF_INTRICATE if self._is_intricate else 1)
         while not run.finished and self._path.work < self._budget and self._current is not None:
             needed = share * (self._path.votes + _VOTES_FOR_A_LATE_WALK * self._found_at)
             if run.best is not None and self._votes >= needed:
@@ -88,7 +91,10 @@ class Search:
         if self._run.model.rules.has_groups:
             return _PATIENCE_WITH_GROUPS
         entries = int(np.count_nonzero(start.support)) + len(start.barred)
-        return min(self._path.patience, _LEAST_PATIENCE + _PATIENCE_FOR_AN_ENTRY * entries)
+        most = _PATIENCE_IF_INTRICATE if self._is_intricate else math.inf
+        return int(
+            min(most, self._path.patience, _LEAST_PATIENCE + _PATIENCE_FOR_AN_ENTRY * entries)
+        )
 
     def _must_stop(self) -> bool:
         # The first walk builds the first support, and so may go well over the budget.

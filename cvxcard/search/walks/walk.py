@@ -14,9 +14,9 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.search.tableau.tableau import Tableau
 from cvxcard.utilities.arrays import Ints
 
-# The lengths of the bars, in steps. They are drawn at random, so that a walk does not cycle.
-_STAY_OUT, _SHORTEST_STAY = 10, 0.25  # of a column that left: from a quarter of this to 1.25 times
-_STAY_IN, _STAY_IN_FOR_AN_ENTRY = 3, 0.3  # of a new one: short, or all the support would be barred
+# The longest bars, in steps. Each is drawn at random, so that a walk does not cycle.
+_STAY_OUT = 10  # for a column that left
+_STAY_IN = 3  # for a new one: short, or all of a small support would be barred
 TIE = 1e-10  # scaled costs that differ by less are the same
 
 
@@ -61,7 +61,7 @@ def _walk(
     barred_until, chance = tableau.barred_until, random.random
     barred_until[:] = 0
     for column in start.barred:
-        barred_until[column] = len(start.barred) + _STAY_OUT * (_SHORTEST_STAY + chance())
+        barred_until[column] = len(start.barred) + _STAY_OUT * chance()
 
     now, idle, lowest = 0, 0, math.inf
     while True:
@@ -84,8 +84,6 @@ def _walk(
             return
         left, entered = changed
         if uphill and left >= 0:
-            barred_until[left] = now + _STAY_OUT * (_SHORTEST_STAY + chance())
+            barred_until[left] = now + _STAY_OUT * chance()
         if uphill and entered >= 0:
-            barred_until[entered] = (
-                now + (_STAY_IN + _STAY_IN_FOR_AN_ENTRY * tableau.awake) * chance()
-            )
+            barred_until[entered] = now + _STAY_IN * chance()
