@@ -51,7 +51,6 @@ def plants(seed, count, hours, curve=0.0):
 @pytest.mark.parametrize("seed", range(2000, 2024))
 def test_mixed_rules_agree_with_enumeration(seed, monkeypatch):
     monkeypatch.setattr(fix_and_solve, "_suits_swaps", lambda model: False)
-    monkeypatch.setattr(fix_and_solve, "_WIDE_GAP", np.inf)
     case = reference.mixed(seed, ("linear", "absolute", "quadratic")[seed % 3])
     reference.assert_agrees(alone(case.problem()), case.optimum(), case.maximize)
 

@@ -2,8 +2,8 @@
 
 A binary's relaxed value y is its entry's size over M. Pricing it at 1 / (y + softening) is
 reweighted l1 (Candes, Wakin and Boyd, "Enhancing Sparsity by Reweighted l1 Minimization"). The
-smallest entries are then forced out one by one. A kick bars a few entries and lets the relaxation
-choose others, and the search moves on among supports of equal cost.
+smallest entries are then forced out one by one. A kick bars one entry and lets the relaxation
+choose others, and the search moves on among supports of equal cost, or nearly so.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from cvxcard.utilities.arrays import Bools, Floats
 _BROAD = 0.2  # softening, of the largest entry: it lets a fresh start change its mind
 _SHARP = 0.05  # softening, of the median entry: it drives the small entries of a support out
 _REWEIGHTINGS = 5  # most descents have settled by then
-_REFUSALS = 3  # thinning ends once this many of the smallest entries have had to stay
+_REFUSALS = 2  # thinning ends once this many of the smallest entries have had to stay
 _NEARLY = 1.1  # a support up to this factor larger than the present one is still thinned
 _BAR = 1e3  # times an entry's weight
-_MOST_BARRED = 3
 _NOISE = 0.5  # of the weights' logarithms in a kick
-_RESTART_TURN = 5  # so often a kick forgets the support, as one may hide the planted answer
+_RESTART_TURN = 20  # so often a kick forgets the support, as one may hide the planted answer
+_UPHILL = 0.3  # the chance of moving on to a support with one entry more than the best
 _FAR_WORSE = 1.5  # times the entries; a support whose kicks all end there stands alone
-_LONELY_KICKS = 4
+_LONELY_KICKS = 4  # so many in a row end the search
 _PATIENCE = 300  # kicks without a gain
 
 
@@ -66,6 +66,7 @@ class Thinning:
         if (current := self._descend(np.ones(len(self._burden)), _broadly)) is None:
             return
         current, idle, lonely = self._thin(current), 0, 0
+        best = current.score
         while milp.work < allowance and current.on.any() and not self._is_done():
             if idle >= _PATIENCE * run.options.effort or (
                 run.best and lonely >= _LONELY_KICKS * run.options.effort
@@ -78,8 +79,13 @@ class Thinning:
             lonely = lonely + 1 if found.on.sum() >= _FAR_WORSE * current.on.sum() else 0
             if found.on.sum() <= _NEARLY * current.on.sum() + 1:
                 found = self._thin(found)
-            if found.score <= current.score:
-                current, idle = found, idle * (found.score == current.score)
+            if found.score < best:
+                best, idle = found.score, 0
+            one_more = (best[0], best[1] + self._prices.max(initial=0))
+            if found.score <= current.score or (
+                found.score <= one_more and run.rng.random() < _UPHILL
+            ):
+                current = found
 
     def _is_done(self) -> bool:
         return self._run.finished or (self._run.best is not None and not self._prices.any())
@@ -89,8 +95,7 @@ class Thinning:
         if turn % _RESTART_TURN == 0 or self._is_any_vertex(current):
             return self._descend(_broadly(current.sizes.max() * rng.random(count) ** 2), _broadly)
         odds, barred = current.sizes[on] ** -0.5, np.zeros(count, bool)  # small ones go likelier
-        some = min(len(on), int(rng.integers(1, _MOST_BARRED + 1)))
-        barred[rng.choice(on, some, replace=False, p=odds / odds.sum())] = True
+        barred[rng.choice(on, p=odds / odds.sum())] = True
         noise = np.where(current.on, 1.0, rng.lognormal(0, _NOISE, count))
         return self._descend(noise * _sharply(current.sizes), _sharply, barred)
 

@@ -30,9 +30,8 @@ _FEW = 40  # fractional columns; HiGHS rounds so few better than a dive, and as 
 _DIVE_POOL = 4  # times the fractional columns may move in a dive, so that it cannot wander
 _DENSE = 10  # entries in the mean row, from which cuts and branching are slow on a bare count
 _FEW_LIMITS = 4  # with more, most swaps break one
-_WIDE_GAP = 0.03  # below it, HiGHS's parts have been the better search
 _UNPAID = 0.1  # a typical binary's relaxed value, below which a dive has nothing to go by
-_THINNING = 0.3  # of the budget, where there is a cost and the parts will do the rest
+_SIDELINE = 0.3  # of the budget: for thinning under a cost, or a proof under a weak bound
 # In units of work, about a microsecond each.
 _ALLOWANCE = 1.5e6  # for each stage: about what a user waits for without noticing
 _ROOTS = 10  # on a large model, the budget is this many solves of the relaxation
@@ -71,7 +70,7 @@ def search_with_highs(run: Run) -> None:
 
     is_thinned = _suits_thinning(milp, root)
     if is_thinned:
-        Thinning(milp).search(_budget(milp) * (1.0 if model.program.is_costless else _THINNING))
+        Thinning(milp).search(_budget(milp) * (1.0 if model.program.is_costless else _SIDELINE))
     parts = Neighbourhoods(milp, root)
     if not run.finished and not (model.program.is_costless and is_thinned and run.best):
         _round(milp, root, parts)
@@ -84,15 +83,16 @@ def search_with_highs(run: Run) -> None:
         parts = Neighbourhoods(milp, root) if root.solved else parts
     is_dense = model.program.rows.nnz > _DENSE * len(model.program.row_lower)
     if not run.best or (is_small and not (is_thinned and milp.is_guessed)):
-        solve_whole(milp, _budget(milp), thorough=not (is_thinned and run.best))
+        is_hasty = is_thinned and run.best is not None
+        solve_whole(milp, _budget(milp) * (_SIDELINE if is_hasty else 1.0), thorough=not is_hasty)
     if run.best and not (is_thinned and is_dense):
         improve_by_parts(milp, parts, _budget(milp))
 
     if not run.finished and not run.best:
         raise Unsuited("HiGHS has found no point")
-    rivalled = _suits_swaps(model) or (is_thinned and is_dense and not model.program.is_costless)
-    if rivalled and not run.finished and milp.gap > _WIDE_GAP:
-        raise Unsuited("the gap is still wide, so that swaps may gain more")
+    is_weak = (is_thinned and is_dense) or (milp.is_guessed and _suits_swaps(model))
+    if is_weak and not model.program.is_costless and not run.finished:
+        raise Unsuited("the big-M relaxation is weak, so that swaps may gain more")
 
 
 def _budget(milp: Milp) -> float:

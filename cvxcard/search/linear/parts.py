@@ -12,6 +12,8 @@ _FIRST_SIZE = 30  # integer columns of a part
 _EASY = 5  # nodes; after a part that took no more, the next is twice as large
 _GROWTH = 1.25  # otherwise a part grows by this, or shrinks by it if HiGHS could not close it
 _POOLS = (1, 2, 4, np.inf)  # times the disputed columns, from which a part takes the nearest
+_NARROW = 0.01  # a wider gap may hide larger gains, and earns nodes and patience in proportion
+_MOST_ZEAL = 6.0
 # In units of work, about a microsecond each.
 FOR_A_PART = 1e5  # for its nodes; many small parts gain more than a few large ones
 _PATIENCE = 3e5  # without a gain; more after a long search
@@ -38,11 +40,12 @@ def improve_by_parts(milp: Milp, parts: Neighbourhoods, budget: float) -> None:
             continue
         z = milp.incumbent()
         disputed = parts.disputed(z)
-        patience = effort * max(_PATIENCE, (gained - started) / 2)
+        zeal = effort * np.clip(milp.gap / _NARROW, 1.0, _MOST_ZEAL)
+        patience = max(zeal * _PATIENCE, (gained - started) / 2)
         if not disputed.any() or (milp.work - gained > patience and covered >= 2 * disputed.sum()):
             return
         taken, before = int(min(size, count)), run.cutoff
-        answer = milp.branch(*parts.around(z, taken, run.rng.choice(_POOLS)), effort * FOR_A_PART)
+        answer = milp.branch(*parts.around(z, taken, run.rng.choice(_POOLS)), zeal * FOR_A_PART)
         run.check_time()
         covered += taken
         if run.cost < before:
