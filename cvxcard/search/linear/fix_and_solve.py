@@ -83,7 +83,7 @@ def search_with_highs(run: Run) -> None:
         parts = Neighbourhoods(milp, root) if root.solved else parts
     is_dense = model.program.rows.nnz > _DENSE * len(model.program.row_lower)
     if not run.best or (is_small and not (is_thinned and milp.is_guessed)):
-        is_hasty = is_thinned and run.best is not None
+        is_hasty = is_thinned and run.best is not None and model.program.is_costless
         solve_whole(milp, _budget(milp) * (_SIDELINE if is_hasty else 1.0), thorough=not is_hasty)
     if run.best and not (is_thinned and is_dense):
         improve_by_parts(milp, parts, _budget(milp))
