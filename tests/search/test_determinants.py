@@ -134,3 +134,10 @@ def test_designs_whose_weights_are_fitted(kind):
             cp.CLARABEL
         )
         assert ours == pytest.approx(budget.dual_value, rel=1e-3)
+
+
+@pytest.mark.parametrize(("most", "status"), [(3, "infeasible"), (4, "feasible")])
+def test_fewer_sensors_than_unknowns_are_infeasible(most, status):
+    vectors, use = np.random.default_rng(0).normal(size=(20, 4)), cp.Variable(20, nonneg=True)
+    objective = cp.Maximize(cp.log_det(vectors.T @ cp.diag(use) @ vectors))
+    assert cvxcard.solve(cp.Problem(objective, [use <= 1, card(use) <= most])).status == status

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.search.determinants.fedorov import Candidates
 from cvxcard.search.determinants.merging import Merged
 from cvxcard.utilities.arrays import Floats
@@ -29,6 +30,16 @@ def loads_of(merged: Merged) -> Floats:
     rules = merged.rules
     entries = (np.ones(len(rules.slot)), (rules.entries.unit, rules.slot))
     return (rules.weights @ sp.csr_array(entries, shape=(len(rules.prices), rules.size))).toarray()
+
+
+def has_too_few(merged: Merged) -> bool:
+    """Whether a limit leaves M singular on every support, so that the cost is never finite."""
+    rules, pencil, loads = merged.rules, merged.pencil, loads_of(merged)
+    lightest = loads.min(axis=1)
+    counts = (rules.most + LIMIT_TOLERANCE)[lightest > 0] / lightest[lightest > 0]
+    others = pencil.ranks.sum() - pencil.ranks[rules.columns].sum()
+    offset = np.count_nonzero(np.abs(pencil.offset).sum(axis=1))  # at least its rank
+    return bool(np.floor(counts.min(initial=np.inf)) + others + offset < pencil.side)
 
 
 def candidates_at(merged: Merged, u: Floats, weights: Floats) -> Candidates:

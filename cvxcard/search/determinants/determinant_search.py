@@ -10,7 +10,7 @@ from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.determinants.descent import LATE, Descent
-from cvxcard.search.determinants.designs import candidates_at, is_design
+from cvxcard.search.determinants.designs import candidates_at, has_too_few, is_design
 from cvxcard.search.determinants.fedorov import Exchanger
 from cvxcard.search.determinants.floors import closed_form_floor, relaxed_fit
 from cvxcard.search.determinants.merging import Merged
@@ -36,6 +36,9 @@ def has_determinant(model: Model) -> bool:
 def search_determinant(run: Run) -> None:
     assert run.model.smooth is not None and run.model.smooth.determinant is not None
     descent = Descent(run, Merged(run.model, run.model.smooth.determinant))
+    if is_design(descent.merged) and has_too_few(descent.merged):
+        run.raise_bound(np.inf)
+        return
     try:
         _search(run, descent)
     finally:

@@ -11,13 +11,14 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop, Unsuited
-from cvxcard.search.rows.concentration import Trimming, best_fits
+from cvxcard.search.rows.concentration import Trimming, best_fits, concentrated
 from cvxcard.search.rows.shifts import Shifts, shift_slots, shifts_of
 from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Floats
 
 _TRIED = 3  # fits that are taken on to the real model, if it has more than they know of
 _MOST_SOLVES = 15  # for each: concentration steps with the convex solver
+_HURRIED_STEPS = 3  # on a sample, for a point after time has run out: a few milliseconds
 _STATIONARY = 1e-9  # of the terms of the gradient
 # With up to so many rows, one row matters, and the swap search is quick to try the rest.
 _FEW_ROWS = 150
@@ -37,7 +38,9 @@ def search_outliers(run: Run) -> None:
         fits = best_fits(trimming, run.options.effort, run.rng, run.check_time)
     except (Stop, KeyboardInterrupt):
         run.grant_last_solve()
-        _offer(run, trimming, trimming.sample(run.rng).by_leverage()[-1])
+        sample = trimming.sample(run.rng)
+        fits, costs = concentrated(sample, sample.by_leverage(), _HURRIED_STEPS, lambda: None)
+        _offer(run, trimming, fits[np.argmin(costs)], hurried=True)
         raise
     point, is_plain = _offer(run, trimming, fits[0])
     for fit in () if is_plain else fits[:_TRIED]:
@@ -71,8 +74,11 @@ def _trimming(model: Model, shifts: Shifts) -> Trimming:
     return Trimming(shifts, most, prices.astype(float), shifts.sizes * (rest - [high, low]))
 
 
-def _offer(run: Run, trimming: Trimming, fit: Floats) -> tuple[Point, bool]:
-    """The point on the support that suits a fit; and whether that is the fit itself."""
+def _offer(run: Run, trimming: Trimming, fit: Floats, hurried: bool = False) -> tuple[Point, bool]:
+    """The point on the support that suits a fit; and whether that is the fit itself.
+
+    If `hurried`, a feasible fit is taken even if it is not the best on its support.
+    """
     model, shifts = run.model, trimming.shifts
     program, rules = model.program, model.rules
     z, columns = np.zeros(program.size), rules.columns[shifts.slots]
@@ -84,7 +90,7 @@ def _offer(run: Run, trimming: Trimming, fit: Floats) -> tuple[Point, bool]:
     gradient = program.gradient(z)
     terms = np.abs(z[columns] * shifts.sizes) + np.abs(shifts.offset) + np.abs(shifts.matrix @ fit)
     stationary = np.abs(gradient[shifts.others]) <= _STATIONARY * (terms @ np.abs(shifts.matrix))
-    if not (stationary.all() and program.violation(z) == 0 and rules.allows(support)):
+    if not ((hurried or stationary.all()) and program.violation(z) == 0 and rules.allows(support)):
         return run.offer(support, Guess(z, duals, gradient)), False
     gradient[shifts.others], value = 0.0, program.cost(z)
     solution = Solution("solved", value, value, z, duals, np.zeros(0), gradient)
