@@ -8,7 +8,7 @@ the kernel takes it in.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from numba.core import compiler, registry, types
@@ -19,7 +19,24 @@ from numba.extending import lower_builtin
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class _Flags(compiler.Flags):
+    """Numba compares its flags, option by option, for every candidate meaning of every operator."""
+
+    @cached_property
+    def _text(self) -> str:
+        return repr(self.values())
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and self._text == other._text
+
+
 class _Unfinished(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -32,7 +49,7 @@ def linked(function: Function, options: dict[str, Any]) -> Function:
 
     @cache
     def translate(arguments: tuple[types.Type, ...]) -> Any:
-        target, flags = registry.cpu_target, compiler.Flags()
+        target, flags = registry.cpu_target, _Flags()
         target.options.parse_as_flags(flags, {**options, "nopython": True})
         flags.no_compile = flags.no_cpython_wrapper = flags.no_rewrites = True
         contexts = target.typing_context, target.target_context
