@@ -6,7 +6,8 @@ import io
 
 import pytest
 
-OPTIONAL = {"distributed", "matplotlib", "pandas", "pypfopt", "pyscipopt", "skfolio"}
+OPTIONAL = {"distributed", "matplotlib", "pandas", "pyscipopt"}
+OPTIONAL |= {"cvxportfolio", "pypfopt", "riskfolio", "skfolio"}
 
 
 @pytest.fixture
