@@ -53,19 +53,19 @@ STRATEGIES = (
         "search",
         lambda model: model.charges is not None,
         lambda run: search_charged(run, follow),
-        "a search at each of a few shares that the counts may take of their constraints",
+        "a search for each of a few ways to divide a constraint between its counts and the rest",
     ),
     Strategy(
         "proof",
         lambda model: has_one_charge(model) and suits_compiled_tree(at_one_share(model)),
         lambda run: prove_charged(run, follow),
-        "branch and bound on the counts' share of their constraint, with a proof at each node",
+        "branch and bound on how a constraint is divided between its counts and the rest",
     ),
     Strategy(
         "search",
         lambda model: bool(model.integer.any()),
         lambda run: search_integers(run, lambda side: follow(side, "search")),
-        "rounding, a search on the lattice and HiGHS, since the model holds integer variables",
+        "rounding, a local search in whole steps and HiGHS, since the model has integer variables",
     ),
     Strategy(
         "search",
@@ -95,44 +95,44 @@ STRATEGIES = (
         "search",
         has_determinant,
         search_determinant,
-        "exchanges priced by low-rank updates of the determinant, and fitted by Newton's method",
+        "a swap search with low-rank updates of the determinant, and Newton's method",
     ),
     Strategy(
         "search",
         has_outliers,
         search_outliers,
-        "trimmed fits from random rows, since each counted entry shifts one residual",
+        "least trimmed squares from random starts, since each counted entry shifts one residual",
     ),
     Strategy(
         "search",
         has_scenarios,
         search_scenarios,
-        "releasing and exchanging the rows that press hardest, since violated rows are counted",
+        "dropping the constraints with the largest dual values, since violations are counted",
     ),
     Strategy(
         "search",
         has_factors,
         search_factors,
-        "the perspective bound in the factors' dimension, and a swap search from its rounding",
+        "a swap search from the rounded perspective relaxation, which uses the factor model",
     ),
     Strategy(
         "search",
         has_losses,
         search_losses,
-        "a swap search that fits each support by Newton steps, and prices moves on the Hessian",
+        "a swap search that fits each support by Newton's method, and ranks swaps by the Hessian",
     ),
     Strategy(
         "search",
         is_grouped,
         search_groups,
-        "a swap search that exchanges whole groups, priced as blocks",
+        "a swap search that exchanges whole groups",
     ),
     Strategy("search", has_wide_limit, search_in_batches, _IN_BATCHES),
     Strategy(
         "search",
         suits_highs,
         search_with_highs,
-        "HiGHS on the mixed-integer rewriting, and on parts of it around the best point",
+        "HiGHS on the model as a mixed-integer program, whole or near the best point",
     ),
     Strategy(
         "search",
@@ -158,7 +158,7 @@ STRATEGIES = (
         "proof",
         lambda model: is_small_quadratic(model) and is_best_subset(model),
         prove_quadratic,
-        "leaps and bounds on the Gram matrix, from the search's answer",
+        "branch and bound for best subsets (leaps and bounds), from the search's answer",
     ),
     Strategy(
         "proof",
@@ -185,7 +185,7 @@ STRATEGIES = (
         "proof",
         lambda model: bool(suitable_solvers(model.program, None)),
         solve_as_mip,
-        "the mixed-integer rewriting, solved by the best MIP solver that is installed",
+        "the model as a mixed-integer program (MIP), by the best MIP solver that is installed",
     ),
     Strategy(
         "proof",
@@ -210,6 +210,6 @@ def follow(run: Run, role: Role) -> None:
         except Unsuited as reason:
             if run.finished:
                 return
-            run.log.line(f"Handing on, as {reason}.")
+            run.log.line(f"Trying the next engine, as {reason}.")
         else:
             return
