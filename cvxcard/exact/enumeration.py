@@ -14,11 +14,11 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-_MOST_SUPPORTS = 3000
+_MOST_SUPPORTS = 3000  # their stacked bounds take about as long as a search
 _WIDEST = 24  # free columns and rows of one support
-_ROUNDS = 6
-_LEAST_PIVOT = 1e-6
-_ROUNDING = 1e-9
+_ROUNDS = 6  # of the active-set method; a small support has settled by then
+_LEAST_PIVOT = 1e-6  # below it a block is too near singular for its inverse to give a bound
+_ROUNDING = 1e-9  # relative; taken off each bound for the errors of that inverse
 
 
 def enumerate_supports(run: Run, work: float) -> bool:

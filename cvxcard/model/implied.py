@@ -10,7 +10,7 @@ from cvxcard.model.csr import row_of_entry
 from cvxcard.utilities.arrays import Floats
 
 _PASSES = 6  # enough for the usual chain of a budget, a lifted column and an epigraph
-_MOST_PASSES = 50
+_MOST_PASSES = 50  # a chain is followed one link a pass, and bounds may creep for ever
 _VISITS = 2e6  # of matrix entries, that thorough propagation may spend beyond those passes
 _PROGRESS = 0.05  # of a column's range; a pass that gains less everywhere is the last
 _ROUNDING = 1e-12  # of the size of a row's terms

@@ -8,7 +8,7 @@ from cvxcard.model.csr import row_entries
 from cvxcard.model.model import Model
 from cvxcard.model.rules import LIMIT_TOLERANCE
 
-_MOST_ROWS = 4
+_MOST_ROWS = 4  # that are tried; the budget is nearly always among the first
 _PLAINLY = 1e-7  # in scaled units
 
 

@@ -43,7 +43,7 @@ _UNLESS_THOROUGH = {
 }
 # In the units of `ConvexSolver.work`.
 _ROOT, _ROOT_ENTRY = 10_000, 20.0  # presolve and the rounds of cuts
-_NODE, _NODE_ENTRY = 200, 0.1
+_NODE, _NODE_ENTRY = 200, 0.1  # one node, whose iterations grow with the matrix
 _THOROUGH = 4  # so many times more for a node, with all that HiGHS can do there
 _TRIAL = 0.2  # of the work; before that, a tree's progress says little
 _ROOT_CHECKS = 25  # HiGHS looks at its limits about this often before it branches

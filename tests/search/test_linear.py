@@ -14,6 +14,7 @@ from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
 from cvxcard.exact.big_m import box_from_constraints
 from cvxcard.exact.rewriting import rewrite
+from cvxcard.model.solution import FAILED
 from cvxcard.running.options import Options
 from cvxcard.running.relaxation import bound_by_rules
 from cvxcard.running.run import Run, Unsuited
@@ -21,6 +22,7 @@ from cvxcard.running.verdict import conclude
 from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.linear import fix_and_solve
 from cvxcard.search.linear.fix_and_solve import search_with_highs
+from cvxcard.subproblems.convex import ConvexSolver
 
 
 def alone(problem, engine=search_with_highs, **options):
@@ -142,6 +144,15 @@ def test_a_large_model_has_a_point_before_any_search(rule):
     else:
         problem = cp.Problem(cp.Minimize(card(w)), [*rows, returns @ w <= 2])
     assert alone(problem, offer_first_point).status == "feasible"
+
+
+def test_the_rest_point_stands_in_where_no_solve_can_end(monkeypatch):
+    monkeypatch.setattr(ConvexSolver, "solve", lambda *_, **__: FAILED)
+    monkeypatch.setattr(Run, "seconds_left", lambda run: 0.01)
+    data, x = np.random.default_rng(0).normal(size=(300, 120)), cp.Variable(120)
+    cost = cp.norm(data @ x - 1) + cp.max(x)
+    result = cvxcard.solve(cp.Problem(cp.Minimize(cost), [x <= 1, card(x) <= 5]), time_limit=60)
+    assert (result.status, result.value) == ("feasible", pytest.approx(np.sqrt(300)))
 
 
 @pytest.mark.parametrize(

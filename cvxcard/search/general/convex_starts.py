@@ -13,7 +13,7 @@ from cvxcard.search.walks.first_supports import support_near
 from cvxcard.utilities.arrays import Floats, Ints
 
 _FAR = 1e3  # in scaled units
-_ROUNDS = 5
+_ROUNDS = 5  # of reweighting; the support has settled by then
 _SOFTENING = 0.2  # of the largest entry
 
 

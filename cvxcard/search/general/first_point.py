@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from cvxcard.model.hessian import Hessian
+from cvxcard.model.solution import Solution
 from cvxcard.running.relaxation import relax
-from cvxcard.running.run import Run
+from cvxcard.running.run import Run, Stop
 from cvxcard.search.walks.first_supports import known_supports, support_near
 from cvxcard.subproblems.simplex import Simplex, linear_solver
-from cvxcard.subproblems.support import solve_on_support
-from cvxcard.utilities.arrays import Floats
+from cvxcard.subproblems.support import Point, solve_on_support
+from cvxcard.utilities.arrays import Floats, Ints
 
 _LARGE = 30_000  # matrix entries; below this the relaxation itself comes soon enough
 _PIVOTS = 2000  # beyond one for each row; a vertex that needs more is no longer cheap
+_NO_TIME = 0.2  # of a time limit; after a failed solve, less than this allows no other
 _TIME = 0.4  # of a time limit, which leaves the search a chance if no vertex serves
 
 
@@ -26,7 +28,8 @@ def offer_first_point(run: Run) -> None:
     so the support is small and the solve on it cheap.
     """
     model = run.model
-    if run.best or model.program.entries < _LARGE:
+    blocks = sum(cone.size**2 for cone in model.program.cones if cone.kind == "semidefinite")
+    if run.best or model.program.entries + blocks < _LARGE:
         return
     for support in known_supports(run):
         run.offer(support)
@@ -42,8 +45,21 @@ def offer_first_point(run: Run) -> None:
             run.keep(solve_on_support(model, solver, support, known=known))
     elif not run.best:
         z = _near_rest(run)
-        run.offer(support_near(model, np.append(z, np.zeros(model.program.size - len(z)))))
+        z = np.append(z, np.zeros(model.program.size - len(z)))
+        if run.offer(support := support_near(model, z)).solution.status == "failed":
+            _keep_unsolved(run, support, z)
     run.record_best()
+    run.check_time(grace=True)
+
+
+def _keep_unsolved(run: Run, support: Ints, z: Floats) -> None:
+    """With no time for even one solve, z itself is left for the final check to judge and price."""
+    program = run.model.program
+    if run.seconds_left() <= _NO_TIME * (run.deadline - run.started) < np.inf:
+        sizes = (len(program.row_lower), len(program.cone_offset), program.size)
+        duals = (np.full(size, np.nan) for size in sizes)
+        run.keep(Point(support, Solution("solved", np.inf, -np.inf, z, *duals), np.inf))
+        raise Stop
 
 
 def _near_rest(run: Run) -> Floats:

@@ -19,10 +19,10 @@ from cvxcard.model.rules import Rules
 from cvxcard.model.solution import Solution
 from cvxcard.utilities.arrays import Bools, Floats
 
-_MOST_HARD_ROWS = 150
+_MOST_HARD_ROWS = 150  # the tableau carries each at every step; more become springs
 _NEARNESS = 0.3  # of the typical slack: a constraint this close counts as nearly binding
 _STIFFNESS = 100.0  # of a cone's boundary, against its curvature
-_BINDING = 1e-6
+_BINDING = 1e-6  # in scaled units: the slack that an interior solver leaves
 
 
 def surrogate(program: Program, rules: Rules, solution: Solution) -> Program:

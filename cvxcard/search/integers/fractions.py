@@ -20,7 +20,7 @@ def with_fractions(model: Model) -> Model:
     lots are then free columns, which the engines eliminate.
     """
     program, rules = model.program, model.rules
-    step, origin = model.integer * 1.0, np.zeros(program.size)
+    step, origin = model.integer.astype(float), np.zeros(program.size)
     lower, upper = program.lower.copy(), program.upper.copy()
 
     rows = program.rows

@@ -13,7 +13,7 @@ _EASY = 5  # nodes; after a part that took no more, the next is twice as large
 _GROWTH = 1.25  # otherwise a part grows by this, or shrinks by it if HiGHS could not close it
 _POOLS = (1, 2, 4, np.inf)  # times the disputed columns, from which a part takes the nearest
 _NARROW = 0.01  # a wider gap may hide larger gains, and earns nodes and patience in proportion
-_MOST_ZEAL = 6.0
+_MOST_ZEAL = 6.0  # so that the budget still holds several parts
 # In units of work, about a microsecond each.
 FOR_A_PART = 1e5  # for its nodes; many small parts gain more than a few large ones
 _PATIENCE = 3e5  # without a gain; more after a long search
