@@ -24,7 +24,7 @@ from cvxcard.running.log import Log
 from cvxcard.running.options import Options, read_options, refuse_other_rulesets
 from cvxcard.running.plain import give_up, solve_plainly, takes_dcp
 from cvxcard.running.relaxation import bound_by_rules, relax
-from cvxcard.running.repeating import Kept, kept_for, loose_solution, solve_loose
+from cvxcard.running.repeating import Kept, kept_for, solve_loose
 from cvxcard.running.run import Neighbour, Run, Stop
 from cvxcard.running.summary import summarise
 from cvxcard.running.verdict import conclude
@@ -63,14 +63,15 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     started = time.perf_counter()
     survey.require_problem(problem)
     settings = read_options(options)
-    algorithm = choose_algorithm(settings.algorithm)
+    chosen = options.get("algorithm") is not None
+    algorithm = choose_algorithm(settings.algorithm) if chosen else Auto()
     kept = kept_for(problem, algorithm._keeps_sets)
     if kept.parser.has_rules:
         refuse_other_rulesets(options)
         return _solve_parsed(kept.parser.parse(), kept, algorithm, settings, started)
 
     # Without our atoms, the problem is CVXPY's unless there is a reason.
-    ours, chosen = takes_dcp(options), options.get("algorithm") is not None
+    ours = takes_dcp(options)
     algorithm = algorithm if chosen else default_algorithm(problem)
     if ours and holds_ratio(problem.objective):
         return _solve_parsed(kept.parser.parse(), kept, algorithm, settings, started)
@@ -105,11 +106,16 @@ def _solve_parsed(
 ) -> Result:
     model, problem = parsed.model, parsed.problem
     options = for_search(options, parsed, algorithm)
-    run = solve_loose(model, kept.loose, options, started) if isinstance(algorithm, Auto) else None
-    if run is None:
+    run = solve_loose(model, kept, options, started) if isinstance(algorithm, Auto) else None
+    if run is not None:
+        parsed = replace(parsed, model=run.model)
+    else:
         start = parsed.start() if options.warm_start else None
-        run = execute(model, algorithm, options, started, start)
-    kept.loose = loose_solution(run)
+        # The last answer vouches for its support as a neighbour in a sweep does.
+        again = start is not None and kept.is_solved and options.effort <= 1
+        neighbour = Neighbour(start, None, None) if again and start is not None else None
+        run = execute(model, algorithm, options, started, start, neighbour)
+        kept.note(run)
 
     result, point = conclude(parsed, run, algorithm.name)
     unproven = result.status in ("feasible", "not_found") and not run.stopped

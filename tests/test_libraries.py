@@ -1,10 +1,12 @@
-"""Inside PyPortfolioOpt and skfolio, against the library's own answer on every support."""
+"""Inside other libraries, against the library's own answer on every support."""
 
 import itertools
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+import cvxcard
 from cvxcard import ModelError, card, datasets, zero_or_at_least
 
 MARKET = datasets.factor_market(6, seed=4)
@@ -101,3 +103,73 @@ def test_skfolio(goal, measure, score):
     weights = weights_of(range(6), solver_params=CARD, add_constraints=lambda w: card(w) <= 2)
     assert np.count_nonzero(weights) <= 2
     assert weights == pytest.approx(best_of_pairs(weights_of, score), abs=1e-3)
+
+
+def recognised(monkeypatch):
+    """A list that fills with the models that are solved."""
+    models, execute = [], cvxcard.solving.execute
+    monkeypatch.setattr(
+        cvxcard.solving, "execute", lambda m, *rest: models.append(m) or execute(m, *rest)
+    )
+    return models
+
+
+@pytest.mark.parametrize("goal", ["MINIMIZE_RISK", "MAXIMIZE_RATIO"])
+@pytest.mark.parametrize("measure", ["VARIANCE", "CVAR"])
+def test_skfolio_with_its_own_limits(goal, measure, monkeypatch):
+    skfolio = pytest.importorskip("skfolio")
+    from skfolio.optimization import MeanRisk, ObjectiveFunction
+
+    def weights_of(assets, **settings):
+        model = MeanRisk(ObjectiveFunction[goal], skfolio.RiskMeasure[measure], **settings)
+        return (
+            model.fit(RETURNS[:, assets]).weights_
+            if goal == "MINIMIZE_RISK" or MEAN[assets].mean() > 0.05
+            else None
+        )
+
+    def score(w):
+        risk = variance(w) ** 0.5 if measure == "VARIANCE" else cvar(w)
+        return risk / (MEAN @ w if goal == "MAXIMIZE_RATIO" else 1)
+
+    best = best_of_pairs(lambda pair: weights_of(pair, min_weights=0.45), score)
+    models, limits = recognised(monkeypatch), {"cardinality": 2, "threshold_long": 0.45}
+    weights = weights_of(range(6), solver="SCIPY", solver_params=CARD, max_weights=0.9, **limits)
+    assert weights == pytest.approx(best, abs=1e-3) and np.count_nonzero(weights) == 2
+    assert models and not any(model.integer.any() or model.program.cones for model in models)
+
+
+def test_skfolio_with_groups_and_short_thresholds(monkeypatch):
+    optimization, models = pytest.importorskip("skfolio.optimization"), recognised(monkeypatch)
+    sizes = {"threshold_long": 0.3, "threshold_short": -0.2, "min_weights": -0.5}
+    groups = {"groups": [list("aaabbb")], "group_cardinalities": {"a": 1, "b": 2}}
+    fitted = optimization.MeanRisk(solver="SCIPY", solver_params=CARD, **sizes, **groups).fit(
+        RETURNS
+    )
+    assert not models[0].integer.any()
+    w = cp.Variable(6, bounds=[-0.5, 1])
+    rules = [card(w[:3]) <= 1, card(w[3:]) <= 2, cp.sum(w) == 1]
+    rules += [zero_or_at_least(cp.pos(w), 0.3), zero_or_at_least(cp.neg(w), 0.2)]
+    cp.Problem(cp.Minimize(cp.quad_form(w, COV)), rules).solve(method="card", algorithm="exact")
+    assert fitted.weights_ == pytest.approx(w.value, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("goal", "score"),
+    [("MinRisk", variance), ("Sharpe", lambda w: -MEAN @ w / variance(w) ** 0.5)],
+)
+@pytest.mark.filterwarnings("ignore")  # its own, on CVXPY's old spellings
+def test_riskfolio(goal, score, monkeypatch):
+    riskfolio, pd = pytest.importorskip("riskfolio"), pytest.importorskip("pandas")
+
+    def weights_of(assets, **settings):
+        portfolio = riskfolio.Portfolio(returns=pd.DataFrame(RETURNS[:, assets]).add_prefix("a"))
+        portfolio.assets_stats()
+        for name, value in {"solvers": ["CLARABEL"], **settings}.items():
+            setattr(portfolio, name, value)
+        return portfolio.optimization(obj=goal).to_numpy().ravel()
+
+    best, models = best_of_pairs(weights_of, score), recognised(monkeypatch)
+    weights = weights_of(range(6), card=2, sol_params={"CLARABEL": CARD})
+    assert weights == pytest.approx(best, abs=1e-3) and np.count_nonzero(weights) == 2
+    assert models and not any(model.integer.any() or model.program.cones for model in models)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.atom import Atom
 
 from cvxcard.errors import ModelError
@@ -16,6 +17,7 @@ from cvxcard.utilities.arrays import Bools, Floats
 
 ROUNDING = 1e-12  # an entry is zero below this share of the size of its expression's terms
 _NUDGE = 1e-6  # small enough for a slope, and well above rounding
+_WITHOUT_ARITHMETIC = (cp.abs, cp.reshape, index, special_index)
 _HINT = '  <- to solve this, call problem.solve(method="card")'
 
 
@@ -78,7 +80,11 @@ def as_array(value: Any) -> Floats:
 
 def nonzero(expr: cp.Expression, value: Any) -> Bools:
     """Which entries of the expression's value are more than rounding error."""
-    return as_array(abs(value)) > ROUNDING * magnitude(expr)
+    inside = expr
+    while isinstance(inside, _WITHOUT_ARITHMETIC):
+        inside = inside.args[0]
+    exact = isinstance(inside, cp.Variable)
+    return as_array(abs(value)) > (0.0 if exact else ROUNDING * magnitude(expr))
 
 
 def magnitude(expr: cp.Expression, floors: dict[int, float] | None = None) -> float:

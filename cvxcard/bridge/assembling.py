@@ -48,9 +48,9 @@ class Assembly:
                 division.add(constraint, set(), memo)
 
         self.layout = memo.get("layout", variables, lambda: Layout(variables, memo), static=True)
-        self._builder = Builder(*self.layout.bounds())
-        self._counts = Counts(self.layout, self._builder)
-        self.sorter = Sorter(self.layout, self._builder, self._counts)
+        self.builder = Builder(*self.layout.bounds())
+        self._counts = Counts(self.layout, self.builder)
+        self.sorter = Sorter(self.layout, self.builder, self._counts)
         self._cost = memo.get(
             ("cost", self.layout), [restated.objective], partial(self._read_cost, switches)
         )
@@ -69,7 +69,7 @@ class Assembly:
 
     def finish(self) -> tuple[Model, RowMap, lowering.Lowered | None]:
         """Lower what is not linear."""
-        builder, counts, layout, cost = self._builder, self._counts, self.layout, self._cost
+        builder, counts, layout, cost = self.builder, self._counts, self.layout, self._cost
         lifted, charged = slice(layout.size, builder.size), self._charged_columns()
         forms = [item.form for item in self.sorter.nonlinear]
         build = partial(builder.program, cost.hessian, cost.linear, cost.constant)
@@ -132,7 +132,7 @@ class Assembly:
 
     def _recognise(self, booleans: Layout, priced: list[Affine]) -> Switches:
         division, counts = self._division, self._counts
-        links = read_links(division.links, booleans, self.layout, self._builder, counts.lifter)
+        links = read_links(division.links, booleans, self.layout, self.builder, counts.lifter)
         uses = [(affine, False) for affine in priced]
         uses += [(charge.counts, charge.equal) for charge in division.charges]
         matrices, exact = [sp.csr_array((0, booleans.size))], np.zeros(0, bool)
@@ -141,7 +141,7 @@ class Assembly:
                 matrices.append(booleans.matrix(switching))
                 exact = np.append(exact, np.full(len(affine.offset), equal))
         sums = sp.vstack(matrices) if len(matrices) > 1 else matrices[0]
-        return recognise(links, booleans, sums, exact, self._builder, counts)
+        return recognise(links, booleans, sums, exact, self.builder, counts)
 
     def _add_sum(self, sums: Sums, affine: Affine) -> Floats:
         """Add a sum of counts and switches. Returns its value where no unit is on."""
@@ -161,7 +161,7 @@ class Assembly:
             row, _, weight = self._counts.charges.triples()
             least = np.bincount(row, weight.clip(max=0), len(columns)).astype(float)
             most = np.bincount(row, weight.clip(min=0), len(columns)).astype(float)
-            self._builder.add_bounds(columns, least, most)
+            self.builder.add_bounds(columns, least, most)
         return columns
 
     def _with_ratio(self, model: Model) -> Model:

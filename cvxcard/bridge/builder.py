@@ -53,6 +53,7 @@ class Builder:
     def __init__(self, lower: Floats, upper: Floats) -> None:
         self._lower, self._upper = lower, upper
         self._rows: list[_Batch] = []
+        self._batch_at: dict[int, int] = {}  # by first row
         self._cone_rows: list[_Batch] = []
         self._cones: list[Cone] = []
         self.size = len(lower)
@@ -63,9 +64,18 @@ class Builder:
         return np.arange(self.size - count, self.size)
 
     def add_rows(self, triples: Triples, lower: Floats, upper: Floats) -> slice:
+        self._batch_at[self._height] = len(self._rows)
         self._rows.append(_Batch(triples[0] + self._height, *triples[1:], lower, upper))
         self._height += len(lower)
         return slice(self._height - len(lower), self._height)
+
+    def move_rows(self, span: slice, triples: Triples, lower: Floats, upper: Floats) -> bool:
+        """Give rows other ends, if these are still their coefficients."""
+        if span.stop == span.start:
+            return True
+        old = self._rows[place := self._batch_at[span.start]]
+        self._rows[place] = _Batch(triples[0] + span.start, *triples[1:], lower, upper)
+        return all(map(np.array_equal, old[:3], self._rows[place][:3]))
 
     def add_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
         self.add_rows((np.arange(len(columns)), columns, np.ones(len(columns))), lower, upper)
@@ -79,6 +89,14 @@ class Builder:
     def bounds(self) -> tuple[Floats, Floats]:
         """The bounds on the columns so far."""
         return self._bounds(self._singles(_one_batch(self._rows))[1])
+
+    def ends(self) -> tuple[Floats, Floats, Floats, Floats, RowMap]:
+        """The bounds and the rows' ends that `program` would have, and its map."""
+        rows = _one_batch(self._rows)
+        is_single, singles = self._singles(rows)
+        kept = np.flatnonzero(~is_single)
+        row_map = RowMap(self._height, kept, *singles)
+        return *self._bounds(singles), rows.lower[kept], rows.upper[kept], row_map
 
     def _singles(self, rows: _Batch) -> tuple[Bools, _Batch]:
         """Which rows have one entry, and those as bounds on their columns."""

@@ -50,7 +50,7 @@ class Ruler:
 
     def value(self, expr: cp.Expression) -> Any:
         """An argument that lies below zero within its allowance is taken for zero, if need be."""
-        value = _dense(expr.value)
+        value = _dense(expr._value_impl())  # `value` would first walk the tree for Parameters
         if not expr.args or np.isfinite(value).all():
             return value
         values = [self.value(arg) for arg in expr.args]
@@ -102,6 +102,8 @@ class Ruler:
 
 
 def _dense(value: Any) -> Any:
+    if type(value) is np.ndarray:
+        return value
     return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 

@@ -25,13 +25,22 @@ class Memo:
         self._values: dict[int, bytes] = {}
         self._earlier: dict[Hashable, _Entry] = {}
         self._used: dict[Hashable, _Entry] = {}
+        self.has_forgotten = False  # whether this parse read something that it could not keep
 
-    def refresh(self) -> None:
-        """Begin a parse. Values are compared, as a Parameter's array can be changed in place."""
+    def refresh(self) -> set[int]:
+        """Drop what is stale, and return the ids of the Parameters that have changed.
+
+        Values are compared, as a Parameter's array can be changed in place.
+        """
         values = {p.id: pickle.dumps(p.value) for p in self._parameters}
         changed = {key for key, value in values.items() if value != self._values.get(key)}
-        self._earlier = {k: e for k, e in self._used.items() if changed.isdisjoint(e.parameters)}
-        self._values, self._used = values, {}
+        self._used = {k: e for k, e in self._used.items() if changed.isdisjoint(e.parameters)}
+        self._values = values
+        return changed
+
+    def begin(self) -> None:
+        """Begin a parse."""
+        self._earlier, self._used, self.has_forgotten = self._used, {}, False
 
     def get(
         self, tag: Hashable, items: Sequence[Any], read: Callable[[], Reading], static: bool = False
@@ -47,4 +56,5 @@ class Memo:
         return entry.reading  # type: ignore[no-any-return]
 
     def forget(self, tag: Hashable, items: Sequence[Any]) -> None:
+        self.has_forgotten = True
         self._used.pop((tag, *map(id, items)), None)

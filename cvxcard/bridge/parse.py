@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,12 +12,13 @@ import numpy as np
 from cvxcard.atoms.within import Distance
 from cvxcard.bridge import lowering, survey
 from cvxcard.bridge.assembling import Assembly
-from cvxcard.bridge.builder import RowMap
+from cvxcard.bridge.builder import Builder, RowMap
 from cvxcard.bridge.constraints import Linear, Nonlinear
 from cvxcard.bridge.memo import Memo
 from cvxcard.bridge.restating import Restated, restate
 from cvxcard.bridge.switch_finding import StaysBoolean, possible_switches
 from cvxcard.bridge.switch_units import Switches
+from cvxcard.bridge.updating import holders_of_parameters, with_new_constants
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.model import Model
 from cvxcard.utilities.arrays import Floats
@@ -71,6 +72,7 @@ class Parser:
     ) -> None:
         self.problem, self.keep_sets, self._as_written = problem, keep_sets, as_written
         self._memo = Memo(problem.parameters())
+        self._last: tuple[Parsed, Builder] | None = None
 
     @cached_property
     def has_rules(self) -> bool:
@@ -80,20 +82,52 @@ class Parser:
     def is_lasting(self) -> bool:
         """Whether all that may change in the problem is a Parameter that CVXPY lists."""
         kinds = (Distance, cp.perspective)
-        return not any(isinstance(node, kinds) for node in survey.nodes(self.problem))
+        if any(isinstance(node, kinds) for node in survey.nodes(self.problem)):
+            return False
+        bounds = (side for v in self.problem.variables() for side in v.attributes["bounds"] or ())
+        hidden = [
+            p for side in bounds if isinstance(side, cp.Expression) for p in side.parameters()
+        ]
+        return all(parameter.id in self._holders for parameter in hidden)
 
     def parse(self) -> Parsed:
-        return self._finish(*self._assemble(only_switches=False))
+        changed, last, self._last = self._memo.refresh(), self._last, None
+        if last is not None and (parsed := self._updated(*last, changed)) is not None:
+            self._last = parsed, last[1]
+            return parsed
+        restated, assembly = self._assemble(only_switches=False)
+        parsed = self._finish(restated, assembly)
+        if self.problem.parameters() and not (
+            parsed.switches or parsed.model.charges or self._memo.has_forgotten
+        ):
+            self._last = parsed, assembly.builder
+        return parsed
 
     def parse_switches(self) -> Parsed | None:
         """The same if a boolean is recognised as a rule, and otherwise None, found cheaply."""
         if not possible_switches(self.problem.variables()):
             return None
+        self._memo.refresh()
+        self._last = None
         restated, assembly = self._assemble(only_switches=True)
         return None if assembly is None else self._finish(restated, assembly)
 
+    def _updated(self, last: Parsed, builder: Builder, changed: set[int]) -> Parsed | None:
+        touched = {holder for key in changed for holder in self._holders[key]}
+        linear = [item for item in last.linear if id(item.constraint) in touched]
+        if touched != {id(item.constraint) for item in linear}:
+            return None
+        if not touched:
+            return last
+        moved = with_new_constants(last.model, last.layout, builder, linear)
+        return None if moved is None else replace(last, model=moved[0], row_map=moved[1])
+
+    @cached_property
+    def _holders(self) -> dict[int, list[int]]:
+        return holders_of_parameters(self.problem)
+
     def _assemble(self, only_switches: bool) -> tuple[Restated, Any]:
-        self._memo.refresh()
+        self._memo.begin()
         anew = partial(restate, self.problem, self.keep_sets, self._as_written)
         restated = self._memo.get("restated", [self.problem], anew, static=True)
         if restated.reads_values:

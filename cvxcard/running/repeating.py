@@ -3,25 +3,37 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxcard.bridge.parse import Parser
 from cvxcard.model.model import Model
-from cvxcard.model.solution import Solution
+from cvxcard.model.program import Program
 from cvxcard.running.options import Options
-from cvxcard.running.relaxation import bound_by_rules, relax
-from cvxcard.running.run import Neighbour, Run, Stop
+from cvxcard.running.run import Run, Stop
+from cvxcard.subproblems.convex import ConvexSolver
+from cvxcard.subproblems.support import solve_on_support
 
 _ATTRIBUTE = "_cvxcard_kept"
+_DRIFT = 10.0  # a point that grows or shrinks by more would lose accuracy in a kept solver's units
 
 
 @dataclass(eq=False)
 class Kept:
     parser: Parser
-    loose: Solution | None = None  # the last relaxation, if it obeyed the rules
+    is_lasting: bool = False  # whether the problem holds on to this
+    is_solved: bool = False
+    was_loose: bool = False  # whether the rules did not bind
+    solver: ConvexSolver | None = None  # of the relaxation, while they do not
+    reach: float = 1.0  # the largest entry of its first solution, in its units
+
+    def note(self, run: Run) -> None:
+        """After a solve that was not `solve_loose`'s."""
+        self.is_solved, self.solver = True, None
+        self.was_loose = self.is_lasting and is_loose(run)
 
     def __reduce__(self) -> Any:
         """A copy of the problem, pickled or not, starts afresh."""
@@ -34,37 +46,54 @@ def kept_for(problem: cp.Problem, keep_sets: bool) -> Kept:
     if kept is None or kept.parser.problem is not problem:
         kept = Kept(Parser(problem, keep_sets=keep_sets))
         if problem.parameters() and kept.parser.is_lasting:
+            kept.is_lasting = True
             setattr(problem, _ATTRIBUTE, kept)
     return kept
 
 
-def loose_solution(run: Run) -> Solution | None:
-    """The run's relaxation, if the rules did not bind."""
-    model, relaxation = run.model, run.relaxation
+def is_loose(run: Run) -> bool:
+    """Whether the run's relaxation obeys the rules, and so is its answer."""
+    model, relaxation, rules = run.model, run.relaxation, run.model.rules
     if relaxation is None or not relaxation.solved or model.ratio or model.sets:
-        return None
-    if model.integer.any() or model.rules.prices.any():
-        return None
-    support = model.rules.support_of(relaxation.z, model.negligible)
-    inside = (model.rules.distances(relaxation.z).min(axis=0) <= model.negligible).all()
-    return relaxation if inside and model.rules.allows(support) else None
+        return False
+    if model.integer.any() or rules.prices.any():
+        return False
+    inside = (rules.distances(relaxation.z).min(axis=0) <= model.negligible).all()
+    return bool(inside and rules.allows(rules.support_of(relaxation.z, model.negligible)))
 
 
-def solve_loose(
-    model: Model, last: Solution | None, options: Options, started: float
-) -> Run | None:
+def solve_loose(model: Model, kept: Kept, options: Options, started: float) -> Run | None:
     """A finished run, if the rules still do not bind. Otherwise the search starts as it would."""
-    if last is None or options.solver or options.solver_options or options.verbose:
+    program, rules = model.program, model.rules
+    if not kept.was_loose or options.solver or options.solver_options or options.verbose:
         return None
-    if (len(last.z), len(last.row_duals)) != model.program.rows.shape[::-1]:
-        return None
+    if kept.solver is None or not _differs_in_vectors(program, kept.solver.program):
+        kept.solver = ConvexSolver(program)
+    units = kept.solver.program.scaling
+    if program is not kept.solver.program and model.smooth is None:
+        model = replace(model, program=replace(program, units=units))
     run = Run(model, options, started)
-    run.neighbour = Neighbour(last.z, last, None)
-    bound_by_rules(run)
-    with run.solver.hurried(0.5):
-        relax(run)
-    if (relaxation := loose_solution(run)) is not None:
-        run.offer(model.rules.support_of(relaxation.z, model.negligible), relaxation.guess)
+    kept.solver.deadline = time.perf_counter() + run.seconds_left() / 2
+    bounds = rules.hull(rules.present, program.lower, program.upper)
+    found = kept.solver.solve(
+        *bounds, linear=program.linear, row_lower=program.row_lower, row_upper=program.row_upper
+    )
+    shift = program.constant - kept.solver.program.constant
+    run.relaxation = found = replace(found, value=found.value + shift, bound=found.bound + shift)
+    if not is_loose(run):
+        return None
+    reach = float(np.abs(found.z / units.columns).max())
+    if kept.solver.program is program:
+        kept.reach = reach
+    elif not kept.reach / _DRIFT <= reach <= kept.reach * _DRIFT:
+        kept.solver = None  # the data have left its units behind
+        return solve_loose(replace(model, program=program), kept, options, started)
+    run.raise_bound(found.bound)
+    support = rules.support_of(found.z, model.negligible)
+    if rules.distances(found.z)[support, np.arange(rules.size)].any():
+        run.offer(support, found.guess)  # zeros must be exact
+    else:
+        run.keep(solve_on_support(model, run.solver, support, known=found))
     if not run.best or not run.finished:
         return None
     try:
@@ -73,3 +102,16 @@ def solve_loose(
         run.stopped = True
     run.seconds = time.perf_counter() - started
     return run
+
+
+def _differs_in_vectors(new: Program, old: Program) -> bool:
+    """Whether a solver of the old program can take the new one as an update."""
+    if (new.rows.shape, new.cones) != (old.rows.shape, old.cones):
+        return False
+    matrices = ((new.rows, old.rows), (new.cone_rows, old.cone_rows))
+    pairs = [
+        (getattr(a, n), getattr(b, n)) for a, b in matrices for n in ("data", "indices", "indptr")
+    ]
+    pairs += [(new.cone_offset, old.cone_offset), (new.hessian.separable, old.hessian.separable)]
+    terms = [list(map(id, program.hessian.terms)) for program in (new, old)]
+    return terms[0] == terms[1] and all(np.array_equal(*pair) for pair in pairs)

@@ -29,9 +29,9 @@ def backtest(assets, periods, limits, **options):
     for _ in range(periods):
         signal = 0.9 * signal + rng.normal(0, 4e-4, assets)
         forecast.value = market.mean + signal
-        started = time.perf_counter()
+        started = time.process_time()
         values.append(problem.solve(**options))
-        seconds += time.perf_counter() - started
+        seconds += time.process_time() - started
         moves = market.loadings @ rng.normal(size=15) + market.specific * rng.normal(size=assets)
         drifted = np.maximum(w.value, 0) * (1 + market.mean + moves)
         held.value = drifted / drifted.sum()
@@ -50,9 +50,9 @@ def control(states, inputs, steps, limited, **options):
 
     now.value, seconds, values = 2 * rng.normal(size=states), [], []
     for _ in range(60):
-        started = time.perf_counter()
+        started = time.process_time()
         values.append(problem.solve(**options))
-        seconds.append(time.perf_counter() - started)
+        seconds.append(time.process_time() - started)
         now.value = drift @ now.value + push @ u.value[0] + rng.normal(0, 0.5, states)
     return np.median(seconds[1:]), np.mean(values)
 

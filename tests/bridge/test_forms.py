@@ -9,6 +9,7 @@ from enumerating import assert_optimal, best_choice
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
+from cvxcard.search.charges import share_tree
 
 N = 5
 ALGORITHMS = pytest.mark.parametrize("algorithm", ["auto", "exact"])
@@ -42,7 +43,10 @@ def charged(kind, seed):
 
 @pytest.mark.parametrize("kind", ["flat fee", "fees", "two budgets", "risk", "ucits"])
 @pytest.mark.parametrize("seed", range(2))
-def test_counts_beside_convex_terms(kind, seed):
+def test_counts_beside_convex_terms(kind, seed, monkeypatch):
+    if seed:  # as for a larger model, by shares of the constraint
+        monkeypatch.setattr(share_tree, "_TINY", 0)
+        monkeypatch.setattr(cvxcard.strategies.auto, "settle", lambda run: None)
     cost, constraints, counted = charged(kind, seed)
     link = (lambda e: e) if kind == "ucits" else cp.abs
     best = best_choice(lambda on: (cost, [*constraints(on), link(counted) <= 2 * on]), N)
@@ -60,6 +64,20 @@ def test_a_budget_that_is_spent_exactly(algorithm):
     best = best_choice(lambda on: (cost, [cp.sum(w) + fees @ on == 1, w <= on, w >= on / 5]), N)
     rules = [cp.sum(w) + fees @ card(w, axis=()) == 1, zero_or_at_least(w, 0.2)]
     assert_optimal(cvxcard.solve(cp.Problem(cp.Minimize(cost), rules), algorithm=algorithm), best)
+
+
+def test_the_ucits_rule_and_many_small_fees_at_size():
+    _, mean, _, held = market(0, 80)
+    w, spread = cp.Variable(80, nonneg=True), np.linspace(0.1, 0.3, 80)
+    excess, cost = cp.pos(w - 0.05), cp.sum_squares(cp.multiply(spread, w))
+    ucits = [cp.sum(w) == 1, w <= 0.1, cp.sum(excess) + 0.05 * card(excess) <= 0.4]
+    best = np.sort(mean)[::-1][:16] @ np.repeat([0.1, 0.05], [4, 12])
+    assert cp.Problem(cp.Maximize(mean @ w), ucits).solve(method="card") == pytest.approx(best)
+    budget = cp.sum(w) + 1e-4 * card(w - held) <= 1
+    problem = cp.Problem(cp.Minimize(20 * cost - (1 + mean) @ w), [budget])
+    result, proven = cvxcard.solve(problem), cvxcard.solve(problem, algorithm="exact")
+    assert proven.status == "optimal" and result.value == pytest.approx(proven.value, rel=1e-5)
+    assert budget.args[0].value == pytest.approx(1)
 
 
 def test_fees_in_a_sweep_a_dual_and_a_mip():

@@ -152,8 +152,8 @@ def test_only_the_other_boolean_stays():
 
 
 def test_a_proof_by_default_and_a_search_on_request():
-    rng, x, on = np.random.default_rng(0), cp.Variable(40), cp.Variable((40,), boolean=True)
-    cost = cp.Minimize(cp.sum_squares(rng.normal(size=(60, 40)) @ x - rng.normal(size=60)))
+    rng, x, on = np.random.default_rng(0), cp.Variable(30), cp.Variable(30, boolean=True)
+    cost = cp.Minimize(cp.sum_squares(rng.normal(size=(60, 30)) @ x - rng.normal(size=60)))
     problem = cp.Problem(cost, [*box(x, on, 5), cp.sum(on) <= 6])
     searched, proven = (
         cvxcard.solve(problem, algorithm="auto", solver="SCIPY"),

@@ -212,3 +212,19 @@ def test_mistakes_of_one_function():
         portfolio.return_range(MEAN, COV, [2, 3])
     with pytest.raises(ModelError, match=r"Choose from \[2\]"):
         portfolio.feasible_set(MEAN, COV, 2, samples=1).at(3)
+
+
+@pytest.mark.parametrize("min_size", [0.0, 0.3])
+def test_max_sharpe_tops_the_frontier(min_size):
+    rate = float(np.median(MEAN))
+    best = portfolio.max_sharpe(MEAN, COV, [1, 2, 3], risk_free=rate, min_size=min_size)
+    ratios = (best.returns - rate) / best.risk
+    assert ratios[0] == pytest.approx(np.max((MEAN - rate) / np.sqrt(np.diag(COV))))
+    targets = best.returns[2] + (MEAN.max() - best.returns[2]) * np.array([-0.5, -0.1, 0, 0.1, 0.5])
+    others = (targets - rate) / enumerated_risks(3, targets, min_size=min_size)
+    assert ratios[2] == pytest.approx(np.nanmax(others), rel=1e-5) and np.all(
+        best.holdings <= best.k
+    )
+    assert set(best.status) == {"optimal"} and best.weights.sum(axis=1) == pytest.approx(1)
+    with pytest.raises(ModelError, match="risk_free"):
+        portfolio.max_sharpe(MEAN, COV, risk_free=[0.1])

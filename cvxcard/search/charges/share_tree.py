@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.settle import settle
 from cvxcard.model.indicators import support_with_indicators
 from cvxcard.model.model import Model
@@ -39,7 +40,8 @@ Follow = Callable[[Run, Any], None]  # `strategies.order.follow`
 
 _PRICED_ROUNDS = 3  # the multiplier has all but settled by then
 _NODES = 12  # enough to try each number of large positions under the UCITS rule
-_TINY, _TINY_NODES = 12, 200  # with so few counted columns, a node takes milliseconds
+_TINY = 12  # counted columns; with so few, branching on them takes fewer solves than the searches
+_TINY_WORK = 3e5  # in the solver's units, about a microsecond each
 _MANY = 16  # counted units; with more, prices get the share right to within a few of them
 _ON_A_WORKING_SET = 0.1  # of the effort: an engine's budget goes by all columns, held or not
 _WORTHLESS = 1e-6  # of the cost: a count whose room is worth less has no price
@@ -48,6 +50,10 @@ _APART = 1e-7  # of the lightest weight: well above a limit's tolerance, and no 
 
 def search_charged(run: Run, follow: Follow) -> None:
     tree, effort = _Tree(run, follow, proving=False), run.options.effort
+    if tree.charges.inner.rules.size <= _TINY:
+        ConvexTree(run).search(effort * _TINY_WORK)
+    if run.finished:
+        return
     worth, whole = tree.relax(), whole_share(tree.charges)
     taken = whole.least
     for _ in range(_PRICED_ROUNDS):
@@ -62,9 +68,7 @@ def search_charged(run: Run, follow: Follow) -> None:
         run.raise_bound(tree.solve(by_multipliers(tree.charges, worth)).bound)
 
     shifts = (0, -1, 1) if effort <= 1 else (0, -1, 1, -2, 2, -4, 4)
-    if tree.charges.inner.rules.size <= _TINY:
-        tree.explore(whole, effort * _TINY_NODES)
-    elif run.best is not None and worth.any() and tree.count() > _MANY:
+    if run.best is not None and worth.any() and tree.count() > _MANY:
         tree.search_near(shifts)
     else:
         if tree.has_working_set:  # few entries are then in doubt, so rounding finds the share
