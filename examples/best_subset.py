@@ -1,6 +1,7 @@
 """Best subset regression for each size, with the size chosen on held-out data."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxcard
@@ -21,3 +22,10 @@ errors = [np.mean((features[test] @ result[beta] - response[test]) ** 2) for res
 for setting, result, error in zip(path.settings, path, errors, strict=True):
     print(f"k = {setting['k']:2}  {result.status}  held-out error {error:.3f}")
 print("chosen:", path[int(np.argmin(errors))].support(beta), " true:", np.flatnonzero(truth))
+
+_, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+ax.plot(range(1, 11), [result.value / 250 for result in path], "o-", label="training data")
+ax.plot(range(1, 11), errors, "o-", label="held-out data")
+ax.set(xlabel="features", ylabel="mean squared error")
+ax.legend()
+plt.show()

@@ -1,6 +1,7 @@
 """A method of one's own: iterative hard thresholding, beside two that are built in."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 
 import cvxcard
 
@@ -15,4 +16,7 @@ def hard_thresholding(task):
 matrix, response, _ = cvxcard.datasets.subset_regression(30, 8, rows=40)
 x = cp.Variable(30)
 problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - response)), [cvxcard.card(x) <= 5])
-print(cvxcard.compare(problem, [hard_thresholding, "palm", "auto"]))
+comparison = cvxcard.compare(problem, [hard_thresholding, "palm", "auto"])
+print(comparison)
+cvxcard.plot.convergence(comparison["hard_thresholding"])
+plt.show()

@@ -1,6 +1,7 @@
 """A convex set of one's own: portfolios within a given turnover of the present one."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 from cvxcard import card, datasets, sets, within
@@ -26,3 +27,10 @@ problem = cp.Problem(cp.Minimize(cp.quad_form(w, market.cov)), constraints)
 for algorithm in ("auto", "palm", "pd", "pspg"):
     variance = problem.solve(method="card", algorithm=algorithm)
     print(f"{algorithm:5} risk {variance**0.5:.5f} with assets {np.flatnonzero(w.value)}")
+
+problem.solve(method="card")
+plt.bar(np.arange(20) - 0.2, turnover.held, 0.4, color="lightgray", label="held")
+plt.bar(np.arange(20) + 0.2, w.value, 0.4, label="new")
+plt.gca().set(xlabel="asset", ylabel="weight", xticks=range(20))
+plt.legend()
+plt.show()

@@ -1,6 +1,7 @@
-"""A set of one's own that is not convex: all the nonzeros lie in one window of adjacent entries."""
+"""A nonconvex set of one's own: all the nonzeros lie in one window of adjacent entries."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 from cvxcard import datasets, sets, within
@@ -26,3 +27,10 @@ problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - response)), [within
 for algorithm in ("auto", "palm", "pd"):
     residual = problem.solve(method="card", algorithm=algorithm)
     print(f"{algorithm:5} residual {residual:.3f} with entries {np.flatnonzero(x.value)}")
+
+problem.solve(method="card")
+plt.bar(range(40), x.value, label="fit")
+plt.plot(range(17, 22), [1, 2, 3, 2, 1], "k_", label="truth")
+plt.xlabel("entry")
+plt.legend()
+plt.show()

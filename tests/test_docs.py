@@ -1,55 +1,80 @@
-"""The manual's snippets run, its API page is complete, and it builds as a site."""
+"""The manual's snippets run and are right, and its reference is complete.
 
+.ci/run builds the site.
+"""
+
+import inspect
 import re
-import subprocess
-import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from snippet_checks import CHECKS
 
 import cvxcard
+from cvxcard.inspection.comparing import Comparison
+from cvxcard.inspection.conditions import Optimality
+from cvxcard.result import Step
 from cvxcard.running.options import OWN_OPTIONS
+from cvxcard.sweeping.sweep import Sweep
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(set(DOCS.rglob("*.md")) - set(DOCS.glob("gallery/*")))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+RETURNED = [Comparison, Optimality, Step, Sweep]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def public_objects():
+    for name in cvxcard.__all__:
+        item = getattr(cvxcard, name)
+        if inspect.ismodule(item):
+            yield from ((f"{name}.{member}", getattr(item, member)) for member in item.__all__)
+        else:
+            yield name, item
 
 
 @pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
-    ids=lambda page: page.relative_to(ROOT).as_posix(),
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=name_of
 )
-def test_snippets_run(page, as_a_user):
+def test_snippets_run_and_are_right(page, as_a_user):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    blocks, checks = list(BLOCK.finditer(text)), dict(CHECKS.get(name_of(page), {}))
+    headings = [re.findall(r"^#+ (.*)", BLOCK.sub("", text[: b.start()]), re.M)[-1] for b in blocks]
     with as_a_user():
-        for block in BLOCK.finditer(text):
+        for block, heading, following in zip(blocks, headings, [*headings[1:], None], strict=True):
             padding = "\n" * text.count("\n", 0, block.start(1))  # a traceback then shows the line
             exec(compile(padding + block[1], str(page), "exec"), namespace)
+            for check in checks.pop(heading, ()) if heading != following else ():
+                assert eval(check, {"np": np, **namespace}), f"{heading}: {check}"
+    assert checks == {}
+
+
+def test_every_check_has_its_page():
+    assert set(CHECKS) <= {name_of(page) for page in PAGES}
 
 
 def test_api_page_names_everything_public():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page))))
-    public = {*cvxcard.__all__, *OWN_OPTIONS}
-    for name in cvxcard.__all__:
-        public |= set(getattr(getattr(cvxcard, name), "__all__", ()))
-    assert public - words == set()
+    page = (DOCS / "api.md").read_text("utf-8")
+    documented, module = set(), ""
+    for directive, name in re.findall(r"^\.\. (\w+):: (\S+)", page, re.MULTILINE):
+        if directive == "currentmodule":
+            module = name
+        else:
+            documented.add(name if "." in name else f"{module}.{name}")
+    public = {f"cvxcard.{name}" for name, _ in public_objects()}
+    assert documented == public | {f"{kind.__module__}.{kind.__name__}" for kind in RETURNED}
+    assert set(OWN_OPTIONS) <= set(re.findall(r"`(\w+)`", page))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_files_that_a_page_names_exist(page):
     text = page.read_text("utf-8")
     links = re.findall(r"\]\((?!\w+:)([^)#\s]+)", BLOCK.sub("", text))
     scripts = re.findall(r"\bexamples/[\w/]+\.py", text)
     named = [page.parent / link for link in links] + [ROOT / script for script in scripts]
     assert [path for path in named if not path.exists()] == []
-
-
-def test_site_builds_without_warnings(tmp_path):
-    pytest.importorskip("mkdocs")
-    pytest.importorskip("pymdownx")
-    command = ["mkdocs", "build", "--strict", "-f", ROOT / ".mkdocs.yml", "-d", tmp_path]
-    built = subprocess.run([sys.executable, "-m", *command], capture_output=True, text=True)
-    assert built.returncode == 0, built.stderr
-    assert 'class="arithmatex"' in (tmp_path / "lessons" / "index.html").read_text("utf-8")

@@ -43,7 +43,7 @@ class _Tangent(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class DC(Algorithm):
-    """Successive convex approximation of min(1, |x| / t), for a falling sequence of t.
+    """Difference of convex functions (DC): convex overestimates of min(1, |x| / t), as t falls.
 
     Attributes:
         valid_inequalities: True is algorithm 2, which adds w_i <= 1. False is algorithm 1.
@@ -113,6 +113,7 @@ class DC(Algorithm):
 
     def _describe(self, model: Model) -> str:
         return (
+            "Difference of convex functions. "
             "Minimises the cost with sum(|x_i| - tangent of max(|x_i| - t, 0)) / t for card(x), "
             "subject to the convex constraints. Repeats at each solution, for falling t."
         )

@@ -36,7 +36,9 @@ _PROJECTION = 1e-7  # Dykstra's accuracy, as a share of a large entry: well belo
 
 @dataclass(frozen=True, kw_only=True)
 class PALM(Algorithm):
-    """Penalty PALM: projected gradient steps on x and on its sparse copy y, from several starts.
+    """Penalty proximal alternating linearized minimization (PALM), from several starts.
+
+    It takes projected gradient steps on x and on its sparse copy y.
 
     Attributes:
         starts: The number of starting points.
@@ -103,6 +105,7 @@ class PALM(Algorithm):
 
     def _describe(self, model: Model) -> str:
         return (
+            "Proximal alternating linearized minimization. "
             "Takes gradient steps on the cost plus rho / 2 * |x - y|^2, projecting x onto the "
             "convex constraints and y onto the bounds, rules and sets. Raises rho until they agree."
         )

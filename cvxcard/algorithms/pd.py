@@ -34,7 +34,7 @@ _PATIENCE = 4  # values of rho without a change of support, after which the end 
 
 @dataclass(frozen=True, kw_only=True)
 class PD(Algorithm):
-    """Penalty decomposition: a convex solve for x and a projection for y, in turn.
+    """Penalty decomposition (PD): a convex solve for x and a projection for y, in turn.
 
     Attributes:
         starts: The number of starting points. None is two, or under `warm_start=True` just yours.
@@ -121,6 +121,7 @@ class PD(Algorithm):
     def _describe(self, model: Model) -> str:
         squares = " and the squared violations" if self.penalize_constraints else ""
         return (
+            "Penalty decomposition. "
             f"Minimises the cost plus rho / 2 times |x - y|^2{squares} over x by a convex solve, "
             "then projects x onto the rules and sets to get y. Raises rho until x and y agree."
         )

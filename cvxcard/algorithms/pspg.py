@@ -36,7 +36,7 @@ _LARGEST = 1e8  # the last, likewise: beyond it the cost is lost in rounding
 
 @dataclass(frozen=True, kw_only=True)
 class PSPG(Algorithm):
-    """Penalty spectral projected gradient on the continuous reformulation.
+    """Penalty spectral projected gradient (PSPG) on a continuous reformulation.
 
     Attributes:
         hadamard: The penalty h: "xy" (for entries of known sign), "x2y" or "x2y2". None takes
@@ -112,7 +112,8 @@ class PSPG(Algorithm):
 
     def _describe(self, model: Model) -> str:
         return (
-            "Takes spectral projected gradient steps on the cost plus tau * h(x, y), where y marks "
+            "Penalty spectral projected gradient. "
+            "Takes steps on the cost plus tau * h(x, y), where y marks "
             "the zeros and h vanishes when x * y does. Raises tau until it has."
         )
 

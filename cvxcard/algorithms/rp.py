@@ -31,7 +31,7 @@ _LARGEST = 1e7  # times that: a solver no longer sees the cost
 
 @dataclass(frozen=True, kw_only=True)
 class RP(Algorithm):
-    """Successive convex approximation: a growing l1 penalty on all but the K largest entries.
+    """The reformulated problem (RP): a growing l1 penalty on all but the K largest entries.
 
     Attributes:
         penalty: The first weight, mu_0. None derives it from the cost.
@@ -89,6 +89,7 @@ class RP(Algorithm):
 
     def _describe(self, model: Model) -> str:
         return (
+            "Reformulated problem. "
             "Minimises the cost plus mu * sum(|x_i|) over the entries outside the largest that the "
             "rules allow, subject to the convex constraints. Raises mu until those entries vanish."
         )

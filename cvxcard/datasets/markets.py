@@ -13,7 +13,12 @@ from cvxcard.utilities.arrays import Floats
 
 
 class Market(NamedTuple):
-    """The mean and the covariance of the assets' returns."""
+    """The mean and the covariance of the assets' returns.
+
+    Attributes:
+        mean: One mean return for each asset.
+        cov: The covariance, assets x assets.
+    """
 
     mean: Floats
     cov: Floats
@@ -21,11 +26,17 @@ class Market(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FactorMarket:
-    """A market whose covariance is `loadings @ loadings.T + diag(specific ** 2)`."""
+    """A market whose covariance is `loadings @ loadings.T + diag(specific ** 2)`.
+
+    Attributes:
+        mean: One mean return for each asset.
+        loadings: The exposures, assets x factors.
+        specific: Each asset's own standard deviation.
+    """
 
     mean: Floats
-    loadings: Floats  # assets x factors
-    specific: Floats  # each asset's own standard deviation
+    loadings: Floats
+    specific: Floats
 
     @cached_property
     def cov(self) -> Floats:
@@ -36,7 +47,7 @@ class FactorMarket:
 
 
 def six_assets() -> Market:
-    """The "simple case" of the PSPG paper (section 5): small enough to check by hand."""
+    """The `Market` of the PSPG paper's "simple case" (section 5), small enough to check by hand."""
     mean = np.array([21, 40, -34, -28, -5, 6]) / 1000
     cov = np.array(
         [
@@ -52,7 +63,16 @@ def six_assets() -> Market:
 
 
 def factor_market(n: int, factors: int = 5, *, seed: int = 0) -> FactorMarket:
-    """Simulated weekly returns of `n` stocks. The first factor is the market, which all follow."""
+    """Simulated weekly returns of `n` stocks. The first factor is the market, which all follow.
+
+    Args:
+        n: The number of stocks.
+        factors: The number of factors, the market included.
+        seed: One seed gives one market.
+
+    Returns:
+        A `FactorMarket`.
+    """
     n, factors = whole(n, "n"), whole(factors, "factors")
     rng = np.random.default_rng(whole(seed, "seed", 0))
     beta = rng.normal(1.0, 0.3, n)

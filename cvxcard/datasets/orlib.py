@@ -17,7 +17,12 @@ from cvxcard.utilities.arrays import Floats
 
 
 class Prices(NamedTuple):
-    """Weekly prices of an index (weeks) and of its members (weeks x assets)."""
+    """Weekly prices of an index and of its members.
+
+    Attributes:
+        benchmark: The index's price in each week.
+        assets: The members' prices, weeks x assets.
+    """
 
     benchmark: Floats
     assets: Floats
@@ -51,6 +56,12 @@ def read_port(path: str | PathLike[str]) -> Market:
 
     The file holds the number of assets, a line "mean deviation" for each, and a line
     "i j correlation" for each pair.
+
+    Args:
+        path: The file, from OR-Library.
+
+    Returns:
+        A `Market`.
     """
     head, *lines = _read_lines(path)
     (count,) = head.expect(1, "the number of assets alone, as a port file begins")
@@ -84,6 +95,12 @@ def read_indtrack(path: str | PathLike[str]) -> Prices:
 
     The file holds the numbers of stocks and of periods, then one series of prices after another,
     the index first. Files 7 and 8 hold one stock more than they say; all are returned.
+
+    Args:
+        path: The file, from OR-Library.
+
+    Returns:
+        The `Prices`.
     """
     lines = _read_lines(path)
     header = [(line, value) for line in lines[:2] for value in line.values][:2]

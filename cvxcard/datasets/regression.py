@@ -12,7 +12,13 @@ from cvxcard.utilities.arrays import Floats
 
 
 class Regression(NamedTuple):
-    """`response` is `matrix @ truth` plus noise."""
+    """`response` is `matrix @ truth` plus noise.
+
+    Attributes:
+        matrix: The features, observations x features.
+        response: One value for each observation.
+        truth: The coefficients that made the response.
+    """
 
     matrix: Floats
     response: Floats
@@ -20,16 +26,28 @@ class Regression(NamedTuple):
 
 
 class Sensing(NamedTuple):
-    """`response` is to be explained by a few columns of `matrix`."""
+    """`response` is to be explained by a few columns of `matrix`.
+
+    Attributes:
+        matrix: The sensing matrix, measurements x unknowns.
+        response: One value for each measurement.
+    """
 
     matrix: Floats
     response: Floats
 
 
 def subset_regression(n: int, k: int, *, rows: int | None = None, seed: int = 0) -> Regression:
-    """Best subset: `n` Gaussian features, of which `k` have a coefficient, uniform in [-1, 1].
+    """A best subset problem with Gaussian features and standard normal noise.
 
-    The noise is standard normal. There are `3 * n` observations unless `rows` says otherwise.
+    Args:
+        n: The number of features.
+        k: How many of them have a coefficient. It is uniform in [-1, 1].
+        rows: The number of observations; `3 * n` by default.
+        seed: One seed gives one problem.
+
+    Returns:
+        A `Regression`.
     """
     n, k = whole(n, "n"), whole(k, "k", 0)
     rows = 3 * n if rows is None else whole(rows, "rows")
@@ -44,7 +62,17 @@ def subset_regression(n: int, k: int, *, rows: int | None = None, seed: int = 0)
 def compressed_sensing(
     rows: int, columns: int, *, orthonormal: bool = False, seed: int = 0
 ) -> Sensing:
-    """A Gaussian matrix, with its rows made `orthonormal` if asked, and a Gaussian response."""
+    """A Gaussian matrix and a Gaussian response.
+
+    Args:
+        rows: The number of measurements.
+        columns: The number of unknowns.
+        orthonormal: Whether to make the rows orthonormal.
+        seed: One seed gives one problem.
+
+    Returns:
+        A `Sensing`.
+    """
     rows, columns = whole(rows, "rows"), whole(columns, "columns")
     if orthonormal and rows > columns:
         raise ModelError(f"{rows} rows of length {columns} cannot be orthonormal. Give fewer rows.")

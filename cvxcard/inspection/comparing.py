@@ -114,6 +114,9 @@ def compare(
             labels to them. All by default. One that does not apply is a row with the reason.
         time_limit: A cap in seconds on each algorithm, since `exact` can take very long.
         **options: As for `cvxcard.solve`, and the same for every algorithm.
+
+    Returns:
+        A `Comparison`: a mapping from label to `Result` that prints as a table.
     """
     survey.require_problem(problem)
     if "algorithm" in options:

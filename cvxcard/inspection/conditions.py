@@ -77,6 +77,9 @@ def optimality(
         tolerance: The relative gain in the value from which a point counts as better.
         time_limit: A cap in seconds. What is not decided by then is None.
 
+    Returns:
+        An `Optimality`, which prints as a table.
+
     Raises:
         ModelError: If a variable has no value, or the problem is not convex on a fixed support.
     """

@@ -1,4 +1,4 @@
-"""Penalty SPG (doi:10.1007/s43069-023-00257-w): its preprint's tables 3 to 8, up to K = 30.
+"""PSPG: tables 3 to 8 of the paper's preprint, up to K = 30.
 
 python examples/papers/pspg.py            the six assets
 python examples/papers/pspg.py FOLDER     also OR-Library's port1.txt to port5.txt

@@ -1,4 +1,4 @@
-"""Jiang, Wu and Hu: table 1, and every fourth row of tables 2 to 7.
+"""RP: Jiang, Wu and Hu's table 1, and every fourth row of tables 2 to 7.
 
 python examples/papers/rp.py            one generated instance
 python examples/papers/rp.py FOLDER     Frangioni and Gentile's 90 instances
