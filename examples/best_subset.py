@@ -1,4 +1,7 @@
-"""Best subset regression for each size, with the size chosen on held-out data."""
+"""Best subset regression.
+
+A sweep proves the best subset of each size. Held-out data then choose the size.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -1,4 +1,7 @@
-"""Fit a step function with three jumps to a noisy signal."""
+"""Change points.
+
+Fit a step function with three jumps to a noisy signal, by counting its nonzero differences.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -1,4 +1,8 @@
-"""What cvxcard makes of a portfolio problem, and how each algorithm fares on it."""
+"""Comparing the algorithms.
+
+`explain` says what cvxcard makes of a portfolio problem, and `compare` how each algorithm fares on
+it. The papers' methods start at the convex relaxation, so their cost rises as they become sparse.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

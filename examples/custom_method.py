@@ -1,4 +1,7 @@
-"""A method of one's own: iterative hard thresholding, beside two that are built in."""
+"""A method of your own.
+
+Iterative hard thresholding takes five lines, and then runs beside the built-in methods.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -1,4 +1,7 @@
-"""A convex set of one's own: portfolios within a given turnover of the present one."""
+"""A convex set of your own.
+
+The portfolios within a given turnover of the present one, known only by their projection.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

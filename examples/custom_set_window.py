@@ -1,4 +1,7 @@
-"""A nonconvex set of one's own: all the nonzeros lie in one window of adjacent entries."""
+"""A nonconvex set of your own.
+
+All the nonzeros must lie in one window of adjacent entries.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

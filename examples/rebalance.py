@@ -1,4 +1,8 @@
-"""Each quarter, track an index with 12 stocks, in at most 4 trades of 1% or more."""
+"""Rebalancing with few trades.
+
+Each quarter, track an index with 12 stocks, in at most 4 trades of 1% or more. The holdings drift
+with the prices, so they are a Parameter, and one problem serves every quarter.
+"""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -116,7 +116,7 @@ def compare(
         **options: As for `cvxcard.solve`, and the same for every algorithm.
 
     Returns:
-        A `Comparison`: a mapping from label to `Result` that prints as a table.
+        A `Comparison`, which maps each label to its `Result` and prints as a table.
     """
     survey.require_problem(problem)
     if "algorithm" in options:

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Why $\ell_1$ fails on the simplex
+# # Why the L1 norm fails on the simplex
 #
 # The usual way to get a sparse answer from a convex solver is to add $\lambda \|x\|_1$ to the
 # cost. This lesson shows it working in a regression, doing nothing at all in a portfolio, and what

@@ -1,4 +1,6 @@
-"""DC: Zheng, Sun, Li and Sun's example 2, section 4's generated families, and table 1.
+"""The DC paper.
+
+Zheng, Sun, Li and Sun's example 2, section 4's generated families, and table 1.
 
 python examples/papers/dc.py            the example, and small generated problems
 python examples/papers/dc.py FOLDER     also table 1, on Frangioni and Gentile's 90 instances

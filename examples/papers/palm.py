@@ -1,4 +1,6 @@
-"""PALM and PD: Teng, Yang, Yu and Song's tables 1 to 3, with a limit and with a price.
+"""The PALM paper.
+
+Teng, Yang, Yu and Song's tables 1 to 3: penalty PALM and PD, with a limit and with a price.
 
 python examples/papers/palm.py            a generated market
 python examples/papers/palm.py FOLDER     OR-Library's indtrack5.txt to indtrack8.txt

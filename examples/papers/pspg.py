@@ -1,4 +1,6 @@
-"""PSPG: tables 3 to 8 of the paper's preprint, up to K = 30.
+"""The PSPG paper.
+
+Tables 3 to 8 of its preprint, up to K = 30.
 
 python examples/papers/pspg.py            the six assets
 python examples/papers/pspg.py FOLDER     also OR-Library's port1.txt to port5.txt

@@ -1,4 +1,6 @@
-"""RP: Jiang, Wu and Hu's table 1, and every fourth row of tables 2 to 7.
+"""The RP paper.
+
+Jiang, Wu and Hu's table 1, and every fourth row of their tables 2 to 7.
 
 python examples/papers/rp.py            one generated instance
 python examples/papers/rp.py FOLDER     Frangioni and Gentile's 90 instances

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Solutions: why $\ell_1$ fails on the simplex
+# # Solutions: why the L1 norm fails on the simplex
 
 # %%
 import cvxpy as cp
