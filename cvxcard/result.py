@@ -153,7 +153,10 @@ class Result:
         """
         if self.status not in ("optimal", "feasible"):
             raise ModelError(f"There is no support of {quote(expr)}: the status is {self.status}.")
-        stand_ins = {id(v): cp.Variable(v.shape, value=self[v]) for v in expr.variables()}
+        stand_ins = {
+            id(v): cp.Variable(v.shape, value=self[v], complex=v.is_complex())
+            for v in expr.variables()
+        }
         for parameter in expr.parameters():
             if self._process != _THIS_PROCESS:
                 raise ModelError(
