@@ -15,15 +15,17 @@ from cvxcard.search.groups.group_search import exchange_blocks, is_grouped
 from cvxcard.search.groups.partition import partition_of
 from cvxcard.search.groups.scanning import Scan
 from cvxcard.search.tableau.storage import Table
-from cvxcard.strategies import auto
+from cvxcard.strategies import auto, order
 
 LABELS = np.array([0, 0, 0, 1, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6, 6, 1, 7])
 
 
 @pytest.fixture(autouse=True)
-def without_the_proof(monkeypatch):
-    """It would settle such small models, whatever the search did."""
+def without_other_engines(monkeypatch):
+    """They would settle such small models, whatever this search did."""
     monkeypatch.setattr(auto, "settle", lambda run: None)
+    rows = tuple(row for row in order.STRATEGIES if row.run is order.search_groups)
+    monkeypatch.setattr(order, "STRATEGIES", rows)
 
 
 def regression(seed, columns, rows=30):

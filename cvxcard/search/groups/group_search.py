@@ -12,8 +12,9 @@ from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.running.relaxation import relax
-from cvxcard.running.run import Run
+from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.groups.block_tableau import BlockTableau
+from cvxcard.search.groups.partition import partition_of
 from cvxcard.search.quadratic.swap_search import is_quadratic
 from cvxcard.search.quadratic.tableau_path import TableauPath
 from cvxcard.search.tableau.suitability import carried
@@ -45,9 +46,12 @@ def search_groups(run: Run) -> None:
     for support in known_supports(run) or [model.rules.rest()]:
         search.explore(Start(support), _PATIENCE)
     relaxation = relax(run, cheaply=True)
-    if not run.finished and len(relaxation.z) and (path.work < budget or run.best is None):
-        search.explore(Start(support_near(model, relaxation.z)))
-    search.restart_until_agreed(in_sweep)
+    if run.best is None or 2 * path.work <= budget:  # otherwise a second walk would be cut short
+        if not run.finished and len(relaxation.z):
+            search.explore(Start(support_near(model, relaxation.z)))
+        search.restart_until_agreed(in_sweep)
+    if not run.finished and not partition_of(model.rules)[1].all():
+        raise Unsuited("other rules tell a group's members apart, and swaps of those are quicker")
 
 
 def _is_unconstrained(model: Model) -> bool:
