@@ -1,4 +1,4 @@
-"""Functions that are optimised only as part of the kernel that calls them.
+"""Shortcuts through Numba's compiler, which together halve the wait for a large kernel.
 
 Numba optimises each function, and turns it into machine code, together with all that it calls. So
 a function four calls deep is compiled five times. Here it stays as LLVM's intermediate code until
@@ -7,6 +7,7 @@ the kernel takes it in.
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any, TypeVar
@@ -34,14 +35,24 @@ class _Flags(compiler.Flags):
 
 
 class _Unfinished(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._final_module.data_layout
-
     def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class Pipeline(compiler.Compiler):
+    """Numba's own, for `njit(pipeline_class=...)`, less two overheads."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags, collecting = _Flags(self.state.flags), gc.isenabled()
+        gc.disable()  # the compiler makes millions of objects, and drops few before it is done
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def linked(function: Function, options: dict[str, Any]) -> Function:
