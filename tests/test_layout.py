@@ -17,7 +17,7 @@ FILES = {
 LAYERS = (
     *("errors", "utilities", "sets", "atoms", "result", "model", "bridge", "subproblems"),
     *("running", "algorithms", "exact", "search", "strategies", "solving", "inspection"),
-    *("sweeping", "datasets", "portfolio", "plot"),
+    *("sweeping", "datasets", "portfolio", "plot", "__main__"),
 )
 
 

@@ -16,7 +16,7 @@ import cvxcard
 from cvxcard import ModelError, card, datasets, zero_or_at_least
 from cvxcard.search.quadratic import working_sets
 from cvxcard.search.tableau import tableau
-from cvxcard.subproblems import backends, convex
+from cvxcard.subproblems import backends, reduced
 from cvxcard.utilities import compiled
 
 
@@ -322,7 +322,7 @@ def test_a_support_too_large_for_the_tableau_is_rounded(monkeypatch):
 
 
 def test_a_model_too_large_for_the_solver_is_refused(monkeypatch):
-    monkeypatch.setattr(convex, "_MOST_ENTRIES", 1000)
+    monkeypatch.setattr(reduced, "_MOST_ENTRIES", 1000)
     with pytest.raises(ModelError, match="too large"):
         portfolio(5, 100)[0].solve(method="card", algorithm="rp")
 

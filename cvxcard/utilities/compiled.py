@@ -6,12 +6,14 @@ Without allocation Numba needs no reference counting, which halves its compile t
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
-from cvxcard.utilities.linking import linked
+from cvxcard.utilities.linking import Pipeline, linked
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,14 +27,39 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+_NOTICE = (
+    "cvxcard is compiling its kernels, once. That takes some seconds. To do it ahead of time, "
+    "run: python -m cvxcard compile"
+)
+KERNELS: list[Any] = []
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk."""
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        KERNELS.append(numba.njit(cache=True, pipeline_class=Pipeline, **_OPTIONS)(function))
     except RuntimeError:  # no folder is writable: compile in each process
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        KERNELS.append(numba.njit(pipeline_class=Pipeline, **_OPTIONS)(function))
+    return cast(Function, KERNELS[-1])
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It has no entry point for Python."""
     return linked(function, _OPTIONS)
+
+
+class _Notice(event.Listener):
+    """Numba reports a compilation only if its cache has no entry."""
+
+    is_due = True
+
+    def on_start(self, started: event.Event) -> None:
+        if self.is_due and started.data["dispatcher"] in KERNELS:
+            self.is_due = False
+            print(_NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

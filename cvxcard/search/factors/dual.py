@@ -150,7 +150,7 @@ class Dual:
         """Minus the Hessian; and its diagonal if no column were held, by which steps are damped."""
         prices, columns, shares = self._prices, self.columns, response.shares
         ranges = shares * (columns.low < columns.high)
-        layer, column = np.nonzero(ranges > _MINOR * ranges.mean())
+        layer, column = np.nonzero(ranges * ranges.size > _MINOR * ranges.sum())
         x, kinks = response.x[layer, column], columns.kinks.on(column)
         rates = columns.effect.take(column, axis=1)
         rates[prices.budgets] += (kinks.weights[1:] * (x > kinks.at)).sum(axis=1)
