@@ -162,8 +162,10 @@ def test_the_bound_is_the_perspective_relaxation():
     rng = np.random.default_rng(0)
     data, target, x = rng.normal(size=(20, 50)), rng.normal(size=20), cp.Variable(50)
     fit, share = cp.sum_squares(data @ x - target), cp.Variable(50, bounds=[0, 1])
-    perspective = sum(cp.quad_over_lin(x[i], share[i]) for i in range(50))
-    relaxed = cp.Problem(cp.Minimize(fit + 9 * perspective), [cp.sum(share) <= 4]).solve("CLARABEL")
+    over = cp.Variable(50)  # at least x^2 / share
+    cones = cp.SOC(over + share, cp.vstack([2 * x, over - share]))
+    relaxation = cp.Problem(cp.Minimize(fit + 9 * cp.sum(over)), [cones, cp.sum(share) <= 4])
+    relaxed = relaxation.solve(cp.CLARABEL)
     case = Case(fit + 9 * cp.sum_squares(x), [], [], [card(x) <= 4])
     run = Run(Parser(case.problem()).parse().model, Options(), time.perf_counter())
     cvxcard.solve(case.problem())

@@ -91,6 +91,8 @@ def test_a_stop_at_the_time_limit_is_no_proof(prove, monkeypatch, name):
 @pytest.mark.parametrize("name", [name for name in INSTALLED if MIP_SOLVERS[name].bound])
 def test_the_solvers_own_bound_is_read(prove, monkeypatch, name):
     """CVXPY passes on the bound of Xpress only for a quadratic cost."""
+    if name == "SCIP" and cp.__version__.startswith("1.6."):
+        pytest.skip("this CVXPY does not pass the bound on")
     monkeypatch.setitem(MIP_SOLVERS, name, MIP_SOLVERS[name]._replace(at_the_gap=()))
     problem, _ = small("quadratic" if name == "XPRESS" else "linear")
     assert prove(problem, solve_as_mip, solver=name).status == "optimal"
