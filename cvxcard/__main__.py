@@ -25,7 +25,7 @@ def small_models() -> Iterator[tuple[cp.Problem, object]]:
     for signal, groups in ((x, None), (pairs, np.arange(29)[:, None])):
         cost = cp.sum_squares(signal - rng.normal(size=signal.shape))
         yield cp.Problem(cp.Minimize(cost), [card(cp.diff(signal), groups=groups) <= 3]), "auto"
-    for algorithm in (PALM(), PSPG(), PSPG.paper()):
+    for algorithm in (PALM(), PSPG(), PSPG(projection="dykstra")):
         yield cp.Problem(fit, [*budget, limit]), algorithm
         yield cp.Problem(fit, [*budget, cp.norm(x) <= 1, limit]), algorithm
 
