@@ -242,6 +242,8 @@ class _ThroughCvxpy:
             constraints.append(slack[: form.equalities] == 0)
         if form.inequalities:
             constraints.append(slack[form.equalities : linear] >= 0)
+        if not height:  # SCS refuses a problem without constraints
+            constraints.append(cp.Variable() == 0)
         self._problem = cp.Problem(cp.Minimize(cost), constraints)
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
