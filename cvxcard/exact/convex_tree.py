@@ -57,16 +57,24 @@ class ConvexTree:
         return not self._diving and not self._waiting
 
     def search(
-        self, work: float = math.inf, until_point: bool = False, expected: float = 0
+        self,
+        work: float = math.inf,
+        until_point: bool = False,
+        expected: float = 0,
+        nodes: float = math.inf,
     ) -> None:
-        """Go on until the outcome is proven, or the solver has done `work` more.
+        """Go on until the outcome is proven, or `work` or `nodes` more have been spent.
 
         It gives up after the first node if `expected` more like it would take longer than that.
         """
         run = self._run
         before, allowance = run.solver.work, run.solver.work + work
         while not self.is_exhausted and not run.finished:
-            if run.solver.work > allowance or (until_point and run.best):
+            if (
+                run.solver.work > allowance
+                or (nodes := nodes - 1) < 0
+                or (until_point and run.best)
+            ):
                 return
             node = self._diving.pop() if self._diving else heapq.heappop(self._waiting)
             for rank, child in enumerate(self._children(node)):

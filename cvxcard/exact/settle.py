@@ -22,6 +22,7 @@ _TINY = 1024  # maximal supports; up to here a tree is about as quick as a searc
 _COUNTLESS = 100  # bits; counts stop there, so that they fit a float
 _MOST_LIMITS = 32  # with more, the supports are not counted limit by limit
 _ALWAYS_FINISHED = 64  # supports; trying each takes fewer solves than any search
+_NODES = 4  # for each support; a tree that needs more is held up by rounding
 # In the solver's units of work, about a microsecond each.
 _BEFORE_A_SEARCH = 1e6  # what the general search would spend
 _AFTER_A_SEARCH = 6e4  # a few times a quadratic search
@@ -35,9 +36,10 @@ def is_tiny(model: Model, effort: float = 1.0) -> bool:
 
 def settle_tiny(run: Run) -> None:
     """Finish a tiny model exactly, in place of a search, unless its solves prove too slow."""
-    few = _count_choices(run.model) <= _ALWAYS_FINISHED
     tree = ConvexTree(run)
-    tree.search(math.inf if few else _BEFORE_A_SEARCH * run.options.effort)
+    tree.search(_BEFORE_A_SEARCH * run.options.effort)
+    if (choices := _count_choices(run.model)) <= _ALWAYS_FINISHED:
+        tree.search(nodes=_NODES * choices)
     if not run.finished and not (run.best and tree.is_exhausted):
         raise Unsuited("the tree has not finished")
 

@@ -225,6 +225,8 @@ class _Osqp:
 
 class _ThroughCvxpy:
     def __init__(self, form: StandardForm, choice: SolverChoice) -> None:
+        if not form.matrix.shape[0]:  # SCS, and CVXPY 1.6, need a row: 0 <= 1 will do
+            form = form._replace(matrix=sp.csc_array((1, form.matrix.shape[1])), inequalities=1)
         height, width = form.matrix.shape
         self._name = choice.name
         tight = {"eps_abs": _TOLERANCE, "eps_rel": _TOLERANCE} if choice.name == cp.SCS else {}
@@ -242,19 +244,19 @@ class _ThroughCvxpy:
             constraints.append(slack[: form.equalities] == 0)
         if form.inequalities:
             constraints.append(slack[form.equalities : linear] >= 0)
-        if not height:  # SCS refuses a problem without constraints
-            constraints.append(cp.Variable() == 0)
         self._problem = cp.Problem(cp.Minimize(cost), constraints)
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
-        self._q.value, self._b.value = q, b
+        self._q.value, self._b.value = q, b if len(b) else np.ones(1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._problem.solve(solver=self._name, **self._options)
         status, duals = self._problem.status, self._tie.dual_value
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return Answer(
-                "solved", self._x.value, np.zeros(len(b)) if duals is None else np.ravel(duals)
+                "solved",
+                self._x.value,
+                np.zeros(len(b)) if duals is None else np.ravel(duals)[: len(b)],
             )
         proofs: dict[str, Outcome] = {cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded"}
         return Answer(proofs.get(status, "failed"))

@@ -32,10 +32,12 @@ _OPTIONS = {
     "mip_detect_symmetry": False,
     "mip_find_analytic_centre": False,
     "mip_heuristic_run_feasibility_jump": False,
-}
-_UNLESS_THOROUGH = {
+    # With these a node may take twenty times as long, and so cannot stand for a unit of work.
     "mip_allow_cut_separation_at_nodes": False,
     "mip_pscost_minreliable": 0,
+    "mip_heuristic_effort": 0.0,  # beyond the root
+}
+_UNLESS_THOROUGH = {
     # These are neighbourhood searches, whose work HiGHS does not report while they run.
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -44,7 +46,7 @@ _UNLESS_THOROUGH = {
 # In the units of `ConvexSolver.work`.
 _ROOT, _ROOT_ENTRY = 10_000, 20.0  # presolve and the rounds of cuts
 _NODE, _NODE_ENTRY = 200, 0.1  # one node, whose iterations grow with the matrix
-_THOROUGH = 4  # so many times more for a node, with all that HiGHS can do there
+_WITH_CUTS = 1.5  # times the work of an iteration without them
 _TRIAL = 0.2  # of the work; before that, a tree's progress says little
 _ROOT_CHECKS = 25  # HiGHS looks at its limits about this often before it branches
 
@@ -54,7 +56,7 @@ class Limits(NamedTuple):
     work: float  # for the nodes
     deadline: float
     must_close: bool = False  # stop as soon as the gap shrinks too slowly to close within `work`
-    thorough: bool = False  # with HiGHS's own heuristics, strong branching and cuts at the nodes
+    thorough: bool = False  # with HiGHS's own neighbourhood searches
 
 
 class Branched(NamedTuple):
@@ -110,6 +112,8 @@ def branch_and_cut(
             bound = info.mip_dual_bound
         watch.pivots = info.simplex_iteration_count
         highs.clearCallbacks()
+    else:
+        bound = watch.bound
     if (best := watch.best) is None:
         infeasible = status == "kInfeasible"
         return Branched(None, math.inf if infeasible else -math.inf, infeasible, watch.work)
@@ -124,24 +128,25 @@ class _Watch:
 
     def __init__(self, program: Program, limits: Limits) -> None:
         self._limits, self._root = limits, root_work(program)
-        self._node = (_NODE + _NODE_ENTRY * program.rows.nnz) * (1 + _THOROUGH * limits.thorough)
+        self._node = _NODE + _NODE_ENTRY * program.rows.nnz
         self._pivot, self._first_gap, self._checks = pivot_work(program), math.inf, 0
         self.nodes = self.pivots = 0
         self.abandoned = threading.Event()
         self.best: Floats | None = None
+        self.bound = -math.inf
 
     @property
     def work(self) -> float:
         """The iterations are known only at the end, so they cannot serve as the limit."""
         cuts = self._root * min(self._checks / _ROOT_CHECKS, 2.0)
-        return cuts + self.nodes * _NODE + self.pivots * self._pivot
+        return cuts + self.nodes * _NODE + self.pivots * self._pivot * _WITH_CUTS
 
     def take(self, event: Any) -> None:
         self.best = np.array(event.data_out.mip_solution)
 
     def check(self, event: Any) -> None:
         state = event.data_out
-        self.nodes = state.mip_node_count
+        self.nodes, self.bound = state.mip_node_count, state.mip_dual_bound
         self._checks += self.nodes == 0
         spent, gap = self.nodes * self._node / self._limits.work, state.mip_gap
         if self.nodes == 0 or self._first_gap == math.inf:

@@ -26,6 +26,7 @@ _MANY_ROWS = 40  # with fewer, swaps price a quadratic cost better than tangents
 _SQUARES = 4  # entries of the cost's factors for each column; more make the tangents dense
 _WIDEST_FORM = 100  # columns of a quadratic form that may be factored densely
 _SMALL = 3000  # matrix entries, up to which HiGHS ends its root within a second or two
+_DERIVED = 200  # entries without a bound; each takes a solve or two to get one
 _FEW = 40  # fractional columns; HiGHS rounds so few better than a dive, and as quickly
 _DIVE_POOL = 4  # times the fractional columns may move in a dive, so that it cannot wander
 _DENSE = 10  # entries in the mean row, from which cuts and branching are slow on a bare count
@@ -76,13 +77,15 @@ def search_with_highs(run: Run) -> None:
         _round(milp, root, parts)
     is_small = milp.program.rows.nnz <= _SMALL * effort
     # The best point's cost may bound the entries, and so make a proof possible.
-    may_derive = is_small and milp.is_guessed and milp.squares is None and run.best
+    may_derive = (
+        is_small and 0 < milp.guessed <= _DERIVED * effort and milp.squares is None and run.best
+    )
     if may_derive and not run.finished and not (box := derive_box(run)).missing.any():
         milp = Milp(run, box, root.z, milp.judge)
         root = _root(milp)
         parts = Neighbourhoods(milp, root) if root.solved else parts
     is_dense = model.program.rows.nnz > _DENSE * len(model.program.row_lower)
-    if not run.best or (is_small and not (is_thinned and milp.is_guessed)):
+    if not run.best or (is_small and not (is_thinned and milp.guessed)):
         is_hasty = is_thinned and run.best is not None and model.program.is_costless
         solve_whole(milp, _budget(milp) * (_SIDELINE if is_hasty else 1.0), thorough=not is_hasty)
     if run.best and not (is_thinned and is_dense):
@@ -90,7 +93,7 @@ def search_with_highs(run: Run) -> None:
 
     if not run.finished and not run.best:
         raise Unsuited("HiGHS has found no point")
-    is_weak = (is_thinned and is_dense) or (milp.is_guessed and _suits_swaps(model))
+    is_weak = (is_thinned and is_dense) or (milp.guessed and _suits_swaps(model))
     if is_weak and not model.program.is_costless and not run.finished:
         raise Unsuited("the big-M relaxation is weak, so that swaps may gain more")
 

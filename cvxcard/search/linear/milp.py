@@ -42,7 +42,7 @@ class Milp:
         """A quadratic cost gets its first tangents at `near`. `judge` solves on supports."""
         model = run.model
         self.run, self.rewriting = run, rewrite(model, box)
-        self.judge, self.is_guessed = judge, bool(box.missing.any())
+        self.judge, self.guessed = judge, int(box.missing.sum())  # how many Ms are guesses
         self.root_work = 0.0
         self.offers = 0  # that gave a point
         self.was_whole = self.is_exhausted = False  # HiGHS has had the whole program; and closed it
@@ -153,7 +153,7 @@ class Milp:
     def _raise_bound(self, bound: float) -> None:
         """Take a bound on this program for one on the model, unless a checked point refutes it."""
         run, bound = self.run, bound - self._offset
-        relaxes = not self.is_guessed and not run.model.program.hessian.deficit.any()
+        relaxes = not self.guessed and not run.model.program.hessian.deficit.any()
         if relaxes and bound <= run.cost + run.model.cost_tolerance:
             run.raise_bound(bound)
 
