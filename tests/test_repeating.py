@@ -82,7 +82,7 @@ def test_a_solved_problem_is_copied_and_survives_a_mistake():
     assert problem.solve(method="card") == pytest.approx(value)
 
 
-def test_a_set_and_a_bound_are_read_anew():
+def test_a_set_is_read_anew():
     class Below(sets.Set):
         convex, top = True, 1.0
 
@@ -92,10 +92,18 @@ def test_a_set_and_a_bound_are_read_anew():
         def constraints(self, x):
             return [x <= self.top]
 
-    below, k, top = Below(), cp.Parameter(value=1), cp.Parameter(value=1.0)
-    x, y = cp.Variable(2), cp.Variable(2, bounds=[0, top])
-    first = cp.Problem(cp.Maximize(cp.sum(x)), [within(x, below), card(x) <= k])
-    second = cp.Problem(cp.Maximize(cp.sum(y)), [card(y) <= k])
+    below, k, x = Below(), cp.Parameter(value=1), cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [within(x, below), card(x) <= k])
     for below.top in (1.0, 2.0):
-        top.value = below.top
-        assert [p.solve(method="card") for p in (first, second)] == pytest.approx([below.top] * 2)
+        assert problem.solve(method="card") == pytest.approx(below.top)
+
+
+def test_a_bound_is_read_anew():
+    k, top = cp.Parameter(value=1), cp.Parameter(value=1.0)
+    try:
+        x = cp.Variable(2, bounds=[0, top])
+    except ValueError:
+        pytest.skip("this release of CVXPY takes only numbers for bounds")
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [card(x) <= k])
+    for top.value in (1.0, 2.0):
+        assert problem.solve(method="card") == pytest.approx(top.value)

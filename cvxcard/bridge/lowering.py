@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from cvxcard.atoms.rule_atom import quote
 from cvxcard.bridge.builder import Builder
 from cvxcard.bridge.rewriter import Rewriter
+from cvxcard.bridge.survey import nodes
 from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
 from cvxcard.model.program import Cone, Program
@@ -128,11 +129,14 @@ def _reduce(
     markers = [rewriter.stand_ins[variable.id] == 0 for variable in used]
     spans = [layout.span(variable) for variable in used]
     known = np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+    # As a quadratic cost, CVXPY 1.6 takes the divisor of quad_over_lin for a constant.
+    divided = any(isinstance(n, cp.quad_over_lin) and n.args[1].variables() for n in nodes(cost))
+    options = {"use_quad_obj": False} if divided else {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             problem = cp.Problem(cp.Minimize(cost), markers + copies)
-            data, chain, inverse_data = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+            data, chain, inverse_data = problem.get_problem_data(cp.CLARABEL, solver_opts=options)
     except (cp.SolverError, ValueError) as error:
         parts = ", ".join(quote(item) for item in [*(atom for atom, _ in terms), *constraints])
         raise ModelError(f"CVXPY cannot turn {parts} into continuous cones: {error}") from error

@@ -54,6 +54,8 @@ class Rewriter:
                 return sign * cp.quad_form(args[0], sign * node.args[1].value, True)
             square = cp.sum_squares(root @ args[0])
             return sign * self._in_units(square, square.args)
+        if isinstance(node, cp.gmatmul):
+            return node  # it is refused as not DCP, and CVXPY 1.6 cannot copy it
         return self._in_units(node, args)
 
     def _stand_in(self, variable: cp.Variable) -> cp.Variable:

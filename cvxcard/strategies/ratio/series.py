@@ -2,7 +2,7 @@
 
 The best point also minimises risk - weight * gain, at its own weight. Dinkelbach's iteration finds
 that weight. A root is solved as its square, which keeps the fast engines but can stop at a weight
-that is only locally best, so some weights on either side are tried too.
+that is only locally best, so the corners of the `Outline` are tried too.
 """
 
 from __future__ import annotations
@@ -37,9 +37,11 @@ from cvxcard.utilities.arrays import Floats
 
 Execute = Callable[..., Run]  # `solving.execute`
 
-_ASIDE = 1.3  # the factor between weights that are tried: a better support shows at one of them
+_WORTH_A_SEARCH = 0.005  # the share of the ratio that a corner must promise
+_FARTHEST = 4e3  # times the best point's gain: where a corner at zero or infinity is looked for
+_AIM = 0.9  # of the gap; the rest is for the gaps of the proofs
 _SAME = 0.03  # weights that differ by less give the same support, as a rule
-_MOST_SEARCHES = 8
+_MOST_SEARCHES = 8  # two or three find the weight, and the others look on either side
 _MOST_PROOFS = 80  # about 20 close the usual gap
 _MOST_GROWTHS = 8  # by then the gain outweighs any risk
 _WIDE = 0.25  # a wider gap than this is worth one convex solve, for the bound without rules
@@ -61,7 +63,7 @@ def solve_ratio(run: RatioRun, algorithm: Algorithm, execute: Execute) -> None:
     elif proving and not run.finished:
         series.solve_cone(algorithm, True)
     closing = proving or (isinstance(algorithm, Auto) and is_tiny(model, run.options.effort))
-    if not run.finished and (closing or run.bound == -math.inf):
+    if not run.finished and (closing or not tight):
         series.bound_gains()
     if not tight:
         series.climb(searcher)
@@ -78,7 +80,8 @@ def solve_ratio(run: RatioRun, algorithm: Algorithm, execute: Execute) -> None:
 class _Series:
     def __init__(self, run: RatioRun, execute: Execute) -> None:
         self._run, self._execute, self._ratio = run, execute, ratio_of(run.model)
-        self._outline = Outline(self._ratio.risk)
+        # One is drawn from bounds. The other takes what the searches found for the best there is.
+        self._outline, self._found = Outline(self._ratio.risk), Outline(self._ratio.risk)
         self._tried: list[float] = []
         self._guess: float | None = None  # a weight, from a relaxation
 
@@ -121,39 +124,55 @@ class _Series:
             weight = max(GROWTH * weight, run.weight)
 
     def climb(self, algorithm: Algorithm) -> None:
+        """Search at the best point's own weight, and under a root wherever more may be had."""
         run, root = self._run, self._ratio.risk.root
-        steps = math.ceil(run.options.effort**0.5) if root else 0
-        factors = [_ASIDE ** (sign * step) for step in range(1, steps + 1) for sign in (1, -1)]
-        for _ in range(math.ceil(_MOST_SEARCHES * run.options.effort**0.5)):
-            wanted = [(run.weight, _SAME if root else run.options.gap)]
-            wanted += [(run.weight * factor, (_ASIDE - 1) / 2) for factor in factors]
-            fresh = [weight for weight, near in wanted if not self._was_tried(weight, near)]
-            if not fresh or run.finished or not self.has_gain:
+        for _ in range(math.ceil(_MOST_SEARCHES * run.options.effort)):
+            if run.finished or not self.has_gain:
                 return
-            self._probe(fresh[0], algorithm, briefly=fresh[0] != run.weight)
+            if not self._was_tried(run.weight, _SAME if root else run.options.gap):
+                self._probe(run.weight, algorithm)
+                continue
+            enough = (1 - _WORTH_A_SEARCH / run.options.effort) * self._quotient(run.cost)
+            lowest, gain = self._found.lowest()
+            if (
+                not root
+                or lowest >= enough
+                or self._was_tried(weight := self._slope(enough, gain), _SAME)
+            ):
+                return
+            self._probe(weight, algorithm, briefly=True)
 
     def close(self, algorithm: Algorithm) -> None:
         """Cut off the outline's worst corner, until the gap is closed."""
-        run, risk = self._run, self._ratio.risk
+        run = self._run
         self._tried.clear()
         for _ in range(_MOST_PROOFS):
-            if run.finished or run.position is None or not self.has_gain:
+            if run.finished or not self.has_gain:
                 return
-            enough = run.cost - 0.9 * (run.cost - run.cutoff)
-            enough = -1 / enough if self._ratio.inverted else enough
-            weight, gain = enough, self._outline.lowest()[1]
-            if risk.root:  # the slope, above that corner, of the curve on which the ratio is enough
-                gain = np.clip(gain, run.position.gain / GROWTH**4, run.position.gain * GROWTH**4)
-                weight = max(2 * enough * (enough * gain - risk.offset), 0.0)
-                weight = weight if self._tried else run.weight
-            if self._was_tried(weight, 1e-9) or not self._probe(weight, algorithm).finished:
+            weight = self._quotient(run.cost - _AIM * (run.cost - run.cutoff))
+            if self._ratio.risk.root:
+                weight = (
+                    self._slope(weight, self._outline.lowest()[1]) if self._tried else run.weight
+                )
+            if self._was_tried(weight, _TIGHT) or not self._probe(weight, algorithm).finished:
                 return
+
+    def _slope(self, quotient: float, gain: float) -> float:
+        """The slope, at this gain, of the curve on which risk / gain has this value."""
+        assert self._run.position is not None
+        near = self._run.position.gain
+        gain = min(max(gain, near / _FARTHEST), near * _FARTHEST)
+        return max(2 * quotient * (quotient * gain - self._ratio.risk.offset), 0.0)
+
+    def _quotient(self, cost: float) -> float:
+        """Risk / gain where the model has this cost."""
+        return -1 / cost if self._ratio.inverted else cost
 
     def bound_gains(self) -> None:
         """The range of the gain without the rules, as far as the outline needs it."""
         run, ratio, outline = self._run, self._ratio, self._outline
         if outline.most_gain == math.inf and (ratio.risk.root or not self.has_gain):
-            outline.most_gain = ratio.constant - self._least(-1.0)
+            outline.most_gain = self._found.most_gain = ratio.constant - self._least(-1.0)
         if not ratio.risk.root and not ratio.inverted and outline.lowest()[0] < 0:
             outline.least_gain = max(ratio.constant + self._least(1.0), 0.0)
         self._raise_bound(outline.lowest()[0] if outline.most_gain > 0 else math.inf)
@@ -186,6 +205,7 @@ class _Series:
         if side.bound == math.inf and side.best is None and run.best is None:
             run.bound = math.inf
         self._outline.add(weight, min(side.bound, side.cost) - weight * self._ratio.constant)
+        self._found.add(weight, side.cost - weight * self._ratio.constant)
         if (found := side.best) is not None:
             wanted = run.take(found, weight)[1].weight
             wanted = wanted if math.isfinite(wanted) else max(GROWTH * weight, run.weight)
