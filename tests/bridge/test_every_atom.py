@@ -215,6 +215,12 @@ ATTRIBUTES = {
 }
 
 
+def afresh(problem, options):
+    for variable in problem.variables():
+        variable.value = None  # CVXPY 1.9 cannot reduce cp.cvar of a variable with a value
+    return problem.solve(**options)
+
+
 def agrees_or_is_refused(name, x, cost, constraints, tolerance=2e-5):
     """x has two entries that count."""
     for limit, zeros in ((2, [[]]), (1, [[x[0] == 0], [x[1] == 0]])):
@@ -230,7 +236,7 @@ def agrees_or_is_refused(name, x, cost, constraints, tolerance=2e-5):
             {"solver": cp.SCIPY} if discrete else {"solver": cp.CLARABEL, "use_quad_obj": False}
         )
         try:
-            best = min(problem.solve(**options) for problem in problems)
+            best = min(afresh(problem, options) for problem in problems)
         except NotImplementedError:
             pytest.skip("this release of CVXPY cannot solve it")
         assert result.value == pytest.approx(best, rel=tolerance, abs=tolerance)
