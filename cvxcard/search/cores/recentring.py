@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import time
 from random import Random
-from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.search.cores.core import Core
+from cvxcard.search.cores.engine import Engine, Fit
 from cvxcard.search.walks.kicks import kick
 from cvxcard.search.walks.paths import Score
 from cvxcard.search.walks.walk import Start, Visit, walk
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Ints
 
 _GAIN = 1e-7  # of the cost: a smaller improvement is rounding
 _ATTEMPTS = 6  # further cores around an infeasible point, before it is given up
@@ -23,42 +25,6 @@ _HOPELESS = 30  # times the best cost: a kicked support that is so much dearer i
 _TEMPERATURE = 0.01  # of the cost: how much worse a local optimum may be, typically, to be kicked
 
 
-class Fit(NamedTuple):
-    """An engine's own solve on a support: accurate enough to rank it, not to return it."""
-
-    score: Score  # the cost is the model's, with its prices
-    support: Ints
-    z: Floats
-    multipliers: Floats  # in the engine's own order
-
-
-class Habits(NamedTuple):
-    """How an engine wants to be searched."""
-
-    neighbours: int  # how many of the centre's neighbours are fitted at each step
-    visits: int  # how many of a walk's supports
-    patience: int  # the uphill steps of a walk
-    kicks: int  # walks from kicks within each core
-    votes: int  # the descents from kicks that must come back to the best point, at effort 1
-    has_tight_bound: bool = False  # then the gap says how much there is still to gain
-
-
-class Engine(Protocol):
-    habits: Habits
-
-    @property
-    def work(self) -> float:
-        """So far, at about one unit a microsecond."""
-
-    def fit(self, supports: list[Ints], near: Fit, cutoff: float) -> list[Fit | None]:
-        """None for one that is sure to cost more than the cutoff, or than another of these."""
-
-    def core(self, centre: Fit, random: Random) -> Core: ...
-
-    def offer(self, fit: Fit) -> None:
-        """Solve its support exactly, for the run."""
-
-
 class Recentring:
     def __init__(self, run: Run, engine: Engine, budget: float) -> None:
         self._run, self._engine, self._budget = run, engine, budget * run.options.effort
@@ -66,6 +32,7 @@ class Recentring:
         self._fitted: dict[bytes, Fit | float] = {}  # a number is a cutoff that it did not beat
         self._settled: set[bytes] = set()  # the supports from which no step was found
         self._walking = 0.0
+        self._earlier: list[Fit] = []  # the last few that were the best
         self._offered: Fit | None = None
         self._offer_work = self._offer_seconds = self._offered_at = 0.0
         self.best: Fit | None = None
@@ -88,6 +55,10 @@ class Recentring:
             raise
         finally:
             self._offer_best()
+        # A fit's tolerance may have passed a support that the exact solve turns down.
+        while self._earlier and self._earlier[-1].score.cost < run.cost and not run.finished:
+            run.check_time(grace=True)
+            self._engine.offer(self._earlier.pop())
         run.record_best()
         if run.best is None and not run.finished:
             raise Unsuited("no feasible support was found")
@@ -105,7 +76,7 @@ class Recentring:
             # The model knows its centre best, so a walk on it often goes straight back there.
             walked = self._walk(core, start, 0)
             self._walking += core.tableau.work + _WALK
-            walked = [s for s in walked[:1] if not isinstance(self._fitted.get(s.tobytes()), Fit)]
+            walked = [s for s in walked[:1] if not isinstance(self._fitted.get(_key(s)), Fit)]
             ceiling = before.score.cost + _HOPELESS * abs(before.score.cost)
             ceiling = math.inf if before.score.violation else ceiling
             kicked = self._best_of(walked or [core.whole(start.support)], current, ceiling)
@@ -135,7 +106,7 @@ class Recentring:
     def _descend(self, fit: Fit) -> Fit:
         attempts = _ATTEMPTS
         self._note(fit)
-        while fit.support.tobytes() not in self._settled and not self._must_stop():
+        while _key(fit.support) not in self._settled and not self._must_stop():
             core = self._engine.core(fit, self._random)
             supports = self._proposals(core)
             self._walking += core.tableau.work + _WALK
@@ -145,7 +116,7 @@ class Recentring:
                 fit = found
                 self._note(fit)
             elif not fit.score.violation or (attempts := attempts - 1) < 0:
-                self._settled.add(fit.support.tobytes())
+                self._settled.add(_key(fit.support))
         return fit
 
     def _proposals(self, core: Core) -> list[Ints]:
@@ -167,7 +138,7 @@ class Recentring:
 
     def _best_of(self, supports: list[Ints], near: Fit, cutoff: float) -> Fit | None:
         rules, fitted = self._run.model.rules, self._fitted
-        keyed = {support.tobytes(): support for support in supports}
+        keyed = {_key(support): support for support in supports}
         known = {key: fitted.get(key, -math.inf) for key in keyed}
         fresh = [
             key
@@ -183,6 +154,8 @@ class Recentring:
     def _note(self, fit: Fit) -> None:
         if self.best is not None and not _beats(fit, self.best):
             return
+        if self.best is not None and not self.best.score.violation:
+            self._earlier = [*self._earlier[-2:], self.best]
         self.best = fit
         run = self._run
         if fit.score.violation:
@@ -216,3 +189,9 @@ def _beats(one: Fit, other: Fit) -> bool:
     if one.score.violation or other.score.violation:
         return one.score.violation < (1 - 1e-3) * other.score.violation
     return one.score.cost < other.score.cost - _GAIN * abs(other.score.cost)
+
+
+def _key(support: Ints) -> bytes:
+    """Short, as a support may have few entries among very many."""
+    awake = np.flatnonzero(support)
+    return np.append(awake, support[awake]).astype(np.int32).tobytes()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxcard.search.cores.core import Expansion
-from cvxcard.search.cores.recentring import Fit
+from cvxcard.search.cores.engine import Fit
 from cvxcard.search.factors.decoupling import Columns, Decoupling
 from cvxcard.search.factors.dual import Response
 from cvxcard.utilities.arrays import Ints

@@ -11,8 +11,9 @@ from cvxcard.model.rounding import cheapest_support
 from cvxcard.model.solution import Guess
 from cvxcard.running.run import Run
 from cvxcard.search.cores.core import Core, most_promising
+from cvxcard.search.cores.engine import Fit, Habits, fit_at
 from cvxcard.search.cores.landscape import Landscape
-from cvxcard.search.cores.recentring import Fit, Habits, Recentring
+from cvxcard.search.cores.recentring import Recentring
 from cvxcard.search.factors.decoupling import Decoupling, factor_count
 from cvxcard.search.factors.dual import Dual, Response
 from cvxcard.search.factors.elimination import expansion_on
@@ -28,7 +29,6 @@ _CORE = 300  # columns, half of them from the support: a step then takes about 5
 _STEPS = 30  # of Newton's method in a fit; the usual number is 3 to 6
 _ABSURD = 100  # stakes for each entry: a support whose dual rises so far is taken for infeasible
 _FIRST_PRESSURE = 0.02  # the share by which a strained multiplier is raised; it then doubles
-_FEASIBLE = 1e-6  # the violation that a fit may leave, in rows whose terms are near one
 _HABITS = Habits(neighbours=0, visits=3, patience=30, kicks=2, votes=2, has_tight_bound=True)
 _LEAST_BUDGET, _BUDGET = 3e4, 50  # units of work: about one convex solve, as it grows with the data
 
@@ -158,5 +158,5 @@ class FactorEngine:
         violation = float(np.linalg.norm(np.where(land.equal, excess, excess.clip(min=0))))
         z = land.origin.copy()
         z[columns.numbers] += response.x[0]
-        score = Score(violation * (violation > _FEASIBLE), fixed + response.value)
-        return Fit(score, support, z, response.multipliers)
+        reached = Score(violation, land.levels[0] + response.value)
+        return fit_at(rules, support, z, reached, response.multipliers)

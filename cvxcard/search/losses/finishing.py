@@ -12,8 +12,8 @@ from cvxcard.model.hessian import Explicit, Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.running.run import Run
+from cvxcard.search.cores.engine import Fit
 from cvxcard.search.cores.landscape import Landscape
-from cvxcard.search.cores.recentring import Fit
 from cvxcard.search.losses.batch import Batch
 from cvxcard.search.losses.interior import Outcome
 from cvxcard.search.losses.newton_model import NewtonModel

@@ -8,11 +8,13 @@ from random import Random
 import numpy as np
 
 from cvxcard.model.model import Model
+from cvxcard.model.rules import Rules
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.cores.core import Core
+from cvxcard.search.cores.engine import FEASIBLE, Fit, Habits, fit_at
 from cvxcard.search.cores.landscape import Landscape
-from cvxcard.search.cores.recentring import Fit, Habits, Recentring
+from cvxcard.search.cores.recentring import Recentring
 from cvxcard.search.losses.batch import Batch, gather
 from cvxcard.search.losses.finishing import finish_by_newton, tangent_bound
 from cvxcard.search.losses.interior import Goal, Outcome, solve_batch
@@ -27,9 +29,9 @@ _LARGEST_FIT = 1e8  # entries of one support's features
 _CHEAP_RELAXATION = 4e8  # multiplications in one of its steps
 _WITH_ROWS = 25  # times as many
 _PER_SECOND = 2e8  # times the time that is left: then it takes about a quarter of that
+_SMALL = 1e5  # entries: the convex solve then takes well under a second
 _ACCURACY = (1e-6, 1e-6)  # of a fit's gap and equations, relative to the stake
 _FOR_A_BOUND = (1e-8, 1e-14)  # what is left of the gradient counts in full, and not squared
-_FEASIBLE = 1e-6  # the violation that a fit may leave, in rows whose terms are near one
 _LEAST_BUDGET, _BUDGET = 1e5, 600  # units of work: a few convex solves, which grow as entries^0.7
 _SMOOTH = Habits(neighbours=4, visits=2, patience=5, kicks=0, votes=2)  # the model is accurate
 _WITH_MULTIPLIERS = Habits(neighbours=6, visits=4, patience=20, kicks=1, votes=4)
@@ -57,6 +59,20 @@ def search_losses(run: Run) -> None:
     if run.finished:
         return
     search.run([*given, support_near(run.model, near.z)], near)
+    # A limit with room to spare asks for the proof, and a small model can afford a bound.
+    unbounded = run.bound == -math.inf and entries <= _SMALL
+    if (
+        run.best
+        and not run.finished
+        and (unbounded or _has_room(run.model.rules, run.best.support))
+    ):
+        relax(run)
+
+
+def _has_room(rules: Rules, support: Ints) -> bool:
+    load = rules.weights @ rules.units(rules.entries_on(support)).astype(float)
+    plain = not rules.prices.any() and not rules.sizes.size.any()
+    return plain and bool(np.all(load + 1 <= rules.most))
 
 
 class LossEngine:
@@ -88,7 +104,7 @@ class LossEngine:
         hull = (np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
         batch, near = gather(land, [hull]), self.at_rest()
         outcome = self._solve(batch, near, _FOR_A_BOUND, np.array([math.inf]))
-        if not outcome.violation[0] <= _FEASIBLE:
+        if not outcome.violation[0] <= FEASIBLE:
             solution = relax(self._run)  # for a proof that it is infeasible, or a ray
             return near._replace(z=solution.z[: len(land.origin)]) if solution.solved else None
         self._run.raise_bound(tangent_bound(land, batch, outcome, self._stake) + rules.lowest_price)
@@ -106,21 +122,15 @@ class LossEngine:
         prices = np.array([rules.price(support) for support in supports])
         together = max(1, int(_MOST_ENTRIES / (entries + width**3 / 50)))
         for first in range(0, len(supports), together):
-            batch, span = (
-                gather(land, pieces[first : first + together]),
-                slice(first, first + together),
-            )
+            span = slice(first, first + together)
+            batch = gather(land, pieces[span])
             outcome = self._solve(batch, near, _ACCURACY, cutoff - prices[span])
             for number in np.flatnonzero(outcome.cost < math.inf):
-                z = land.origin + np.bincount(
-                    batch.columns[number], outcome.x[number], len(land.origin)
-                )
-                support = supports[first + number]
-                leaner = np.where(rules.distances(z)[0] == 0, 0, support)
-                support = leaner if rules.allows(leaner) else support
-                violation = outcome.violation[number] * (outcome.violation[number] > _FEASIBLE)
-                score = Score(violation, outcome.cost[number] + rules.price(support))
-                fits[first + number] = Fit(score, support, z, outcome.multipliers[number])
+                z = land.origin.copy()
+                np.add.at(z, batch.columns[number], outcome.x[number])
+                reached = Score(outcome.violation[number], outcome.cost[number])
+                support, multipliers = supports[first + number], outcome.multipliers[number]
+                fits[first + number] = fit_at(rules, support, z, reached, multipliers)
         return fits
 
     def core(self, centre: Fit, random: Random) -> Core:

@@ -13,8 +13,9 @@ from scipy.special import expit
 from cvxcard.model.hessian import Hessian
 from cvxcard.search.cores.bends import Bends
 from cvxcard.search.cores.core import Core, Expansion, most_promising
+from cvxcard.search.cores.engine import Fit
 from cvxcard.search.cores.landscape import Features, Landscape
-from cvxcard.search.cores.recentring import Fit
+from cvxcard.search.losses.screening import Local, likely_gains
 from cvxcard.utilities.arrays import Floats, Ints
 
 # A rounded hinge takes in this many times sqrt(residuals x columns that move), from least to most.
@@ -153,9 +154,8 @@ class NewtonModel:
         return terms
 
     def _promise(self) -> Floats:
-        """For each counted column, the most that adding it or swapping it in is likely to gain."""
         land, centre = self._land, self._centre
-        rules, sides, z = land.rules, land.sides, centre.z
+        rules, z = land.rules, centre.z
         lower, upper = rules.bounds(centre.support, land.program.lower, land.program.upper)
         free = np.flatnonzero((lower < z) & (z < upper))
         diagonal = self._quadratic(lambda matrix: matrix.diagonal)
@@ -163,37 +163,5 @@ class NewtonModel:
         for term in self._terms:
             diagonal = diagonal + term.features.squares_times(term.curvatures)
             cross += term.features.times(term.centred(term.features.on(free)) * term.curvatures)
-
-        # Rows that bind stay so; then come the Schur complements, as in the tableau.
-        binding = sides.equal | (sides.matrix @ z - sides.limit > -1e-6)
-        binding[: sides.budgets] = False
-        cross = np.vstack([cross, sides.matrix[binding]])
-        count, size = len(free), len(cross)
-        system = np.zeros((size, size))
-        system[:, :count], system[:count, count:] = cross[:, free], cross[count:, free].T
-        ridge = np.append(
-            diagonal[free] + self._stake / land.sizes[free] ** 2,
-            np.full(size - count, -1 / self._stake),
-        )
-        inverse = np.linalg.inv(system + 1e-9 * np.diag(ridge))
-        below, above = self._bends.slopes(z)
-        slope = np.append((self.gradient + above)[free], np.zeros(size - count))
-        cross = cross[:, rules.columns]
-        effect = inverse @ cross
-        gradient = self.gradient[rules.columns] - slope @ effect
-        curvature = np.maximum(diagonal[rules.columns] - np.einsum("fj,fj->j", cross, effect), 0)
-
-        # The first line adds a column; each other one swaps it for a free column.
-        leaving = np.flatnonzero(np.isin(free, rules.columns))
-        give = np.append(1.0, inverse.diagonal()[leaving].clip(min=1e-300))[:, None]
-        step = np.append(0.0, (z - land.origin)[free[leaving]])[:, None]
-        effect = np.vstack([np.zeros(rules.size), effect[leaving]])
-        gradient = gradient - effect * (step / give)
-        curvature = curvature + effect**2 / give + 1e-9 * diagonal[rules.columns] + 1e-300
-        origin = land.origin[rules.columns]
-        pull = np.maximum(
-            np.where(rules.high.max(axis=0) > origin, -gradient - above[rules.columns], -np.inf),
-            np.where(rules.low.min(axis=0) < origin, gradient + below[rules.columns], -np.inf),
-        )
-        gains = (pull * np.abs(pull) / curvature - step**2 / give) / 2
-        return gains[1:].max(axis=0) if len(leaving) else gains[0]
+        local = Local(z, free, self.gradient, diagonal, cross, self._bends)
+        return likely_gains(land, local, self._stake)

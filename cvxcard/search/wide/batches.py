@@ -16,7 +16,8 @@ from cvxcard.model.solution import Guess, Solution
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.cores.core import Core
-from cvxcard.search.cores.recentring import Fit, Habits, Recentring
+from cvxcard.search.cores.engine import Fit, Habits, fit_at
+from cvxcard.search.cores.recentring import Recentring
 from cvxcard.search.walks.first_supports import known_supports, support_near
 from cvxcard.search.walks.paths import Score
 from cvxcard.search.wide.schur import core_around
@@ -67,7 +68,6 @@ class BatchEngine:
 
     def __init__(self, run: Run) -> None:
         self._run, self.work = run, 0.0
-        self._solutions: dict[int, Solution] = {}  # by the id of their z
 
     def fit(self, supports: list[Ints], near: Fit, cutoff: float) -> list[Fit | None]:
         return [self._fit(support, near) for support in supports]
@@ -86,7 +86,12 @@ class BatchEngine:
         return core
 
     def offer(self, fit: Fit) -> None:
-        self._run.keep(Point(fit.support, self._solutions[id(fit.z)], fit.score.cost))
+        """A fit of this engine is exact already."""
+        program, rules = self._run.model.program, self._run.model.rules
+        reduced = program.gradient(fit.z) - program.pull(fit.multipliers)
+        value = fit.score.cost - rules.price(fit.support)
+        solution = Solution("solved", value, -math.inf, fit.z, fit.multipliers, reduced=reduced)
+        self._run.keep(Point(fit.support, solution, fit.score.cost))
 
     def _fit(self, support: Ints, near: Fit) -> Fit | None:
         run = self._run
@@ -116,8 +121,4 @@ class BatchEngine:
             self.work += run.solver.work - before
         if not solution.solved:
             return None
-        leaner = np.where(rules.distances(solution.z)[0] == 0, 0, support)
-        support = leaner if rules.allows(leaner) else support
-        self._solutions[id(solution.z)] = solution
-        score = Score(0.0, solution.value + rules.price(support))
-        return Fit(score, support, solution.z, solution.row_duals)
+        return fit_at(rules, support, solution.z, Score(0.0, solution.value), solution.row_duals)

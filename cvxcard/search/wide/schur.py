@@ -11,7 +11,7 @@ from cvxcard.model.program import Program
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.cores.bends import Bends
 from cvxcard.search.cores.core import Core, Expansion, most_promising
-from cvxcard.search.cores.recentring import Fit
+from cvxcard.search.cores.engine import Fit
 from cvxcard.utilities.arrays import Floats, Ints
 
 _INSIDE, _OUTSIDE = 150, 450  # columns of a core, from the support and from outside it
