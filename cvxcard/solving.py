@@ -22,7 +22,7 @@ from cvxcard.result import Result
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.log import Log
 from cvxcard.running.options import Options, read_options, refuse_other_rulesets
-from cvxcard.running.plain import give_up, solve_plainly, takes_dcp
+from cvxcard.running.plain import give_up, is_tuned, solve_plainly, takes_dcp
 from cvxcard.running.relaxation import bound_by_rules, relax
 from cvxcard.running.repeating import Kept, kept_for, solve_loose
 from cvxcard.running.run import Neighbour, Run, Stop
@@ -76,7 +76,8 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     if ours and holds_ratio(problem.objective):
         return _solve_parsed(kept.parser.parse(), kept, algorithm, settings, started)
     searched = chosen and not isinstance(algorithm, Exact) and survey.is_discrete(problem)
-    whole = searched or bool(settings.time_limit and not survey.holds_finite_set(problem))
+    timed = settings.time_limit and not (is_tuned(settings) or survey.holds_finite_set(problem))
+    whole = searched or bool(timed)
     parsed = _parse_if_able(kept.parser, whole) if ours else None
     if parsed and (whole or not (parsed.model.integer.any() or parsed.model.sets)):
         return _solve_parsed(parsed, kept, algorithm, settings, started)

@@ -25,6 +25,11 @@ def holds(constraint: cp.Constraint, ruler: Ruler) -> bool:
     if not all(np.isfinite(value).all() for value in values):
         return False
     allowed = [ruler.allowance(arg) for arg in constraint.args]
+    if ruler.diverged:
+        # In a cone an error counts times the other entries: a huge one can stand in for a zero.
+        size = max(part.max() for part in allowed) / ruler.tolerance
+        largest = max(size, *(np.abs(value).max() for value in values))
+        allowed = [part * (size / largest if size else 0.0) for part in allowed]
     if isinstance(constraint, PSD):
         return _is_semidefinite(values[0], allowed[0])
     if isinstance(constraint, cp.SOC):

@@ -16,7 +16,7 @@ from cvxcard.bridge.write_back import attach, present_values, write_back
 from cvxcard.errors import ModelError
 from cvxcard.result import Result, Status
 from cvxcard.running.log import relative_gap
-from cvxcard.running.options import OWN_OPTIONS
+from cvxcard.running.options import OWN_OPTIONS, Options
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options
 
 _STATUS: dict[str, Status] = {
@@ -32,6 +32,11 @@ _OTHER_RULESETS = ("gp", "qcp", "requires_grad", "nlp")
 
 def takes_dcp(options: Mapping[str, Any]) -> bool:
     return not any(options.get(name) for name in _OTHER_RULESETS)
+
+
+def is_tuned(options: Options) -> bool:
+    """Whether the user has set the options of a solver that can keep a time limit itself."""
+    return bool(options.solver_options) and options.solver in _TIME_LIMITS
 
 
 def solve_plainly(problem: cp.Problem, options: Mapping[str, Any], started: float) -> Result | None:
@@ -71,7 +76,7 @@ def give_up(problem: cp.Problem, started: float) -> Result:
 def _with_time_limit(
     problem: cp.Problem, given: dict[str, Any], seconds: float | None
 ) -> dict[str, Any]:
-    """Only a problem that we cannot parse comes here with a limit. Its solver keeps the time."""
+    """The options that make CVXPY's solver keep the limit, as far as we know its name for it."""
     if seconds is None:
         return given
     if not (name := given.get("solver")) and is_discrete(problem):

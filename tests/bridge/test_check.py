@@ -26,6 +26,7 @@ def test_a_huge_entry_excuses_no_other():
     assert passes(matrix, [matrix[0, 1] >= 1], [[1e9, 1], [1, 1e9]])
     assert not passes(matrix, [matrix[0, 1] >= 1], [[1e9, 1], [0, 1e9]])
     assert not passes(matrix, [matrix >> 0, matrix[0, 1] <= 1], [[1e9, 0], [0, -0.1]])
+    assert not passes(matrix, [matrix >> 0, matrix[0, 1] >= 1], [[0, 1], [1, 1e9]])
     for counted in (x, cp.pos(x)):
         assert not passes(x, [x >= 0, x[1] >= 1, card(counted) <= 1], [1e13, 1, 0])
 
@@ -82,7 +83,7 @@ def test_a_problem_without_a_rule_is_checked():
     rows = [matrix @ x == 1, x >= -0.1]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), rows)
     with contextlib.suppress(cp.SolverError):  # CVXPY 1.6 raises it first
-        assert cvxcard.solve(problem, solver="OSQP", max_iter=2).status == "not_found"
+        assert cvxcard.solve(problem, solver="OSQP", max_iter=2, time_limit=9).status == "not_found"
     assert x.value is None
     rough = cvxcard.solve(problem, solver="SCS", eps=1e-2)
     assert rough.status == "optimal" and max(row.violation().max() for row in rows) < 1e-7

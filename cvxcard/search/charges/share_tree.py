@@ -33,6 +33,7 @@ from cvxcard.search.charges.shares import (
     whole_share,
     within_share,
 )
+from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.general.from_relaxation import round_relaxation
 from cvxcard.utilities.arrays import Floats
 
@@ -44,6 +45,7 @@ _TINY = 12  # counted columns; with so few, branching on them takes fewer solves
 _TINY_WORK = 3e5  # in the solver's units, about a microsecond each
 _MANY = 16  # counted units; with more, prices get the share right to within a few of them
 _ON_A_WORKING_SET = 0.1  # of the effort: an engine's budget goes by all columns, held or not
+_FOR_THE_RELAXATION = 0.5  # of the time limit; the engines can do without it
 _WORTHLESS = 1e-6  # of the cost: a count whose room is worth less has no price
 _APART = 1e-7  # of the lightest weight: well above a limit's tolerance, and no sum lies between
 
@@ -99,7 +101,13 @@ class _Tree:
     def relax(self) -> Floats:
         """Bound the run by the convex part. Returns what room is worth there."""
         side = self._beside(self.charges.inner)
-        relaxation = relax(side)
+        # With nothing counted the solve is small, and the relaxation can start from it.
+        side.offer(side.model.rules.rest())
+        if side.best is not None:
+            self._offer(side.best.solution.z)
+        offer_first_point(self._run)
+        with side.solver.hurried(_FOR_THE_RELAXATION):
+            relaxation = relax(side)
         self._run.raise_bound(side.bound)
         if not relaxation.solved:
             return np.zeros(len(self._step))
