@@ -24,11 +24,10 @@ _FEASIBLE = 2  # HiGHS's code for a point that meets the constraints
 # Presolve ignores the time limit, and takes minutes on dozens of rows with thousands of entries.
 _LONG_ROW = 2000
 _MOST_LONG_ROWS = 8  # a shorter row counts by the square of its share
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "threads": 1,
     "small_matrix_value": 1e-12,
     # These cost more than they save where a good start is given and the nodes are few.
-    "mip_allow_restart": False,
     "mip_detect_symmetry": False,
     "mip_find_analytic_centre": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -93,7 +92,8 @@ def branch_and_cut(
     sizes, worth = small.scaling.columns, small.scaling.cost
     long_rows = np.sum(np.minimum(np.diff(small.rows.indptr) / _LONG_ROW, 1.0) ** 2)
     presolve = "off" if long_rows > _MOST_LONG_ROWS else "choose"
-    options = _OPTIONS if limits.thorough else _OPTIONS | _UNLESS_THOROUGH
+    options = _OPTIONS | ({} if limits.thorough else _UNLESS_THOROUGH)
+    options["mip_allow_restart"] = limits.must_close  # it speeds a proof, and only delays a point
     highs = load_highs(
         small, integer, mip_rel_gap=limits.gap, time_limit=seconds, presolve=presolve, **options
     )

@@ -9,6 +9,7 @@ from cvxcard.search.linear.neighbourhoods import Neighbourhoods
 from cvxcard.subproblems.branch_and_cut import root_work
 
 _FIRST_SIZE = 30  # integer columns of a part
+_LEAST_SIZE = 6  # fewer leave no room for an exchange
 _EASY = 5  # nodes; after a part that took no more, the next is twice as large
 _GROWTH = 1.25  # otherwise a part grows by this, or shrinks by it if HiGHS could not close it
 _POOLS = (1, 2, 4, np.inf)  # times the disputed columns, from which a part takes the nearest
@@ -32,7 +33,8 @@ def improve_by_parts(milp: Milp, parts: Neighbourhoods, budget: float) -> None:
     """Solve parts around the best point. They grow while HiGHS closes them with ease."""
     run, effort = milp.run, milp.run.options.effort
     started = gained = milp.work
-    size, count, covered = float(_FIRST_SIZE), int(milp.integer.sum()), 0
+    count, covered = int(milp.integer.sum()), 0
+    size = min(_FIRST_SIZE, count / 3 + 1)
     while not run.finished and milp.work - started < budget and not milp.is_exhausted:
         left = budget - (milp.work - started)
         if size >= count / 2 and not milp.was_whole and root_work(milp.program) < left:
@@ -44,7 +46,7 @@ def improve_by_parts(milp: Milp, parts: Neighbourhoods, budget: float) -> None:
         patience = max(zeal * _PATIENCE, (gained - started) / 2)
         if not disputed.any() or (milp.work - gained > patience and covered >= 2 * disputed.sum()):
             return
-        taken, before = int(min(size, count)), run.cutoff
+        taken, before = int(min(size, count / 2 + 1 if milp.was_whole else count)), run.cutoff
         answer = milp.branch(*parts.around(z, taken, run.rng.choice(_POOLS)), zeal * FOR_A_PART)
         run.check_time()
         covered += taken
@@ -53,4 +55,4 @@ def improve_by_parts(milp: Milp, parts: Neighbourhoods, budget: float) -> None:
         elif answer.is_complete:
             size *= 2 if answer.nodes <= _EASY else _GROWTH
         if not answer.is_complete:
-            size = max(taken / _GROWTH, _FIRST_SIZE / 3)
+            size = max(taken / _GROWTH, _LEAST_SIZE)
