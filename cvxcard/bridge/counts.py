@@ -12,7 +12,6 @@ from cvxcard.atoms.within import Distance
 from cvxcard.bridge.affine import Affine
 from cvxcard.bridge.builder import Builder, Triples, csr, joined
 from cvxcard.bridge.lifting import Lifter
-from cvxcard.bridge.refusals import misplaced_count as misplaced
 from cvxcard.bridge.refusals import vanishing_count
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.csr import row_of_entry
@@ -21,8 +20,6 @@ from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Entries, Rules, Sizes
 from cvxcard.utilities.arrays import Bools, Floats, Ints
-
-__all__ = ["Counts", "Sums", "misplaced"]
 
 _WHOLE, _REAL = np.zeros(0, np.int64), np.zeros(0)
 

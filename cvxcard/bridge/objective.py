@@ -9,8 +9,8 @@ import numpy as np
 
 from cvxcard.atoms.card import Card
 from cvxcard.bridge.affine import read
-from cvxcard.bridge.counts import misplaced
 from cvxcard.bridge.quadratic import Quadratic
+from cvxcard.bridge.refusals import misplaced_count
 from cvxcard.bridge.survey import check_parts, holds_rule
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.hessian import Hessian
@@ -50,7 +50,7 @@ def read_cost(objective: cp.Minimize | cp.Maximize, layout: Layout) -> Cost:
         if isinstance(atom, Card):
             prices.append((atom, weights))
         elif holds_rule(atom):
-            raise misplaced(atom, objective.expr)
+            raise misplaced_count(atom, objective.expr)
         elif not quadratic.add(atom, weights):
             others.append((atom, weights))
 
