@@ -112,9 +112,7 @@ def _solve_parsed(
         parsed = replace(parsed, model=run.model)
     else:
         start = parsed.start() if options.warm_start else None
-        # The last answer vouches for its support as a neighbour in a sweep does.
-        again = start is not None and kept.is_solved and options.effort <= 1
-        neighbour = Neighbour(start, None, None) if again and start is not None else None
+        options, neighbour = kept.shortened(options, start)
         run = execute(model, algorithm, options, started, start, neighbour)
         kept.note(run)
 

@@ -12,12 +12,15 @@ import numpy as np
 from cvxcard.bridge.parse import Parser
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.model.solution import Solution
 from cvxcard.running.options import Options
-from cvxcard.running.run import Run, Stop
+from cvxcard.running.run import Neighbour, Run, Stop
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.subproblems.support import solve_on_support
+from cvxcard.subproblems.support import FEASIBILITY, Point
+from cvxcard.utilities.arrays import Floats
 
 _ATTRIBUTE = "_cvxcard_kept"
+_WARM_EFFORT = 0.3  # in back-tests the full effort found nothing more from the last support
 _DRIFT = 10.0  # a point that grows or shrinks by more would lose accuracy in a kept solver's units
 
 
@@ -34,6 +37,12 @@ class Kept:
         """After a solve that was not `solve_loose`'s."""
         self.is_solved, self.solver = True, None
         self.was_loose = self.is_lasting and is_loose(run)
+
+    def shortened(self, options: Options, start: Floats | None) -> tuple[Options, Neighbour | None]:
+        """Under `warm_start`, the last answer vouches for its support, as in a sweep."""
+        if start is None or not self.is_solved or options.effort != 1:
+            return options, None
+        return replace(options, effort=_WARM_EFFORT), Neighbour(start, None, None)
 
     def __reduce__(self) -> Any:
         """A copy of the problem, pickled or not, starts afresh."""
@@ -89,11 +98,7 @@ def solve_loose(model: Model, kept: Kept, options: Options, started: float) -> R
         kept.solver = None  # the data have left its units behind
         return solve_loose(replace(model, program=program), kept, options, started)
     run.raise_bound(found.bound)
-    support = rules.support_of(found.z, model.negligible)
-    if rules.distances(found.z)[support, np.arange(rules.size)].any():
-        run.offer(support, found.guess)  # zeros must be exact
-    else:
-        run.keep(solve_on_support(model, run.solver, support, known=found))
+    _take(run, found)
     if not run.best or not run.finished:
         return None
     try:
@@ -102,6 +107,21 @@ def solve_loose(model: Model, kept: Kept, options: Options, started: float) -> R
         run.stopped = True
     run.seconds = time.perf_counter() - started
     return run
+
+
+def _take(run: Run, found: Solution) -> None:
+    """Keep the relaxation's point, after a second solve if entries must become exact zeros."""
+    model, rules, z = run.model, run.model.rules, found.z
+    as_it_is, tidy = rules.support_of(z), rules.support_of(z, model.negligible)
+    ends = np.array([rules.low.min(axis=0), rules.high.max(axis=0)])
+    # An entry that merely passes through zero may stay. One at a bound is meant to be zero.
+    at_bound = np.any(np.abs(z[rules.columns] - ends) <= model.negligible, axis=0)
+    inside = not rules.distances(z).min(axis=0).any() and not np.any(at_bound & (as_it_is != tidy))
+    plain = model.lifted.stop == model.lifted.start and model.program.violation(z) <= FEASIBILITY
+    if inside and plain and rules.allows(as_it_is):
+        run.keep(Point(as_it_is, found, found.value))
+    else:
+        run.offer(tidy, found.guess)
 
 
 def _differs_in_vectors(new: Program, old: Program) -> bool:
