@@ -12,6 +12,7 @@ from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import Box, derive_box, request_for_bounds
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.cost_forms import convex_from_below
+from cvxcard.exact.dense_time import relax_in_time
 from cvxcard.exact.mip_call import Request, ask_solver
 from cvxcard.exact.progress import Progress
 from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite
@@ -35,7 +36,7 @@ def solve_as_mip(run: Run) -> None:
     model = run.model
     names = suitable_solvers(model.program, run.options.solver)
     if run.best and not model.integer.any():
-        relax(run)  # a solver that runs out of time may not get that far
+        relax_in_time(run)  # a solver that runs out of time may not get that far
         Progress(run).report(run.bound)
         if run.finished:
             return

@@ -12,6 +12,7 @@ from reference import Case, Counted, mixed
 import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
+from cvxcard.exact.dense_time import relax_in_time
 from cvxcard.exact.dual import bounder, dual_tree, extraction, handover, quick_bound
 from cvxcard.exact.dual.bounder import Bounder, Care
 from cvxcard.exact.dual.dual_function import dual_bound
@@ -224,6 +225,15 @@ def test_without_a_diagonal_the_tree_hands_on():
     run = started(Case(cp.sum_squares(data @ x - 1), [], [], [card(x) <= 2]))
     with pytest.raises(Unsuited, match="no diagonal"):
         prove_by_duals(run)
+
+
+def test_the_relaxation_is_solved_unless_it_would_overrun():
+    case = structured("tall", 0)
+    run, relaxed = started(case), cp.Problem(cp.Minimize(case.cost)).solve(cp.CLARABEL)
+    run.deadline = time.perf_counter()
+    assert relax_in_time(run) == run.bound == -np.inf
+    run.deadline = np.inf
+    assert relax_in_time(run) == run.bound == pytest.approx(relaxed, rel=1e-6)
 
 
 def test_a_minimum_size_with_a_loss():

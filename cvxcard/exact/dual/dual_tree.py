@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxcard.exact.dense_time import relax_in_time
 from cvxcard.exact.dual.bounder import Bounder, Care, Iterate
 from cvxcard.exact.dual.dual_function import Bound
 from cvxcard.exact.dual.extraction import with_more_diagonal
@@ -20,7 +21,6 @@ from cvxcard.exact.leaf import bound_on_support
 from cvxcard.exact.progress import Progress
 from cvxcard.exact.region import Region
 from cvxcard.model.rounding import nearest_support
-from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 from cvxcard.utilities.arrays import Ints
@@ -107,7 +107,7 @@ class DualTree:
             self._round(iterate)
         if node.start is None and bound < run.cutoff:
             self._report(bound)
-            if not bounder.converged and found.value < relax(run).bound:
+            if not bounder.converged and found.value < relax_in_time(run):
                 raise Unsuited("the perspective bound has stayed below the relaxation's")
         if bound >= run.cutoff:
             return self._close(bound)

@@ -6,16 +6,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.sparse.linalg import ArpackError, eigsh
 
+from cvxcard.exact.dense_time import has_time_for_factors
 from cvxcard.exact.dual.separation import Split
-from cvxcard.exact.quadratic.diagonal import (
-    MARGIN,
-    DiagonalSearch,
-    has_time_for_diagonal,
-    lacks_rank,
-)
+from cvxcard.exact.quadratic.diagonal import MARGIN, STEP_FACTORS, DiagonalSearch, lacks_rank
 from cvxcard.model.hessian import Explicit, Factor, Hessian, dense
 from cvxcard.running.run import Run, Stop
 from cvxcard.utilities.arrays import Bools, Floats
@@ -23,7 +18,7 @@ from cvxcard.utilities.aside import finish_by
 
 _SMALL = 2000  # columns; a dense matrix of this order is made even from sparse data
 _GROWTH = 3  # a larger one may take this many times the memory of the data
-_LEAN = 0.4  # Lanczos's way takes this share of the time of the other
+_AT_LEAST = 1  # Cholesky factors; with less time than that, no step is worth beginning
 _SHARE = 0.8  # of Lanczos's estimate, which is too high, is taken out
 _RESTARTS = 8  # of ten products each; together they take about as long as the factor
 
@@ -35,25 +30,27 @@ def with_more_diagonal(run: Run, split: Split) -> Split:
     counted = np.isin(np.arange(size), run.model.rules.columns)
     if not terms or size**2 > max(_SMALL**2, _GROWTH * entries):
         return split
-    if lacks_rank(hessian, np.arange(size)) or not has_time_for_diagonal(run, size, _LEAN):
+    if lacks_rank(hessian, np.arange(size)) or not has_time_for_factors(run, _AT_LEAST, size):
         return split
     hessian, written = _through_gram(run, hessian), np.where(counted, split.diagonal, 0.0)
     diagonal = None
-    if size > _SMALL and has_time_for_diagonal(run, size, _LEAN):
-        diagonal = _by_lanczos(hessian.rows(np.arange(size)), counted)
+    if size > _SMALL:
+        diagonal = finish_by(run.deadline, partial(_by_lanczos, hessian, counted))
+        run.check_time()
     if diagonal is None:
         search = DiagonalSearch(written)
-        if has_time_for_diagonal(run, size):
+        if has_time_for_factors(run, STEP_FACTORS, size):
             search.begin(hessian.rows(np.arange(size)), counted)
         diagonal = search.diagonal
     return Split(hessian, diagonal if diagonal.sum() > written.sum() else split.diagonal)
 
 
-def _by_lanczos(matrix: Floats, counted: Bools) -> Floats | None:
-    """A multiple of the matrix's own diagonal, which one Cholesky factor proves. Overwrites it.
+def _by_lanczos(hessian: Hessian, counted: Bools) -> Floats | None:
+    """A multiple of the matrix's own diagonal, which one Cholesky factor proves.
 
     None if the least eigenvalue is too small against the others to be found this way.
     """
+    matrix = hessian.rows(np.arange(hessian.size))
     own = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)
     counted = counted & (matrix.diagonal() > 0)
     matrix /= np.sqrt(own)
@@ -62,12 +59,11 @@ def _by_lanczos(matrix: Floats, counted: Bools) -> Floats | None:
     start = np.cos(np.arange(len(own)) ** 2)
     try:
         (least,), _ = eigsh(matrix, 1, which="SA", v0=start, maxiter=_RESTARTS, tol=1 - _SHARE)
-    except ArpackError:
+        np.fill_diagonal(matrix, 1 - MARGIN - _SHARE * least * counted)
+        np.linalg.cholesky(matrix)  # unlike SciPy's, it lets the caller's thread run
+    except (ArpackError, np.linalg.LinAlgError):
         return None
-    np.fill_diagonal(matrix, 1 - MARGIN - _SHARE * least * counted)
-    if least <= 0 or lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)[1]:
-        return None
-    return _SHARE * least * counted * own
+    return _SHARE * least * counted * own if least > 0 else None
 
 
 def _through_gram(run: Run, hessian: Hessian) -> Hessian:

@@ -11,35 +11,18 @@ iterate has a Cholesky factor, so stopping early costs strength and never validi
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 from scipy.linalg import lapack
 
 from cvxcard.model.hessian import Hessian
-from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 MARGIN = 1e-10  # of Q's diagonal: stays in Q - D, against the rounding of its factor
-_PROBE = 600  # the order of a Cholesky factor that is timed, to estimate larger ones
-_FACTORS_IN_A_STEP = 8  # a step has the multiplications of four; the rest is margin
-_PROMPT = 0.1  # seconds in which any step up to that order is done
+STEP_FACTORS = 8  # a step has the multiplications of four Cholesky factors; the rest is margin
 _POWER_STEPS = 12  # they find the least eigenvalue to about a tenth
 _FIRST_SHARE = 0.85  # of that estimate, which is too high, is the first D
 _TO_THE_EDGE = 0.8  # a step takes at most this share off any entry of D
 _HALVINGS = 30  # of a step, after which it is as good as none
-
-
-def has_time_for_diagonal(run: Run, size: int, steps: float = 1.0) -> bool:
-    """A step cannot be interrupted, so one that would overrun the time limit is not begun."""
-    if size <= _PROBE or run.options.time_limit is None:
-        return run.seconds_left() > steps * _PROMPT * (size / _PROBE) ** 3
-    probe, took = np.eye(_PROBE, order="F"), []
-    for _ in range(2):  # the first may wait for BLAS's threads
-        started = time.perf_counter()
-        lapack.dpotrf(probe, lower=1, overwrite_a=1, clean=0)
-        took.append(time.perf_counter() - started)
-    return run.seconds_left() > steps * _FACTORS_IN_A_STEP * min(took) * (size / _PROBE) ** 3
 
 
 def lacks_rank(hessian: Hessian, columns: Ints) -> bool:

@@ -7,7 +7,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from cvxcard.exact.quadratic.diagonal import DiagonalSearch, has_time_for_diagonal, lacks_rank
+from cvxcard.exact.dense_time import has_time_for_factors
+from cvxcard.exact.quadratic.diagonal import STEP_FACTORS, DiagonalSearch, lacks_rank
 from cvxcard.exact.quadratic.form import Dense, densify
 from cvxcard.exact.quadratic.goal import Goal
 from cvxcard.exact.quadratic.tree import Tree
@@ -70,7 +71,7 @@ def _tune(
 
 
 def _has_time(run: Run, dense: Dense) -> bool:
-    return has_time_for_diagonal(run, len(dense.kept))
+    return has_time_for_factors(run, STEP_FACTORS, len(dense.kept))
 
 
 def _diagonal_search(run: Run, dense: Dense) -> DiagonalSearch:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
+from cvxcard.exact.dense_time import relax_in_time
 from cvxcard.exact.progress import Progress
 from cvxcard.exact.quadratic.exchange import can_exchange, exchanged, search_exchanged
 from cvxcard.exact.quadratic.form import LARGEST, fits
@@ -12,7 +13,6 @@ from cvxcard.exact.quadratic.goal import whole_model
 from cvxcard.exact.quadratic.perspective import search_by_perspective
 from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
 from cvxcard.model.model import Model
-from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 
@@ -38,7 +38,7 @@ def prove_quadratic(run: Run) -> None:
         raise Unsuited("there is no point whose cost could be the target")
     progress = Progress(run)
     if not is_small_quadratic(model):
-        relax(run)  # the root may take far longer
+        relax_in_time(run)  # the root may take far longer
     progress.report(run.bound)
     if model.program.cones and model.structure:
         bounds = search_exchanged(whole_model(run), model.structure.caps[0], 0.0, run.bound)
