@@ -37,7 +37,7 @@ nb_output_stderr = "remove"  # progress bars, and the notice that kernels are co
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_inherit_docstrings = False
+autodoc_inherit_docstrings = add_module_names = False
 autodoc_default_options = {"members": True}
 toc_object_entries_show_parents = "hide"
 napoleon_custom_sections = [("Options", "params_style"), ("Attributes", "params_style")]
