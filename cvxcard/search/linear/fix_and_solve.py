@@ -32,7 +32,7 @@ _DIVE_POOL = 4  # times the fractional columns may move in a dive, so that it ca
 _DENSE = 10  # entries in the mean row, from which cuts and branching are slow on a bare count
 _FEW_LIMITS = 4  # with more, most swaps break one
 _UNPAID = 0.1  # a typical binary's relaxed value, below which a dive has nothing to go by
-_SIDELINE = 0.3  # of the budget: for thinning under a cost, or a proof under a weak bound
+_SIDELINE = 0.3  # of the budget: for thinning under a cost, or branching under a bare count
 # In units of work, about a microsecond each.
 _ALLOWANCE = 1.5e6  # for each stage: about what a user waits for without noticing
 _ROOTS = 10  # on a large model, the budget is this many solves of the relaxation
@@ -85,11 +85,12 @@ def search_with_highs(run: Run) -> None:
         root = _root(milp)
         parts = Neighbourhoods(milp, root) if root.solved else parts
     is_dense = model.program.rows.nnz > _DENSE * len(model.program.row_lower)
+    is_hasty = is_thinned and run.best is not None and model.program.is_costless
+    budget = _budget(milp) * (_SIDELINE if is_hasty else 1.0)
     if not run.best or (is_small and not (is_thinned and milp.guessed)):
-        is_hasty = is_thinned and run.best is not None and model.program.is_costless
-        solve_whole(milp, _budget(milp) * (_SIDELINE if is_hasty else 1.0), thorough=not is_hasty)
+        solve_whole(milp, budget, thorough=not is_hasty)
     if run.best and not (is_thinned and is_dense):
-        improve_by_parts(milp, parts, _budget(milp))
+        improve_by_parts(milp, parts, budget)
 
     if not run.finished and not run.best:
         raise Unsuited("HiGHS has found no point")

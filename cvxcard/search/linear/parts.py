@@ -47,7 +47,9 @@ def improve_by_parts(milp: Milp, parts: Neighbourhoods, budget: float) -> None:
         if not disputed.any() or (milp.work - gained > patience and covered >= 2 * disputed.sum()):
             return
         taken, before = int(min(size, count / 2 + 1 if milp.was_whole else count)), run.cutoff
-        answer = milp.branch(*parts.around(z, taken, run.rng.choice(_POOLS)), zeal * FOR_A_PART)
+        answer = milp.branch(
+            *parts.around(z, taken, run.rng.choice(_POOLS)), min(zeal * FOR_A_PART, left)
+        )
         run.check_time()
         covered += taken
         if run.cost < before:
