@@ -12,13 +12,13 @@ import numpy as np
 from cvxcard.atoms.rule_atom import nonzero, quote
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Floats
-from cvxcard.utilities.tables import Table, cell_for
+from cvxcard.utilities.tables import Table, cell_for, shortened
 
 Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "not_found", "unbounded"]
 
 # CVXPY numbers its variables afresh in each process, so an id means nothing in another one.
 _THIS_PROCESS = uuid.uuid4().hex
-_FIRST_SHOWN, _LAST_SHOWN = 15, 10  # steps of a long history: together they fit a screen
+_VARIABLES_SHOWN = 15  # in a notebook: they fit a screen
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,7 @@ class History(tuple[Step, ...]):
             for step in self
         ]
         head = ["iteration", "cost", "bound", "infeasibility", "penalty", "nonzeros", "seconds"]
-        if len(rows) > _FIRST_SHOWN + _LAST_SHOWN:
-            rows[_FIRST_SHOWN:-_LAST_SHOWN] = [["..."] * len(head)]
-        return Table(head, rows)
+        return Table(head, shortened(rows))
 
     def __repr__(self) -> str:
         return self._table().text() if self else "()"
@@ -184,7 +182,7 @@ class Result:
             ["algorithm", self.algorithm + (", then the repair step" if self.repaired else "")],
             ["seconds", cell_for(self.seconds, ".3g")],
             ["history", f"{len(self.history)} step{'s' * (len(self.history) != 1)}"],
-            *([item[1], _in_brief(item[3])] for item in self._variables[:_FIRST_SHOWN]),
+            *([item[1], _in_brief(item[3])] for item in self._variables[:_VARIABLES_SHOWN]),
         ]
         return Table(["Result", ""], rows, words=(0, 1)).html()
 

@@ -45,17 +45,29 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     `problem.solve(method="card")`. Booleans that switch entries on and off are recognised as such
     rules. If they are all that the problem holds, the default algorithm is "exact".
 
+    Args:
+        problem: A CVXPY problem that is convex (DCP) apart from its rules.
+        **options: Those below. Any other goes to `solver`.
+
     Options:
-        algorithm: "auto", "exact", a paper's method by name, an object from
+        algorithm: "auto" (the default), "exact", a paper's method by name, an object from
             `cvxcard.algorithms`, or a function of a `cvxcard.Task`.
-        effort: Scales the search's work; 1 by default.
-        time_limit: A cap in seconds. The best point so far is kept.
+        effort: Scales the work of the search; 1 by default.
+        refine: Follow a paper's method with the search of "auto"; False by default.
+        seed: One seed gives one answer, unless `time_limit` cuts in; 0 by default.
+        warm_start: Start from the variables' present values; False by default.
+        solver: The solver of the convex subproblems, or of the mixed-integer program. By default
+            one is chosen for the model.
         gap: The relative gap at which a value counts as optimal; 1e-4 by default.
-        seed: One seed gives one answer, unless `time_limit` cuts in.
-        refine: Follow a paper's method with the support search.
-        callback: Is given each step of the history, and may return True to stop.
-        keep_iterates: Keep each iterate in the history, as `step[variable]` and `step.y`.
-        solver, verbose, warm_start, and the solver's own options: As in CVXPY.
+        time_limit: A cap in seconds; none by default. At the cap, or at Ctrl-C, the best point so
+            far is returned.
+        callback: A function that is given each `Step` of the history, and may return True to stop.
+        verbose: Print the progress; False by default.
+        keep_iterates: Keep each iterate in the history, as `step[variable]` and `step.y`; False
+            by default.
+
+    Returns:
+        A `Result`.
 
     Raises:
         ModelError: For a mistake in the model, its data or an option. The problem is unchanged.

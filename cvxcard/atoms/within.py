@@ -12,7 +12,12 @@ from cvxcard.sets import Set
 
 
 def within(expr: Any, set: Set) -> cp.Constraint:
-    """The constraint that an affine expression lies in a `cvxcard.sets.Set`."""
+    """The constraint that an affine expression lies in a set.
+
+    Args:
+        expr: An affine expression.
+        set: An instance of a `cvxcard.sets.Set`, built in or your own.
+    """
     expr = as_expression(expr, "within")
     if not isinstance(set, Set):
         given = f"the class {set.__name__}" if isinstance(set, type) else f"a {type(set).__name__}"

@@ -18,15 +18,32 @@ _WIDTH = 88
 _MOST_QUOTED = 6
 
 
+class Explanation(str):
+    """A string that displays as it prints."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def explain(problem: cp.Problem) -> str:
     """What was recognised, what each algorithm would solve, and why the others do not apply.
 
     Nothing is solved and the problem is left as it was.
 
+    Args:
+        problem: The problem with its rules.
+
+    Returns:
+        A string, which displays without quotes in a notebook or at the prompt.
+
     Raises:
         ModelError: For a mistake in the model or its data, as a solve would.
     """
     survey.require_problem(problem)
+    return Explanation(_in_words(problem))
+
+
+def _in_words(problem: cp.Problem) -> str:
     roots = (problem.objective, *problem.constraints)
     atoms = [node for root in roots for node in survey.nodes(root) if isinstance(node, RuleAtom)]
     if not atoms and not holds_ratio(problem.objective) and not _has_switches(problem):

@@ -30,6 +30,12 @@ def to_mip(problem: cp.Problem) -> cp.Problem:
     The big-M values follow from the constraints. Where they do not, a search finds a good point,
     and they follow from its cost: they then stay valid only while that point stays feasible.
 
+    Args:
+        problem: The problem with its rules. It is left as it was.
+
+    Returns:
+        A new `cp.Problem`.
+
     Raises:
         ModelError: If an entry needs bounds, a set has no CVXPY form, or the cost is a ratio.
     """

@@ -39,7 +39,15 @@ def return_range(
 ) -> tuple[float, float]:
     """The ends of the frontier: the return at the least risk, and the highest return.
 
-    The arguments are those of `frontier`, with one limit `k`.
+    Args:
+        mean: The assets' mean returns.
+        cov: Their covariance.
+        k: The most holdings, or None for no limit.
+        lower: The least weight, for all assets or for each. Negative allows short sales.
+        upper: The largest weight, for all assets or for each.
+        min_size: The least magnitude of a weight that is not zero.
+        constraints: A function from the weights to a list of further CVXPY constraints.
+        **options: As for `frontier`.
 
     Raises:
         ModelError: If no portfolio is found.

@@ -26,10 +26,20 @@ def feasible_set(
     min_size: Any = 0.0,
     seed: int = 0,
 ) -> Portfolios:
-    """`samples` random fully invested portfolios for each limit in `k`.
+    """Random fully invested portfolios that obey a limit, as `Portfolios`.
 
     The sample is not uniform. It favours few holdings and uneven weights, which reach the edges
-    of the set. The other arguments are those of `frontier`.
+    of the set.
+
+    Args:
+        mean: The assets' mean returns.
+        cov: Their covariance.
+        k: The most holdings: one limit, several, or None for no limit.
+        samples: The number of portfolios for each limit.
+        lower: The least weight, for all assets or for each. Negative allows short sales.
+        upper: The largest weight, for all assets or for each.
+        min_size: The least magnitude of a weight that is not zero.
+        seed: One seed gives one sample.
     """
     universe = read_universe(mean, cov, lower, upper, min_size)
     limits = np.repeat(read_limits(k, len(universe.mean)), whole(samples, "samples"))

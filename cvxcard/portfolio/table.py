@@ -10,6 +10,7 @@ import numpy as np
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 from cvxcard.utilities.optional import require
+from cvxcard.utilities.tables import Table, cell_for, shortened
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,7 +51,11 @@ class Portfolios:
         return np.sum(np.abs(self._weights) > 0, axis=1)
 
     def at(self, k: int) -> Portfolios:
-        """The rows of one limit."""
+        """The rows of one limit.
+
+        Args:
+            k: One of the limits in the table.
+        """
         if k not in self.k:
             raise ModelError(f"There are no rows with k={k}. Choose from {self._limits()}.")
         names = [field.name for field in fields(self) if field.name != "assets"]
@@ -69,6 +74,15 @@ class Portfolios:
         names, counts = np.unique(self.status, return_counts=True)
         statuses = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         return f"Portfolios({self._weights.shape[1]} assets, k in {self._limits()}: {statuses})"
+
+    def _repr_html_(self) -> str:
+        columns = (self.k, self.target, self.returns, self.risk, self.holdings)
+        rows = [
+            [*(cell_for(column[row]) for column in columns), str(status), cell_for(gap, ".2%")]
+            for row, (status, gap) in enumerate(zip(self.status, self.gap, strict=True))
+        ]
+        head = ["k", "target", "returns", "risk", "holdings", "status", "gap"]
+        return Table(head, shortened(rows), words=(5,)).html()
 
     def _limits(self) -> list[int]:
         return np.unique(self.k).tolist()

@@ -27,6 +27,7 @@ from cvxcard.sweeping.sharing import SharingParser
 from cvxcard.sweeping.tiles import block_size, exchange, solve_block
 from cvxcard.utilities.arrays import Ints
 from cvxcard.utilities.optional import require
+from cvxcard.utilities.tables import Table, cell_for, shortened
 
 _QUIET_SECONDS = 2.0
 
@@ -34,6 +35,8 @@ _QUIET_SECONDS = 2.0
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Sequence[Result]):
     """The results of a sweep, in the order of `itertools.product` over the grid.
+
+    It prints as a table.
 
     Attributes:
         shape: The number of values along each key of the grid.
@@ -72,6 +75,31 @@ class Sweep(Sequence[Result]):
         )
         return f"Sweep(shape={self.shape}: {tally})"
 
+    def _table(self) -> Table:
+        names = list(self.settings[0])
+        rows = [
+            [
+                *(_in_a_cell(value) for value in setting.values()),
+                *(result.status, cell_for(result.value), cell_for(result.bound)),
+                *(cell_for(result.gap, ".2%"), cell_for(result.seconds, ".3f")),
+            ]
+            for setting, result in zip(self.settings, self._results, strict=True)
+        ]
+        head = [*names, "status", "value", "bound", "gap", "seconds"]
+        return Table(head, shortened(rows), words=(len(names),))
+
+    def __str__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def _in_a_cell(value: Any) -> str:
+    if shape := np.shape(value):
+        return f"{' x '.join(map(str, shape))} array"
+    return format(np.asarray(value).item(), ".6g")
+
 
 def sweep(
     problem: cp.Problem,
@@ -87,11 +115,15 @@ def sweep(
     without a solution is a result like any other. The problem is left as it was.
 
     Args:
+        problem: The problem, with a `cp.Parameter` for each number that is to change.
         grid: From each Parameter to its values. A tuple of Parameters, with a list of tuples,
             moves them together.
         n_jobs: joblib's number of workers, on its active backend. The answers do not depend on it.
         progress: Whether to show a progress bar. By default it appears after two seconds.
-        options: As for `solve`. `time_limit` holds for each point.
+        **options: As for `solve`. `time_limit` holds for each point.
+
+    Returns:
+        A `Sweep`, which is a sequence of one `Result` for each point.
     """
     require_problem(problem)
     settings = read_options(options)

@@ -6,10 +6,19 @@ import math
 from html import escape
 from typing import NamedTuple
 
+_FIRST_SHOWN, _LAST_SHOWN = 15, 10  # rows of a long table: together they fit a screen
+
 
 def cell_for(value: float, style: str = ".6g") -> str:
     """A number for a cell. NaN stands for no value, and leaves the cell empty."""
     return "" if math.isnan(value) else format(value, style)
+
+
+def shortened(rows: list[list[str]]) -> list[list[str]]:
+    """The first and last rows of a long table, with dots between."""
+    if len(rows) <= _FIRST_SHOWN + _LAST_SHOWN:
+        return rows
+    return [*rows[:_FIRST_SHOWN], ["..."] * len(rows[0]), *rows[-_LAST_SHOWN:]]
 
 
 class Table(NamedTuple):

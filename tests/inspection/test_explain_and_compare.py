@@ -125,3 +125,9 @@ def test_mistakes():
             call(fit(lambda x: [card(x) >= 2])[0])
         with pytest.raises(ModelError, match=r"Expected a cp\.Problem"):
             call(problem.objective)
+
+
+def test_an_explanation_is_a_string_that_displays_as_it_prints():
+    text = explain(fit()[0])
+    assert isinstance(text, str) and "\n  card(x)\n" in text
+    assert repr(text) == text == pickle.loads(pickle.dumps(text))

@@ -228,3 +228,10 @@ def test_max_sharpe_tops_the_frontier(min_size):
     assert set(best.status) == {"optimal"} and best.weights.sum(axis=1) == pytest.approx(1)
     with pytest.raises(ModelError, match="risk_free"):
         portfolio.max_sharpe(MEAN, COV, risk_free=[0.1])
+
+
+def test_portfolios_display_as_a_table():
+    table = portfolio.frontier(*datasets.six_assets(), k=2, targets=[0.01, 0.5])
+    html = table._repr_html_()
+    assert html.count("<tr>") == 3 and f">{table.risk[0]:.6g}<" in html
+    assert ">infeasible<" in html and "nan" not in html

@@ -138,3 +138,17 @@ def test_mistakes():
         with pytest.raises(ModelError, match=message):
             cvxcard.sweep(problem, bad)
     assert k.value is None
+
+
+def test_a_sweep_displays_as_a_table_in_which_names_stay_text():
+    x, k, centre = cp.Variable(3), cp.Parameter(name="<b>k"), cp.Parameter(3, name="centre")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - centre)), [card(x) <= k])
+    results = cvxcard.sweep(
+        problem, {k: [1, 2], centre: [n * np.arange(1, 4) for n in range(1, 15)]}
+    )
+    head, first, *others = (line.split() for line in str(results).splitlines())
+    assert head == ["<b>k", "centre", "status", "value", "bound", "gap", "seconds"]
+    assert first[:5] == ["1", "3", "array", "optimal", "5"]
+    assert len(others) < len(results) - 1 and ["..."] * 7 in others
+    html = results._repr_html_()
+    assert "&lt;b&gt;k" in html and "<b>" not in html and html.count("<tr>") == len(others) + 2
