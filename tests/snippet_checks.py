@@ -24,4 +24,69 @@ CHECKS = {
         "The MIP rewriting": ["np.isclose(rewritten.value, 8) and np.isclose(x.value[4], 2)"],
     },
     "docs/engines/change_points.md": {"Change points": ['problem.status == "optimal"']},
+    "docs/cookbook.md": {
+        "Holdings": ["np.count_nonzero(w.value) == 5"],
+        "Trades": ["len(result.support(w - held)) == 4 and result.value < held @ cov @ held"],
+        "Fixed trading costs": [
+            "np.isclose(result.value, mean @ w.value - 2 * variance.value - paid)"
+        ],
+        "Fees paid from the budget": ["np.isclose(spent.value, 1) and w.value.sum() < 1"],
+        "The UCITS 5/10/40 rule": ["w.value[w.value > 0.05 + 1e-9].sum() <= 0.4 + 1e-7"],
+        "Minimum size": ["w.value[w.value > 0].min() >= 0.05 - 1e-9"],
+        "Exactly K": ["np.count_nonzero(w.value) == 15"],
+        "Sectors": ["len(names) == 3 and counts.max() == 2"],
+        "Longs and shorts": ["np.sum(x.value > 0) <= 5 and np.sum(x.value < 0) <= 2"],
+        "Maximum Sharpe ratio": [
+            "np.isclose(best, sharpe.value) and w.value[w.value > 0].min() >= 0.15 - 1e-9"
+        ],
+        "CVaR": [
+            "np.isclose(value, np.sort(-scenarios @ w.value)[-10:].mean())",
+            "np.count_nonzero(w.value) <= 5",
+        ],
+        "A cap on tracking error": [
+            "np.sqrt((w.value - index) @ cov @ (w.value - index)) <= 0.008 * (1 + 1e-6)"
+        ],
+        "Fewest nonzeros": [
+            "list(np.flatnonzero(x.value)) == [3, 8, 20]",
+            "fewest == np.count_nonzero(w.value) <= 10",
+        ],
+        "Best subset with signs": ["list(result.support(beta)) == [1, 4, 15]"],
+        "Change points": ["list(jumps) == [20, 35]"],
+        "Rows of a matrix": ["list(np.flatnonzero(B.value.any(axis=1))) == [0, 7, 12]"],
+        "A sparse antenna array": ["np.count_nonzero(gains.value) == 6"],
+        "Many assets": ["np.count_nonzero(x.value) == 20"],
+    },
+    "docs/guide.md": {
+        "Add a limit": ["np.count_nonzero(w.value) <= 5"],
+        "Choose an algorithm": [
+            "proven.value <= result.value * (1 + 1e-6)",
+            "proven.bound >= result.bound * (1 - 1e-6)",
+        ],
+        "Look inside": ['table["auto"].status in ("optimal", "feasible")'],
+        "Models with booleans": [
+            "np.isclose(by_hand.value, result.value) and np.array_equal(on.value, w.value != 0)"
+        ],
+        "PyPortfolioOpt": ["sum(weight != 0 for weight in weights.values()) <= 5"],
+        "skfolio": ["np.count_nonzero(weights) <= 5 and weights[weights > 0].min() >= 0.1 - 1e-9"],
+        "Riskfolio-Lib": ["np.count_nonzero(chosen) <= 5"],
+        "cvxportfolio": [
+            "(history.h_plus.iloc[:, :-1].abs() > 1e-6).sum(axis=1).max() == 4",
+            "(history.u.iloc[:, :-1].abs() > 0).sum(axis=1).max() == 2",
+        ],
+        "Solve again": ["np.isclose(variance, result.value)"],
+    },
+    "docs/frontiers.md": {
+        "Sweeps": [
+            'results.settings[2] == {"k": 2, "target": 0.5} and results[2].status == "infeasible"',
+            "all(results[i + 3].value <= results[i].value for i in range(6))",
+        ],
+        "Efficient frontiers": [
+            "np.isclose(high, mean.max())",
+            "best.returns / best.risk >= max((two := frontiers.at(2)).returns / two.risk) - 1e-9",
+        ],
+    },
+    "docs/engines/linear.md": {"Linear models": ["not np.any(flow.value.min(axis=1))"]},
+    "docs/engines/integers.md": {
+        "Integer variables": ["np.array_equal(lots.value, np.rint(lots.value))"]
+    },
 }

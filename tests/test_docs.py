@@ -71,6 +71,32 @@ def test_api_page_names_everything_public():
     assert set(OWN_OPTIONS) <= set(re.findall(r"`(\w+)`", page))
 
 
+def explained(item):
+    """The names that head an entry in a section of the docstring."""
+    return set(re.findall(r"^    \**(\w+): \S", inspect.getdoc(item), re.MULTILINE))
+
+
+def test_every_public_docstring_names_every_argument():
+    items = dict(public_objects()) | {kind.__name__: kind for kind in RETURNED}
+    for name, kind in list(items.items()):
+        for member, method in inspect.getmembers(kind, inspect.isroutine):
+            ours = (getattr(method, "__module__", None) or "").startswith("cvxcard")
+            if ours and member[0] != "_":
+                items[f"{name}.{member}"] = method
+    missing = {}
+    for name, item in items.items():
+        assert inspect.getdoc(item), name
+        if item not in (cvxcard.ModelError, cvxcard.Task, Comparison):  # only cvxcard makes these
+            arguments = set(inspect.signature(item).parameters) - {"self", "args", "kwargs"}
+            missing[name] = {word for word in arguments if word[0] != "_"} - explained(item)
+    assert len(missing) > 80
+    assert {name: words for name, words in missing.items() if words} == {}
+
+
+def test_solve_explains_every_option():
+    assert set(OWN_OPTIONS) - explained(cvxcard.solve) == set()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_files_that_a_page_names_exist(page):
     text = page.read_text("utf-8")

@@ -6,10 +6,10 @@ and importing CVXPY and Numba takes longer than most pages do.
 
 import atexit
 import functools
-import importlib.util
 import os
 import re
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import nbformat
@@ -22,6 +22,9 @@ KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 BLOCK = re.compile(r"^```python\n(.*?)\n```$", re.MULTILINE | re.DOTALL)
 EXAMPLE = re.compile(r"\]\(((?:\.\./)*)\.\./examples/(?:(?:\w+/)*(\w+)\.py)?\)")
 CLEAR = "%reset -f\n%matplotlib inline\n__import__('sys').argv[1:] = []"
+# Their blocks show an output only where they are installed: they are heavy, and skfolio
+# would replace the installed CVXPY.
+NOT_IN_THE_EXTRA = ("skfolio", "riskfolio", "cvxportfolio")
 SECONDS_FOR_A_CELL = 600  # the first ones wait for Numba's compiler
 
 
@@ -44,8 +47,7 @@ def read_page(text):
     kinds = (new_markdown_cell, new_code_cell)
     cells = [kinds[place % 2](part) for place, part in enumerate(BLOCK.split(text))]
     for cell in cells[1::2]:
-        # skfolio is not in the extra `docs`, since it would replace the installed CVXPY.
-        if "skfolio" in cell.source and not importlib.util.find_spec("skfolio"):
+        if any(name in cell.source and not find_spec(name) for name in NOT_IN_THE_EXTRA):
             cell.metadata["tags"] = ["skip-execution"]
     return run(new_notebook(cells=cells, metadata={"kernelspec": KERNEL}))
 
