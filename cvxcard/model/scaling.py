@@ -73,7 +73,8 @@ def _spread_entries(matrix: Any) -> Ints:
     """Each entry of a short row or column, and a fixed random share of the others."""
     lengths, heights = np.diff(matrix.indptr), np.bincount(matrix.indices)
     kept = np.repeat(lengths < _LONG, lengths) | (heights < _LONG)[matrix.indices]
-    count = max(_ALL_ENTRIES // 4, 20 * matrix.nnz // _LONG)
+    shortest = min(np.min(n[n >= _LONG], initial=matrix.nnz) for n in (lengths, heights))
+    count = 20 * matrix.nnz // shortest
     kept[np.random.default_rng(0).integers(matrix.nnz, size=count)] = True
     return np.flatnonzero(kept & (matrix.data != 0))
 
