@@ -54,7 +54,9 @@ class Ruler:
         if not expr.args or np.isfinite(value).all():
             return value
         values = [self.value(arg) for arg in expr.args]
-        if np.isfinite(value := _dense(expr.numeric(values))).all():
+        value = _dense(expr.numeric(values))
+        # At the edge of its domain a determinant's logarithm has no value, as log(0) has none.
+        if np.isfinite(value).all() or isinstance(expr, cp.log_det):
             return value
         return expr.numeric([self._raised(*pair) for pair in zip(expr.args, values, strict=True)])
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, softmax
 
 from cvxcard.utilities.arrays import Floats, Ints
 
@@ -25,6 +25,15 @@ class Curve:
 
     def curvature(self, r: Floats) -> Floats:
         raise NotImplementedError
+
+    def envelope(self, r: Floats) -> Floats:
+        """Where the curve runs straight, the curvature of a parabola that stays about above it."""
+        return self.curvature(r)
+
+    def cautious_curvature(self, r: Floats, caution: Floats | float) -> Floats:
+        """From Newton's curvature at a `caution` of 0 to reweighted least squares' at 1."""
+        curvature = self.curvature(r)
+        return np.maximum(curvature, caution * self.envelope(r)) if np.any(caution) else curvature
 
     def centred(self, r: Floats, features: Floats) -> Floats:
         """C, shaped columns x residuals as `features` is, with Hessian C diag(curvature) C'."""
@@ -42,6 +51,9 @@ class Logistic(Curve):
     def curvature(self, r: Floats) -> Floats:
         small = np.exp(-np.abs(r))
         return small / (1 + small) ** 2
+
+    def envelope(self, r: Floats) -> Floats:
+        return 0.5 / np.maximum(np.abs(r), 2.0)
 
 
 @dataclass(frozen=True)
@@ -80,6 +92,9 @@ class Huber(Curve):
     def curvature(self, r: Floats) -> Floats:
         return np.where(np.abs(r) <= self.width, 2.0, 0.0)
 
+    def envelope(self, r: Floats) -> Floats:
+        return 2 * self.width / np.maximum(np.abs(r), self.width)
+
 
 @dataclass(frozen=True)
 class SquaredHinge(Curve):
@@ -116,12 +131,20 @@ class Softmax(Curve):
     classes: int
 
     def value(self, r: Floats) -> Floats:
-        return np.repeat(logsumexp(self._runs(r), axis=-1) / self.classes, self.classes, axis=-1)
+        runs = self._runs(r)
+        top = runs.max(axis=-1)  # SciPy's logsumexp takes several times as long
+        total = top + np.log(np.exp(runs - top[..., None]).sum(axis=-1))
+        return np.repeat(total / self.classes, self.classes, axis=-1)
 
     def slope(self, r: Floats) -> Floats:
         return softmax(self._runs(r), axis=-1).reshape(r.shape)
 
     curvature = slope
+
+    def envelope(self, r: Floats) -> Floats:
+        runs = self._runs(r)
+        behind = (runs.max(axis=-1, keepdims=True) - runs).reshape(r.shape)
+        return 1 / (self.classes * np.maximum(behind, 1.0))
 
     def centred(self, r: Floats, features: Floats) -> Floats:
         runs = self._runs(features)

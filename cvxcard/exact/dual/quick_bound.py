@@ -40,6 +40,7 @@ def bound_by_perspective(run: Run) -> None:
         run.raise_bound(bounder.bound(choices, bounder.first_iterate(choices, care), care)[0].value)
 
 
+@np.errstate(all="ignore")  # the point may lie on the edge of a logarithm's domain
 def _is_promising(best: Point, model: Model) -> bool:
     """Whether the diagonal counts beside the other curvature, on the best point's columns."""
     assert model.structure is not None

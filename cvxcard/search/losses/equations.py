@@ -19,6 +19,9 @@ _SOFTNESS = 1e-10  # of the rows, whose terms are near one, per unit of the stak
 _RIDGE = 1e-11  # keeps a singular system solvable
 _TO_BOUNDARY = 0.995  # the share of the way to a bound that one step may go
 _HALVINGS = 25  # of a step on which a loss rises too fast
+# Far out a loss runs straight, and Newton's step is endless. A step that is cut short raises the
+# caution, from at least this, and a full one multiplies it by the relief.
+_LEAST_CAUTION, _RELIEF = 1e-3, 0.2
 
 
 class Direction(NamedTuple):
@@ -47,7 +50,7 @@ class Equations:
             values,
             parts,
         )
-        _, slack, dual, paired = point
+        _, slack, dual, paired, _ = point
         width, budgets, caps = point.x.shape[1], land.sides.budgets, len(land.structure.caps)
         multipliers, features = dual[:, parts.rows], batch.hinge_features
         self._ratio = ratio = dual / slack * paired
@@ -100,7 +103,7 @@ class Equations:
 
     def step(self, target: Floats, bend: Floats | float = 0.0) -> Direction:
         """Toward slack * dual = `target`. `bend` is the caps' rise above their tangents."""
-        parts, (_, slack, dual, paired) = self._parts, self._point
+        parts, (_, slack, dual, paired, _) = self._parts, self._point
         features, weights = self._batch.hinge_features, self._budget_weights
         width, budgets = features.shape[1], weights.shape[1]
         wish = (target / slack - dual) * paired
@@ -137,7 +140,7 @@ class Equations:
 
     def advance(self, step: Direction) -> Iterate:
         """Mehrotra's corrector, then as far along it as the pairs and the losses allow."""
-        x, slack, dual, paired = self._point
+        x, slack, dual, paired, caution = self._point
         length = dual_length = np.ones((len(x), 1))
         if paired.any():
             length, dual_length = self._longest(step)
@@ -149,14 +152,16 @@ class Equations:
             step = self.step(mu[:, None] - length * dual_length * step.slack * step.dual, bend)
             length, dual_length = self._longest(step)
         if self._land.losses:
-            self._backtrack(step, length)
-            dual_length = length
+            share = self._backtrack(step, length)
+            dual_length = length = share * length
+            raised = np.maximum(caution, _LEAST_CAUTION) / np.maximum(share, _LEAST_CAUTION)
+            caution = np.where(share < 1, np.minimum(raised, 1.0), _RELIEF * caution)
         slack, dual = slack + length * step.slack, dual + dual_length * step.dual
-        return Iterate(x + length * step.x, slack, dual, paired)
+        return Iterate(x + length * step.x, slack, dual, paired, caution)
 
     def _longest(self, step: Direction) -> tuple[Floats, Floats]:
         """For x and for the duals. They may differ where the many hinges dominate any curve."""
-        _, slack, dual, paired = self._point
+        _, slack, dual, paired, _ = self._point
         lengths = [
             1 / np.maximum(-np.fmin.reduce(shrinking, axis=1, keepdims=True) / _TO_BOUNDARY, 1.0)
             for shrinking in (step.slack / slack, np.where(paired, step.dual / dual, 0.0))
@@ -166,19 +171,22 @@ class Equations:
             return lengths[0], lengths[1]
         return (shorter := np.minimum(*lengths)), shorter
 
-    def _backtrack(self, step: Direction, length: Floats) -> None:
-        """Halve while the losses rise above their tangent by most of what the step is to gain."""
+    def _backtrack(self, step: Direction, length: Floats) -> Floats:
+        """The share of `length` at which the losses leave the step some of what it is to gain."""
+        share = np.ones_like(length)
         values, width = self._values, step.x.shape[1]
         along = (step.x[:, None] @ self._batch.features)[:, 0]
         slope = (values.loss_slopes * along).sum(axis=1)
         promise = 0.75 * (step.x * _times(self._matrix[:, :width, :width], step.x)).sum(axis=1)
         for _ in range(_HALVINGS):
-            value = loss_value(self._land, values.loss_residuals + length * along)
-            rise = value - values.loss - length[:, 0] * slope
-            too_far = ~(rise <= length[:, 0] * promise + 1e-13 * np.abs(values.loss))
+            tried = share * length
+            value = loss_value(self._land, values.loss_residuals + tried * along)
+            rise = value - values.loss - tried[:, 0] * slope
+            too_far = ~(rise <= tried[:, 0] * promise + 1e-13 * np.abs(values.loss))
             if not too_far.any():
-                return
-            length[too_far] /= 2
+                return share
+            share[too_far] /= 2
+        return share * ~too_far[:, None]
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

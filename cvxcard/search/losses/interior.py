@@ -19,6 +19,7 @@ from cvxcard.search.losses.values import values_at
 from cvxcard.utilities.arrays import Floats
 
 _ITERATIONS = 40  # the usual number is 5 to 12
+_BOLD = 0.01  # with more caution, a step understates what is still to gain
 
 
 class Goal(NamedTuple):
@@ -61,7 +62,7 @@ def solve_batch(land: Landscape, batch: Batch, x: Floats, prior: Floats, goal: G
         for number in range(_ITERATIONS):
             goal.check_time()
             iterations += len(alive)
-            values = values_at(land, batch, point.x)
+            values = values_at(land, batch, point.x, point.caution)
             system = Equations(land, batch, point, values, parts, sizes, goal.stake)
             step = system.step(np.zeros_like(point.slack))
             doubt = system.doubt(step)
@@ -69,6 +70,7 @@ def solve_batch(land: Landscape, batch: Batch, x: Floats, prior: Floats, goal: G
             done = (gap <= goal.gap) & (doubt <= allowed) | (number == _ITERATIONS - 1)
             done |= (gap < 1e-4 * goal.gap) & (gap > 0) & (doubt <= goal.gap * goal.stake)
             hopeless = ~(system.lagrangian - 2 * doubt <= cutoffs) & (number > 0)
+            hopeless &= point.caution[:, 0] <= _BOLD
             hopeless |= ~np.isfinite(doubt)
             if (done := done & ~hopeless).any():
                 at = alive[done]
@@ -92,7 +94,7 @@ def solve_batch(land: Landscape, batch: Batch, x: Floats, prior: Floats, goal: G
 
 
 def _snapped(batch: Batch, point: Iterate, parts: Parts, sizes: Floats, stake: float) -> Floats:
-    x, slack, dual, paired = point
+    x, slack, dual, paired, _ = point
     for part, end in ((parts.lower, batch.lower), (parts.upper, batch.upper)):
         held = paired[:, part] & (slack[:, part] / sizes < dual[:, part] * sizes / stake)
         x = np.where(held & (slack[:, part] < 1e-3 * sizes), end, x)

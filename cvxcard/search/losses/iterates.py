@@ -25,6 +25,7 @@ class Iterate(NamedTuple):
     slack: Floats  # of the pairs; one where a pair is absent
     dual: Floats  # zero where a pair is absent, but an equality's multiplier has any sign
     paired: Bools
+    caution: Floats  # one for each support: see `Curve.cautious_curvature`
 
 
 class Parts(NamedTuple):
@@ -79,7 +80,7 @@ def first_iterate(
     dual[:, parts.rows] = multipliers
     for part in (parts.top, parts.gap):
         dual[:, part] = weight * rounding / slack[:, part] * paired[:, part]
-    return Iterate(x, slack, dual, paired)
+    return Iterate(x, slack, dual, paired, np.zeros((len(x), 1)))
 
 
 def _toward_equalities(land: Landscape, batch: Batch, x: Floats, sizes: Floats) -> Floats:

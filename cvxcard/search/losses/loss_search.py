@@ -52,6 +52,7 @@ def has_losses(model: Model) -> bool:
     )
 
 
+@np.errstate(all="ignore")  # a cost without a minimum, such as -log(x), sends fits to overflow
 def search_losses(run: Run) -> None:
     engine, entries = LossEngine(run), run.model.program.entries
     search = Recentring(run, engine, _LEAST_BUDGET + _BUDGET * entries**0.7)

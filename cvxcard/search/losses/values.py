@@ -30,7 +30,7 @@ class Values(NamedTuple):
     loss_slopes: Floats
 
 
-def values_at(land: Landscape, batch: Batch, x: Floats) -> Values:
+def values_at(land: Landscape, batch: Batch, x: Floats, caution: Floats | float = 0.0) -> Values:
     curves = (batch.curvatures @ x[:, None, :, None])[..., 0]
     curved = np.append(0, np.arange(len(land.sides.limit) + 1, batch.levels.shape[1]))
     slopes, smooth = batch.slopes.copy(), batch.levels + (batch.slopes @ x[:, :, None])[..., 0]
@@ -43,7 +43,7 @@ def values_at(land: Landscape, batch: Batch, x: Floats) -> Values:
         residuals[:, span] += part.at_origin
         r, features = residuals[:, span], batch.features[:, :, span]
         loss_slopes[:, span] = loss.weights * loss.curve.slope(r)
-        bends = np.sqrt(loss.weights * loss.curve.curvature(r))
+        bends = np.sqrt(loss.weights * loss.curve.cautious_curvature(r, caution))
         root = loss.curve.centred(r, features) * bends[:, None]
         hessian += root @ root.swapaxes(1, 2)
     total = loss_value(land, residuals)

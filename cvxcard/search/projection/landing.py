@@ -78,7 +78,8 @@ class Landing:
             shape = self._probe(member, size)
             (self.flat if shape.flat else self.curved).append(member)
             (self.in_flat if shape.flat else self.in_curved)[columns] = True
-            self.reach[columns] = size
+            # The relaxation may lie far beyond a bounded set.
+            self.reach[columns] = min(size, max(-shape.least, shape.most) or size)
             self.stepped[columns] |= shape.flat and shape.stepped
             self.least[columns] = np.maximum(self.least[columns], shape.least)
             self.most[columns] = np.minimum(self.most[columns], shape.most)
