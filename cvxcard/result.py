@@ -141,16 +141,18 @@ class Result:
         value = found[0][3]
         return None if value is None else value.copy()
 
-    def support(self, expr: cp.Expression) -> Any:
+    def support(self, expr: cp.Expression | str) -> Any:
         """The indices at which an expression is nonzero; for a matrix, as `np.nonzero` has them.
 
         A Parameter that was counted, as in `card(w - held)`, has its value from the solve.
 
         Args:
-            expr: An expression in the problem's variables.
+            expr: An expression in the problem's variables, or a variable's name.
         """
         if self.status not in ("optimal", "feasible"):
             raise ModelError(f"There is no support of {quote(expr)}: the status is {self.status}.")
+        if isinstance(expr, str):
+            expr = cp.Constant(self[expr])
         stand_ins = {
             id(v): cp.Variable(v.shape, value=self[v], complex=v.is_complex())
             for v in expr.variables()

@@ -22,6 +22,7 @@ def test_a_released_result_opens():
     assert (result.value, result.bound, result.gap) == (1.25, 1.25, 0)
     assert result["x"].tolist() == [0, -3, 2, 0]
     assert result.support(cp.Variable(4, name="x")).tolist() == [1, 2]
+    assert result.support("x").tolist() == [1, 2]
     assert (result.history[-1].cost, result.history[-1].support) == (1.25, (1, 2))
     assert "optimal" in repr(result) and "1.25" in repr(result.history[-1])
     assert pickle.loads(pickle.dumps(result)).history[-1].nonzeros == 2

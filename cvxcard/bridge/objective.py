@@ -9,10 +9,11 @@ import numpy as np
 
 from cvxcard.atoms.card import Card
 from cvxcard.bridge.affine import read
-from cvxcard.bridge.quadratic import Quadratic
+from cvxcard.bridge.quadratic import POWER, Quadratic, is_form
 from cvxcard.bridge.refusals import misplaced_count
 from cvxcard.bridge.survey import check_parts, holds_rule
 from cvxcard.bridge.variables import Layout
+from cvxcard.errors import ModelError
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Objective
 from cvxcard.utilities.arrays import Floats
@@ -51,6 +52,12 @@ def read_cost(objective: cp.Minimize | cp.Maximize, layout: Layout) -> Cost:
             prices.append((atom, weights))
         elif holds_rule(atom):
             raise misplaced_count(atom, objective.expr)
+        elif isinstance(atom, POWER) and atom.p.value == 0.5 and _is_convex_form(atom.args[0]):
+            raise ModelError(
+                "The objective holds the square root of a quad_form, which is not DCP. Minimise "
+                "the quad_form itself, which has the same minimiser. Beside other terms, write "
+                "cp.norm(root.T @ w) with root = np.linalg.cholesky(cov)."
+            )
         elif not quadratic.add(atom, weights):
             others.append((atom, weights))
 
@@ -66,3 +73,7 @@ def read_cost(objective: cp.Minimize | cp.Maximize, layout: Layout) -> Cost:
         others,
         floor,
     )
+
+
+def _is_convex_form(expr: cp.Expression) -> bool:
+    return is_form(expr) and bool(expr.args[1].value.diagonal().max() > 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -37,6 +38,10 @@ class FactorMarket:
     mean: Floats
     loadings: Floats
     specific: Floats
+
+    def __iter__(self) -> Iterator[Floats]:
+        """It unpacks as a `Market` does: `mean, cov = market`."""
+        return iter((self.mean, self.cov))
 
     @cached_property
     def cov(self) -> Floats:
