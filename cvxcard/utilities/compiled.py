@@ -8,6 +8,9 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from functools import cache
+from hashlib import blake2b
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -36,11 +39,21 @@ KERNELS: list[Any] = []
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk."""
+    # Numba names its cache by this, and would itself notice changes only to the kernel's own file.
+    function.__qualname__ += f"_{_package_digest()}"
     try:
         KERNELS.append(numba.njit(cache=True, pipeline_class=Pipeline, **_OPTIONS)(function))
     except RuntimeError:  # no folder is writable: compile in each process
         KERNELS.append(numba.njit(pipeline_class=Pipeline, **_OPTIONS)(function))
     return cast(Function, KERNELS[-1])
+
+
+@cache
+def _package_digest() -> str:
+    digest = blake2b(digest_size=6)
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def inner(function: Function) -> Function:
