@@ -14,7 +14,7 @@ from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Solution
 from cvxcard.running.options import Options
-from cvxcard.running.run import Neighbour, Run, Stop
+from cvxcard.running.run import Neighbour, Perspective, Run, Stop
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.support import FEASIBILITY, Point
 from cvxcard.utilities.arrays import Floats
@@ -31,18 +31,19 @@ class Kept:
     is_solved: bool = False
     was_loose: bool = False  # whether the rules did not bind
     solver: ConvexSolver | None = None  # of the relaxation, while they do not
+    perspective: Perspective | None = None
     reach: float = 1.0  # the largest entry of its first solution, in its units
 
     def note(self, run: Run) -> None:
         """After a solve that was not `solve_loose`'s."""
-        self.is_solved, self.solver = True, None
+        self.is_solved, self.solver, self.perspective = True, None, run.perspective
         self.was_loose = self.is_lasting and is_loose(run)
 
     def shortened(self, options: Options, start: Floats | None) -> tuple[Options, Neighbour | None]:
         """Under `warm_start`, the last answer vouches for its support, as in a sweep."""
         if start is None or not self.is_solved or options.effort != 1:
             return options, None
-        return replace(options, effort=_WARM_EFFORT), Neighbour(start, None, None)
+        return replace(options, effort=_WARM_EFFORT), Neighbour(start, None, None, self.perspective)
 
     def __reduce__(self) -> Any:
         """A copy of the problem, pickled or not, starts afresh."""

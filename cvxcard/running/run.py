@@ -35,12 +35,20 @@ class Unsuited(Exception):
     """A strategy hands the run on to the next one that applies. The message says why."""
 
 
+class Perspective(NamedTuple):
+    """Where a factor model's dual was highest, and the cost of a typical move there."""
+
+    multipliers: Floats
+    stake: float
+
+
 class Neighbour(NamedTuple):
     """What a sweep has found nearby, for a model of the same shape."""
 
     z: Floats
     relaxation: Solution | None
     own_relaxation: Solution | None  # from a model that differs only in its limits or prices
+    perspective: Perspective | None = None
 
 
 class Run:
@@ -65,6 +73,7 @@ class Run:
         self.bound = -math.inf  # inf proves that there is no solution
         self.unbounded = False
         self.relaxation: Solution | None = None
+        self.perspective: Perspective | None = None
         self.iterate: Floats | None = None  # the last z recorded
         self.neighbour: Neighbour | None = None
         self.stopped = self.interrupted = False  # early, and by Ctrl-C

@@ -14,7 +14,7 @@ from cvxcard.model.program import Program
 from cvxcard.subproblems.backends import Answer, SolverChoice, StandardForm, make_backend
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-_SMALL = 48  # columns; up to here Q is handed over as a dense block
+_SMALL = 64  # curved columns; up to here Q is handed over as a dense block
 _MOST_ENTRIES = 2e8  # a solver's factors of more would take tens of gigabytes
 _DUAL_RESIDUAL = 1e-5  # relative; duals that miss their equations by more give no bound
 _CALL, _ENTRY, _ROW = 300.0, 0.4, 3.0  # the work of a solve, fitted to Clarabel's microseconds
@@ -109,15 +109,14 @@ def _scaled_cost(program: Program, columns: Ints, shift: Floats) -> tuple[Any, A
     """P's upper triangle, and a factor F of the rest, whose image gets columns of its own."""
     hessian, width = program.hessian, len(columns)
     sizes = program.scaling.columns[columns] * math.sqrt(program.scaling.cost)
-    diagonal, factor = np.arange(width), None
+    factor = None
     if not hessian.terms:
         row = column = np.flatnonzero(hessian.separable[columns])
         value = hessian.separable[columns[row]]
-    elif width <= _SMALL:
-        block = hessian.block(columns)
-        block[diagonal, diagonal] += shift
-        row, column = np.nonzero(np.triu(block))
-        value = block[row, column]
+    elif len(curved := np.flatnonzero(hessian.diagonal[columns] + shift)) <= _SMALL:
+        block = np.triu(hessian.block(columns[curved]) + np.diag(shift[curved]))
+        row, column = (curved[places] for places in np.nonzero(block))
+        value = block[block != 0]
     else:
         _require_room(hessian, width)
         explicit, factor = hessian.sparse_parts(columns)

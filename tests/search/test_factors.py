@@ -104,3 +104,16 @@ def test_a_cap_that_too_few_names_cannot_meet_is_proven_infeasible():
     # Ten names have a specific risk of at least 0.15 / sqrt(10), and the index hardly offsets it.
     problem = cp.Problem(cp.Maximize(alpha @ w), [cp.sum(w) == 1, risk <= 0.03, card(w) <= 10])
     assert solve_by(search_factors, problem).status == "infeasible"
+
+
+def test_a_warm_solve_agrees_with_a_cold_one():
+    loadings, specific, alpha, index = market(200, 1)
+    w, forecast, k = cp.Variable(200, nonneg=True), cp.Parameter(200), cp.Parameter()
+    risk = cp.sum_squares(loadings.T @ (w - index)) + cp.sum_squares(cp.multiply(specific, w))
+    problem = cp.Problem(cp.Minimize(5 * risk - forecast @ w), [cp.sum(w) == 1, card(w) <= k])
+    for forecast.value, k.value in ((alpha, 10), (1.1 * alpha, 10), (-alpha, 8), (alpha, 200)):
+        warm = cvxcard.solve(problem, warm_start=True)
+        cold = cvxcard.solve(cp.Problem(problem.objective, problem.constraints))
+        assert warm.value == pytest.approx(cold.value, rel=2e-3)
+        assert cold.value - 0.02 * abs(cold.value) <= warm.bound <= cold.value + 1e-9
+    assert warm.status == "optimal"

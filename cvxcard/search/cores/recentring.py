@@ -41,13 +41,15 @@ class Recentring:
     def work(self) -> float:
         return self._engine.work + self._walking
 
-    def run(self, supports: list[Ints], near: Fit) -> None:
-        """Descend from the best of these supports, and then from kicks."""
+    def run(self, supports: list[Ints], near: Fit, for_kicks: float = math.inf) -> None:
+        """Descend from the best of these supports, and then from kicks, for at most that work."""
         run = self._run
         try:
             # The last one may break a limit, or have no fit. A walk from it can mend either.
             unfitted = near._replace(score=Score(), support=supports[-1])
             self._descend(self._best_of(supports, near, math.inf) or unfitted)
+            if self.best is not None and not self.best.score.violation:
+                self._budget = min(self._budget, self.work + for_kicks * run.options.effort)
             # In a sweep the neighbours check each other.
             self._restart_until_agreed(0.5 if run.neighbour else 1.0)
         except (Stop, KeyboardInterrupt):
@@ -122,7 +124,8 @@ class Recentring:
     def _proposals(self, core: Core) -> list[Ints]:
         habits, tableau = self._engine.habits, core.tableau
         near = tableau.neighbours() if habits.neighbours and tableau.jump(core.support) else []
-        walked = self._walk(core, Start(core.support), habits.patience, habits.kicks)
+        kicks = int(habits.kicks * min(self._run.options.effort, 1.0))
+        walked = self._walk(core, Start(core.support), habits.patience, kicks)
         return walked + [core.whole(support) for support in near[: habits.neighbours]]
 
     def _walk(self, core: Core, start: Start, patience: int, kicks: int = 0) -> list[Ints]:
@@ -174,7 +177,8 @@ class Recentring:
             return 1.0
         cost = self.best.score.cost
         usual = _USUAL_GAP * abs(cost) or math.inf
-        return min(max((cost - self._run.bound) / usual, 1 / _MOST_ZEAL), _MOST_ZEAL)
+        most = 1.0 if self._run.neighbour else _MOST_ZEAL
+        return min(max((cost - self._run.bound) / usual, 1 / _MOST_ZEAL), most)
 
     def _is_late(self) -> bool:
         return self._run.seconds_left() <= 2 * self._offer_seconds

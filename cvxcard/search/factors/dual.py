@@ -38,6 +38,7 @@ class Dual:
         self._prices, self.columns, self._levels = prices, columns, levels
         self.temperature = 0.0
         self.work = 0.0
+        self.has_converged = False  # in the last call of `maximise`
         self._at_origin = np.maximum(-columns.kinks.at, 0.0)
 
     def respond(self, multipliers: Floats, worth: float = 1.0) -> Response:
@@ -90,6 +91,7 @@ class Dual:
     ) -> Response:
         """Damped Newton steps, until one promises less than `tolerance` or `ceiling` is passed."""
         here, damping = self.respond(start), 1.0 if cold else _FIRST_DAMPING
+        self.has_converged = False
         for _ in range(steps):
             if here.value > ceiling:
                 break
@@ -101,7 +103,7 @@ class Dual:
                     if damping > _LEAST_DAMPING and damping * reference @ step**2 > promise / 10:
                         damping /= 100  # it is the damping that keeps the promise small
                         continue
-                    there = self.respond(here.multipliers + step)
+                    there, self.has_converged = self.respond(here.multipliers + step), True
                     return there if there.value >= here.value - tolerance else here
                 there = self.respond(here.multipliers + step)
                 if (gain := there.value - here.value) > 0.05 * promise:

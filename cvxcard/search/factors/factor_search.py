@@ -9,7 +9,7 @@ import numpy as np
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import cheapest_support
 from cvxcard.model.solution import Guess
-from cvxcard.running.run import Run
+from cvxcard.running.run import Perspective, Run
 from cvxcard.search.cores.core import Core, most_promising
 from cvxcard.search.cores.engine import Fit, Habits, fit_at
 from cvxcard.search.cores.landscape import Landscape
@@ -74,6 +74,7 @@ class FactorEngine:
         """Raise the run's bound. Returns its multipliers, and the support that they favour."""
         rules, prices = self._land.rules, self._parts.prices
         self._at_bound, self._stake, self.work = anneal(self._run, self._parts, self._choices)
+        self._run.perspective = Perspective(self._at_bound.multipliers, self._stake)
         multipliers = self._at_bound.multipliers.copy()
         multipliers[prices.limits] *= 0.99  # so that the limits are filled
         scores = self._choices.respond(multipliers).scores[:, : rules.size]

@@ -9,9 +9,11 @@ import numpy as np
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.factors.decoupling import Decoupling
 from cvxcard.search.factors.dual import Dual, Response
+from cvxcard.utilities.arrays import Floats
 
 _RELAXATION_STEPS = 60  # from no multipliers at all; the usual number is 10 to 20
-_STAGES, _COOLING = 5, 0.25  # the last temperature costs the bound about 0.01%
+_TEMPERATURES = 0.25 ** np.arange(1, 6)  # of the stake; the last costs the bound about 0.01%
+_WARM = 2  # the stage at which a like model's multipliers come in
 _STAGE_STEPS = 12
 _ABSURD = 1e9  # times the cost's size: only a dual without a maximum rises so far
 _ROUNDING = 1e-13  # of the size of the dual's terms
@@ -20,6 +22,34 @@ _PLAINLY = 1e-6  # of the same: by how much a proof of infeasibility must hold
 
 def anneal(run: Run, parts: Decoupling, choices: Dual) -> tuple[Response, float, float]:
     """Raise the run's bound. Returns the last response, a typical move's cost, and the work."""
+    if (warm := _from_neighbour(run, parts, choices)) is not None:
+        return *warm, choices.work
+    multipliers, stake, absurd, work = _from_relaxation(run, parts, choices)
+    response = _cool(run, parts, choices, multipliers, stake * _TEMPERATURES, absurd)
+    if not response.value < absurd:
+        raise Unsuited("the limits seem to leave no feasible point")
+    return response, stake, work + choices.work
+
+
+def _from_neighbour(run: Run, parts: Decoupling, choices: Dual) -> tuple[Response, float] | None:
+    """A like model's multipliers spare the first stages. None unless they lead to the top."""
+    known = run.neighbour.perspective if run.neighbour else None
+    if known is None or len(known.multipliers) != len(parts.first):
+        return None
+    start, prices = known.multipliers.copy(), parts.prices
+    start[prices.caps] = np.maximum(start[prices.caps], prices.least_caps)
+    start[prices.signed] = start[prices.signed].clip(min=0)
+    absurd = _ABSURD * known.stake
+    response = _cool(run, parts, choices, start, known.stake * _TEMPERATURES[_WARM:], absurd)
+    # Where the limits hardly bind, the relaxation may give a proof.
+    binds = response.multipliers[prices.limits].sum() > known.stake * _TEMPERATURES[_WARM]
+    return (response, known.stake) if binds and choices.has_converged else None
+
+
+def _from_relaxation(
+    run: Run, parts: Decoupling, choices: Dual
+) -> tuple[Floats, float, float, float]:
+    """First multipliers, the stake, a value that the dual cannot reach, and the work."""
     rules = parts.land.rules
     hull = parts.within(np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
     convex = Dual(parts.prices, hull, parts.levels(with_limits=False))
@@ -47,17 +77,21 @@ def anneal(run: Run, parts: Decoupling, choices: Dual) -> tuple[Response, float,
     multipliers[parts.prices.limits] = (
         stake * (count < np.count_nonzero(x)) / max(len(rules.most), 1)
     )
-    for stage in range(_STAGES):
+    return multipliers, float(stake), absurd, convex.work
+
+
+def _cool(
+    run: Run, parts: Decoupling, choices: Dual, start: Floats, temperatures: Floats, absurd: float
+) -> Response:
+    for temperature in temperatures:
         run.check_time(grace=True)
-        choices.temperature = stake * _COOLING ** (stage + 1)
-        response = choices.maximise(multipliers, choices.temperature / 10, _STAGE_STEPS, absurd)
-        multipliers = response.multipliers
+        choices.temperature = temperature
+        tolerance = temperature / (10 if temperature == temperatures[-1] else 1)
+        start = choices.maximise(start, tolerance, _STAGE_STEPS, absurd).multipliers
     choices.temperature = 0.0
-    response = choices.respond(multipliers)
+    response = choices.respond(start)
     _raise_bound(run, parts, choices, response)
-    if not response.value < absurd:
-        raise Unsuited("the limits seem to leave no feasible point")
-    return response, float(stake), convex.work + choices.work
+    return response
 
 
 def _raise_bound(run: Run, parts: Decoupling, choices: Dual, at: Response) -> None:

@@ -33,6 +33,7 @@ _SMALL = 1e5  # entries: the convex solve then takes well under a second
 _ACCURACY = (1e-6, 1e-6)  # of a fit's gap and equations, relative to the stake
 _FOR_A_BOUND = (1e-8, 1e-14)  # what is left of the gradient counts in full, and not squared
 _LEAST_BUDGET, _BUDGET = 1e5, 600  # units of work: a few convex solves, which grow as entries^0.7
+_SMOOTH_KICKS = 0.15  # units for each entry: on a smooth loss, later restarts seldom gain 1%
 _SMOOTH = Habits(neighbours=4, visits=2, patience=5, kicks=0, votes=2)  # the model is accurate
 _WITH_MULTIPLIERS = Habits(neighbours=6, visits=4, patience=20, kicks=1, votes=4)
 _KINKED = Habits(neighbours=8, visits=8, patience=30, kicks=1, votes=6)  # and here it is rough
@@ -59,7 +60,8 @@ def search_losses(run: Run) -> None:
     given, near = known_supports(run), engine.relaxation() or engine.at_rest()
     if run.finished:
         return
-    search.run([*given, support_near(run.model, near.z)], near)
+    for_kicks = _LEAST_BUDGET + _SMOOTH_KICKS * entries if engine.habits is _SMOOTH else math.inf
+    search.run([*given, support_near(run.model, near.z)], near, for_kicks)
     # A limit with room to spare asks for the proof, and a small model can afford a bound.
     unbounded = run.bound == -math.inf and entries <= _SMALL
     if (
