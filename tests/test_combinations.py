@@ -55,3 +55,12 @@ def test_a_finite_set_is_met_although_the_relaxation_runs_far_beyond_it():
     result = solve_quietly(design, [card(w) <= 6, cp.FiniteSet(w, [0, 1])])
     assert sorted(w.value) == [0] * 34 + [1] * 6
     assert result.value == pytest.approx(np.linalg.slogdet(vectors * w.value @ vectors.T)[1])
+
+
+def test_prices_on_a_kinked_loss_with_more_columns_than_rows_leave_few_entries():
+    rng, x = np.random.default_rng(0), cp.Variable(120)
+    data = rng.normal(size=(80, 120))
+    target = data[:, :4].sum(axis=1) + 0.1 * rng.normal(size=80)
+    planted = cp.Problem(cp.Minimize(cp.norm1(data[:, :4] @ x[:4] - target))).solve() + 4 * 0.5
+    objective = cp.Minimize(cp.norm1(data @ x - target) + 0.5 * card(x))
+    assert solve_quietly(objective, [], effort=0.1).value <= planted + 1e-6

@@ -34,6 +34,7 @@ _ACCURACY = (1e-6, 1e-6)  # of a fit's gap and equations, relative to the stake
 _FOR_A_BOUND = (1e-8, 1e-14)  # what is left of the gradient counts in full, and not squared
 _LEAST_BUDGET, _BUDGET = 1e5, 600  # units of work: a few convex solves, which grow as entries^0.7
 _SMOOTH_KICKS = 0.15  # units for each entry: on a smooth loss, later restarts seldom gain 1%
+_THINNING = 3  # between the sizes of two first supports; a descent soon bridges that
 _SMOOTH = Habits(neighbours=4, visits=2, patience=5, kicks=0, votes=2)  # the model is accurate
 _WITH_MULTIPLIERS = Habits(neighbours=6, visits=4, patience=20, kicks=1, votes=4)
 _KINKED = Habits(neighbours=8, visits=8, patience=30, kicks=1, votes=6)  # and here it is rough
@@ -61,7 +62,8 @@ def search_losses(run: Run) -> None:
     if run.finished:
         return
     for_kicks = _LEAST_BUDGET + _SMOOTH_KICKS * entries if engine.habits is _SMOOTH else math.inf
-    search.run([*given, support_near(run.model, near.z)], near, for_kicks)
+    rounded = support_near(run.model, near.z)
+    search.run([*given, *engine.thinned(rounded, near.z), rounded], near, for_kicks)
     # A limit with room to spare asks for the proof, and a small model can afford a bound.
     unbounded = run.bound == -math.inf and entries <= _SMALL
     if (
@@ -114,6 +116,16 @@ class LossEngine:
         z = land.origin.copy()
         z[batch.columns[0]] += outcome.x[0]
         return Fit(Score(0.0, outcome.cost[0]), rules.support_of(z), z, outcome.multipliers[0])
+
+    def thinned(self, support: Ints, z: Floats) -> list[Ints]:
+        """Under prices, ever fewer of the largest entries: a descent drops only a few a step."""
+        land, rules = self._land, self._land.rules
+        sizes = (np.abs(z - land.origin) / land.sizes)[rules.columns] * (support != 0)
+        rank = np.argsort(np.argsort(-sizes, kind="stable"))
+        count, supports = np.count_nonzero(sizes) * rules.prices.any(), []
+        while (count := count // _THINNING) > 0:
+            supports.append(np.where(rank < count, support, 0))
+        return supports
 
     def fit(self, supports: list[Ints], near: Fit, cutoff: float) -> list[Fit | None]:
         land, rules = self._land, self._land.rules

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from cvxcard.model.hessian import Hessian
+from cvxcard.model.losses import Huber
 from cvxcard.search.cores.bends import Bends
 from cvxcard.search.cores.core import Core, Expansion, most_promising
 from cvxcard.search.cores.engine import Fit
@@ -23,6 +24,7 @@ _NARROW, _WIDE = (0.35, 2.0), (1.5, 4.0)
 _TAIL = 30  # residuals that count for each positive one: a short tail needs a narrow rounding
 _CANDIDATES = 60  # resting columns in a core, and two more for each one of the support
 _FOR_HINGES = 5e7  # multiplications for their core's Hessian: long walks pay, as fits are dear
+_BENT = 0.5  # of its envelope: a Huber loss with less curvature is modelled by that
 _LEAST_MULTIPLIER = 0.02  # of the stake: even a cap with room warns of moves that would break it
 
 
@@ -50,7 +52,7 @@ class NewtonModel:
         for multiplier, cap in zip(multipliers[caps], land.structure.caps, strict=True):
             self._hessians.append((multiplier, cap.hessian))
             self.gradient += multiplier * (cap.hessian.dot(z) + cap.linear)
-        self._terms = self._losses() + (self._rounded_hinges(random) if random else [])
+        self._terms = self._losses(bool(random)) + (self._rounded_hinges(random) if random else [])
         for term in self._terms:
             self.gradient += term.features.times(term.slopes[None])[0]
         self._bends: Bends = land.kinks.priced(multipliers)
@@ -122,11 +124,16 @@ class NewtonModel:
         step = (self._centre.z - self._land.origin)[self._moved]
         return features.at_origin + step @ features.on(self._moved)
 
-    def _losses(self) -> list[_Term]:
+    def _losses(self, is_for_moves: bool) -> list[_Term]:
         terms = []
         for loss, features in zip(self._land.structure.losses, self._land.losses, strict=True):
             r, curve = self._residuals(features), loss.curve
-            slopes, curvatures = loss.weights * curve.slope(r), loss.weights * curve.curvature(r)
+            bends = curve.curvature(r)
+            # A narrow Huber loss is nearly a kink: a move leaves few residuals on its bend there.
+            if is_for_moves and isinstance(curve, Huber):
+                above = curve.envelope(r)
+                bends = above if bends.sum() < _BENT * above.sum() else bends
+            slopes, curvatures = loss.weights * curve.slope(r), loss.weights * bends
             terms.append(_Term(features, slopes, curvatures, partial(curve.centred, r)))
         return terms
 
