@@ -5,9 +5,11 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
+from engines import solve_by
 
 import cvxcard
 from cvxcard import card
+from cvxcard.search.losses.loss_search import search_losses
 
 STRAIGHT_FAR_OUT = {
     "huber": lambda r: cp.sum(cp.huber(r)),
@@ -64,3 +66,23 @@ def test_prices_on_a_kinked_loss_with_more_columns_than_rows_leave_few_entries()
     planted = cp.Problem(cp.Minimize(cp.norm1(data[:, :4] @ x[:4] - target))).solve() + 4 * 0.5
     objective = cp.Minimize(cp.norm1(data @ x - target) + 0.5 * card(x))
     assert solve_quietly(objective, [], effort=0.1).value <= planted + 1e-6
+
+
+def test_gross_outliers_are_trimmed_from_a_fit_of_least_deviations():
+    rng, x, shift = np.random.default_rng(0), cp.Variable(60), cp.Variable(300)
+    data = rng.normal(size=(300, 3))
+    target = data.sum(axis=1) + 0.1 * rng.normal(size=300) + 1e4 * (np.arange(300) < 60)
+    residuals = data @ x[:3] - target
+    clean = cp.Problem(cp.Minimize(cp.norm1(residuals[60:]))).solve()
+    result = solve_quietly(cp.Minimize(cp.norm1(residuals + shift)), [card(shift) <= 60])
+    assert result.value == pytest.approx(clean, rel=1e-4)
+
+
+def test_the_engine_for_losses_finds_a_domain_that_is_far_from_zero():
+    rng, x = np.random.default_rng(0), cp.Variable(30, nonneg=True)
+    exposure = np.abs(rng.normal(size=(80, 30))) ** 3
+    counts = 1 + rng.poisson(50 * exposure[:, :3].sum(axis=1))
+    objective = cp.Minimize(cp.sum(exposure @ x) - counts @ cp.log(exposure @ x - 3))
+    planted = cp.Problem(objective, [x[3:] == 0]).solve()
+    result = solve_by(search_losses, cp.Problem(objective, [card(x) <= 3]))
+    assert result.value == pytest.approx(planted, rel=1e-4)

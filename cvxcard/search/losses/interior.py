@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxcard.search.cores.engine import FEASIBLE
 from cvxcard.search.cores.landscape import Landscape
 from cvxcard.search.losses.batch import Batch
 from cvxcard.search.losses.equations import Equations
@@ -63,6 +64,8 @@ def solve_batch(land: Landscape, batch: Batch, x: Floats, prior: Floats, goal: G
             goal.check_time()
             iterations += len(alive)
             values = values_at(land, batch, point.x, point.caution)
+            if number == 0:
+                first_costs = np.where(values.violation <= FEASIBLE, values.cost, np.inf)
             system = Equations(land, batch, point, values, parts, sizes, goal.stake)
             step = system.step(np.zeros_like(point.slack))
             doubt = system.doubt(step)
@@ -72,6 +75,8 @@ def solve_batch(land: Landscape, batch: Batch, x: Floats, prior: Floats, goal: G
             hopeless = ~(system.lagrangian - 2 * doubt <= cutoffs) & (number > 0)
             hopeless &= point.caution[:, 0] <= _BOLD
             hopeless |= ~np.isfinite(doubt)
+            if number == _ITERATIONS - 1:  # above a feasible start, the method has diverged
+                hopeless |= values.cost > first_costs[alive] + goal.stake
             if (done := done & ~hopeless).any():
                 at = alive[done]
                 best.x[at] = _snapped(batch, point, parts, sizes, goal.stake)[done]

@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxcard.model.losses import NegativeLog
 from cvxcard.search.cores.landscape import Landscape
 from cvxcard.search.losses.batch import Batch
-from cvxcard.search.losses.values import values_at
+from cvxcard.search.losses.values import loss_value, values_at
 from cvxcard.utilities.arrays import Bools, Floats
 
 _INSIDE = 0.1  # of a column's size: how far within its bounds it starts
 _ROUNDING = 0.5  # of a hinge at the start, against what one column adds to its residual
 _FIRST_GAP = 0.1  # of the stake, shared among the pairs of bounds and rows
 _FAR_OFF = 0.2  # an equality that is missed by more is approached before the method starts
+_MULTIPLES = (1, 0.5, 4, 0.1, 30, 0.01, 1e3, 1e5)  # from so far out, a step about halves x
 
 
 class Iterate(NamedTuple):
@@ -49,6 +51,7 @@ def first_iterate(
     x = _toward_equalities(
         land, batch, np.clip(x, batch.lower + margin, batch.upper - margin), sizes
     )
+    x = _into_domain(land, batch, x, margin)
     values, moves = values_at(land, batch, x), batch.lower < batch.upper
     paired = np.zeros((len(x), parts.gap.stop), bool)
     paired[:, parts.lower] = moves & (batch.lower > -np.inf)
@@ -81,6 +84,23 @@ def first_iterate(
     for part in (parts.top, parts.gap):
         dual[:, part] = weight * rounding / slack[:, part] * paired[:, part]
     return Iterate(x, slack, dual, paired, np.zeros((len(x), 1)))
+
+
+def _into_domain(land: Landscape, batch: Batch, x: Floats, margin: Floats) -> Floats:
+    """Where a logarithm has no value at x, a multiple of x at which it has one, if there is any."""
+    if not any(isinstance(loss.curve, NegativeLog) for loss in land.structure.losses):
+        return x
+    at_origin = np.concatenate([part.at_origin for part in land.losses])
+    found, outside = x.copy(), np.ones(len(x), bool)
+    for factor in _MULTIPLES:
+        trial = np.clip(factor * x, batch.lower + margin, batch.upper - margin)
+        found[outside] = trial[outside] if factor != 1 else x[outside]
+        outside &= ~np.isfinite(
+            loss_value(land, at_origin + (found[:, None] @ batch.features)[:, 0])
+        )
+        if not outside.any():
+            break
+    return found
 
 
 def _toward_equalities(land: Landscape, batch: Batch, x: Floats, sizes: Floats) -> Floats:
