@@ -16,13 +16,12 @@ from cvxcard.bridge.parse import Parsed, Parser
 from cvxcard.bridge.ratios import holds_ratio
 from cvxcard.bridge.write_back import attach, dual_values, write_back
 from cvxcard.errors import ModelError
-from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
 from cvxcard.result import Result
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.log import Log
-from cvxcard.running.options import Options, read_options, refuse_other_rulesets
-from cvxcard.running.plain import give_up, is_tuned, solve_plainly, takes_dcp
+from cvxcard.running.options import Options, read_options, refuse_other_rulesets, takes_dcp
+from cvxcard.running.plain import give_up, is_tuned, solve_plainly
 from cvxcard.running.relaxation import bound_by_rules, relax
 from cvxcard.running.repeating import Kept, kept_for, solve_loose
 from cvxcard.running.run import Neighbour, Run, Stop
@@ -221,10 +220,7 @@ def _is_feasible_without_cost(run: Run) -> bool:
     model = run.model
     if model.smooth is None or not model.smooth.everywhere:
         return False
-    program = model.smooth.program
-    program = replace(
-        program, hessian=Hessian(np.zeros(program.size)), linear=np.zeros(program.size)
-    )
+    program = model.smooth.program.without_cost()
     rules = replace(model.rules, prices=np.zeros(len(model.rules.prices)))
     bare = replace(
         model,

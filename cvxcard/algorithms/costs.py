@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from cvxcard.algorithms.operators import Cost, Quadratic
 from cvxcard.algorithms.scale import typical_size
-from cvxcard.model.hessian import Explicit, Factor, dense
+from cvxcard.model.hessian import Explicit, Factor
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.running.run import Run
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, dense
 
 _SMALL_SPARSE = 250_000  # entries; a larger sparse matrix stays sparse
 _PADDING = 500  # columns of zeros that a dense copy of a term may hold beyond its own number

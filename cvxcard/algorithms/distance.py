@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.model.hessian import Hessian
 from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
 from cvxcard.subproblems.inside_sets import solve_with_sets
@@ -32,8 +31,7 @@ class DistancePenalty:
         self._elastic = np.flatnonzero(self._slope == 0)
         self._rules, self._size, count = rules, program.size, len(self._elastic)
         if not with_cost:
-            nothing = np.zeros(program.size)
-            program = replace(program, hessian=Hessian(nothing), linear=nothing)
+            program = program.without_cost()
         self._height = len(program.row_lower)
         if count:
             picked = sp.eye_array(program.size, format="csr")[rules.columns[self._elastic]]

@@ -134,5 +134,5 @@ def _largest(model: Model, x: Floats, mu: float) -> Ints:
 
 def _first_penalty(model: Model, x: Floats) -> float:
     rules = model.rules
-    largest = np.abs(x[rules.columns] - np.clip(0.0, rules.low[0], rules.high[0])).max()
+    largest = np.abs(x[rules.columns] - rules.rest_values()).max()
     return _FIRST * typical_curvature(model) * at_least_small(model, largest)

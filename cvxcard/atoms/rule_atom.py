@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.atom import Atom
 
 from cvxcard.errors import ModelError
-from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.arrays import Bools, Floats, dense
 
 ROUNDING = 1e-12  # an entry is zero below this share of the size of its expression's terms
 _NUDGE = 1e-6  # small enough for a slope, and well above rounding
@@ -75,7 +75,7 @@ def as_expression(value: Any, caller: str, real: bool = True) -> cp.Expression:
 
 
 def as_array(value: Any) -> Floats:
-    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+    return np.asarray(dense(value), dtype=float)
 
 
 def nonzero(expr: cp.Expression, value: Any) -> Bools:
@@ -120,6 +120,6 @@ def largest_entry(value: Any) -> float:
     if value is None or not np.size(value):  # for a sparse matrix, of its nonzeros
         return 0.0
     value = value.data if sp.issparse(value) and value.format in ("csr", "csc") else value
-    value = value.toarray() if sp.issparse(value) else np.asarray(value)
+    value = dense(value)
     value = np.abs(value) if np.iscomplexobj(value) else value
     return max(float(value.max()), -float(value.min()))

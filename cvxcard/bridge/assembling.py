@@ -155,9 +155,8 @@ class Assembly:
 
     def _charged_columns(self) -> Ints:
         """The columns of the charges' totals, each bounded by what its counts can add up to."""
-        spans = [self.layout.span(charge.total) for charge in self._division.charges]
-        columns = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
-        if spans:
+        columns = self.layout.columns(charge.total for charge in self._division.charges)
+        if self._division.charges:
             row, _, weight = self._counts.charges.triples()
             least = np.bincount(row, weight.clip(max=0), len(columns)).astype(float)
             most = np.bincount(row, weight.clip(min=0), len(columns)).astype(float)

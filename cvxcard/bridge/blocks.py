@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.csr import row_of_entry
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, dense
 
 _SMALL_SHARE = 0.25  # of a variable: a dense product with less of it is kept as its entries
 
@@ -135,7 +135,7 @@ class Matrix:
         return rows[kept], columns[kept], values[kept]
 
     def only_row(self) -> Floats:
-        return self.factor * (self.data.toarray() if sp.issparse(self.data) else self.data)[0]
+        return self.factor * dense(self.data)[0]
 
 
 Block: TypeAlias = Pick | Scatter | Matrix

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.program import Cone, Program
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints, padded
 
 Triples = tuple[Ints, Ints, Floats]
 
@@ -126,7 +126,7 @@ class Builder:
         renumbered = (np.cumsum(~is_single) - 1)[rows.row[~alone]]
         program = Program(
             hessian.widened(self.size),
-            np.append(linear, np.zeros(self.size - len(linear))),
+            padded(linear, self.size),
             constant,
             lower,
             upper,

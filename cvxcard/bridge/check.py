@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxcard.atoms.card import Card
 from cvxcard.atoms.minimum_size import Shortfall
-from cvxcard.atoms.rule_atom import largest_entry, nonzero
+from cvxcard.atoms.rule_atom import as_array, largest_entry, nonzero
 from cvxcard.bridge.measuring import CEILING, Ruler, entry_sizes
 from cvxcard.bridge.membership import holds
 from cvxcard.bridge.parse import Parsed
@@ -63,7 +63,7 @@ def is_met(problem: cp.Problem) -> bool:
         reach = max((largest_entry(variable.value) for variable in variables), default=0.0)
         unit = float(np.clip(reach, least, most / least))
         sizes = {
-            v.id: entry_sizes(_magnitudes(v), np.full(v.shape, unit))
+            v.id: entry_sizes(as_array(abs(v.value)), np.full(v.shape, unit))
             for v in variables
             if v.attributes["boolean"] is not True
         }
@@ -107,11 +107,6 @@ def _objective(problem: cp.Problem, ruler: Ruler) -> float:
         return float(np.real(ruler.value(problem.objective.expr)).item())
     except AssertionError as error:
         raise ModelError(f"CVXPY cannot evaluate the objective at the answer. {error}") from error
-
-
-def _magnitudes(variable: cp.Variable) -> Floats:
-    value = abs(variable.value)
-    return np.asarray(value.toarray() if hasattr(value, "toarray") else value, float)
 
 
 def _range_of_data(roots: Iterable[cp.Constraint]) -> tuple[float, float]:

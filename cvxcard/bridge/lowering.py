@@ -127,8 +127,7 @@ def _reduce(
     # The rows of these markers show which column each entry was given.
     used = [variable for variable in layout.variables if variable.id in rewriter.stand_ins]
     markers = [rewriter.stand_ins[variable.id] == 0 for variable in used]
-    spans = [layout.span(variable) for variable in used]
-    known = np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+    known = layout.columns(used)
     # As a quadratic cost, CVXPY 1.6 takes the divisor of quad_over_lin for a constant.
     divided = any(isinstance(n, cp.quad_over_lin) and n.args[1].variables() for n in nodes(cost))
     options = {"use_quad_obj": False} if divided else {}

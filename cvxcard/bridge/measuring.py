@@ -17,7 +17,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from cvxcard.atoms.card import Card
 from cvxcard.atoms.rule_atom import RuleAtom
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, dense
 
 # In the units that the data suggest.
 CEILING = 1e3  # an entry beyond this counts as no larger, but for its own rounding:
@@ -45,16 +45,16 @@ class Ruler:
 
     def allowance(self, expr: cp.Expression) -> Floats:
         """The error that each entry may have."""
-        size = np.sqrt(np.sqrt(_dense(self._fourth_power(expr))))
+        size = np.sqrt(np.sqrt(dense(self._fourth_power(expr))))
         return self.tolerance * np.nan_to_num(np.reshape(size, expr.shape), posinf=0.0)
 
     def value(self, expr: cp.Expression) -> Any:
         """An argument that lies below zero within its allowance is taken for zero, if need be."""
-        value = _dense(expr._value_impl())  # `value` would first walk the tree for Parameters
+        value = dense(expr._value_impl())  # `value` would first walk the tree for Parameters
         if not expr.args or np.isfinite(value).all():
             return value
         values = [self.value(arg) for arg in expr.args]
-        value = _dense(expr.numeric(values))
+        value = dense(expr.numeric(values))
         # At the edge of its domain a determinant's logarithm has no value, as log(0) has none.
         if np.isfinite(value).all() or isinstance(expr, cp.log_det):
             return value
@@ -77,18 +77,18 @@ class Ruler:
             return np.zeros(expr.shape)  # a count is exact
         powers = [self._fourth_power(arg) for arg in expr.args]
         if isinstance(expr, (*_KEEPING_SIZE, RuleAtom)):
-            return powers[0] if expr.shape == expr.args[0].shape else _dense(powers[0]).max()
+            return powers[0] if expr.shape == expr.args[0].shape else dense(powers[0]).max()
         if isinstance(expr, cp.maximum | cp.minimum):
-            return sum(map(_dense, powers))
+            return sum(map(dense, powers))
         linear = not isinstance(expr, DivExpression) or expr.args[1].is_constant()
         if isinstance(expr, AffAtom) and linear:
             return expr.numeric(powers)
-        return _fourth(self._response(expr, [np.sqrt(np.sqrt(_dense(p))) for p in powers]))
+        return _fourth(self._response(expr, [np.sqrt(np.sqrt(dense(p))) for p in powers]))
 
     def _response(self, atom: cp.Expression, sizes: list[Floats]) -> Floats:
         """Any other atom passes on as much error as a small change of its arguments does."""
         values = [self.value(arg) for arg in atom.args]
-        value = _dense(self.value(atom))
+        value = dense(self.value(atom))
         response = np.zeros(value.shape) if self.diverged else np.abs(value)
         for outward in (False, True):  # in one of the two, the arguments' changes do not cancel
             nudged = [
@@ -101,12 +101,6 @@ class Ruler:
                 continue
             response = np.maximum(response, np.nan_to_num(slope, posinf=0.0))
         return response
-
-
-def _dense(value: Any) -> Any:
-    if type(value) is np.ndarray:
-        return value
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def _fourth(value: Any) -> Any:

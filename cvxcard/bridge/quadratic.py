@@ -19,7 +19,7 @@ from cvxcard.bridge.variables import Layout
 from cvxcard.errors import ModelError
 from cvxcard.model import convexity
 from cvxcard.model.hessian import Explicit, Factor, Hessian, is_diagonal, split_squares
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, dense
 
 _FEW_PARTS = 4  # each part of a stack becomes a term, which every product visits
 POWER = type(cp.square(cp.Variable()))
@@ -160,14 +160,13 @@ class Quadratic:
 def side_by_side(affine: Affine, layout: Layout) -> tuple[Ints, Any, float]:
     """The columns of z that `affine` uses, ascending, and its matrix on them up to a factor."""
     parts = sorted(affine.variables(), key=lambda part: layout.span(part[0]).start)
-    spans = [layout.span(variable) for variable, _ in parts]
-    columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    columns = layout.columns(variable for variable, _ in parts)
     if len(parts) == 1 and isinstance(block := parts[0][1], Matrix):
         return columns, block.data, block.factor
     arrays = [block.array() for _, block in parts]
     dense_width = sum(array.shape[1] for array in arrays if not sp.issparse(array))
     if 2 * dense_width >= len(columns):
-        return columns, np.hstack([a.toarray() if sp.issparse(a) else a for a in arrays]), 1.0
+        return columns, np.hstack([dense(array) for array in arrays]), 1.0
     return columns, sp.hstack([sp.csc_array(array) for array in arrays], format="csc"), 1.0
 
 

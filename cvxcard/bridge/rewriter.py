@@ -14,6 +14,7 @@ from cvxcard.atoms.rule_atom import magnitude
 from cvxcard.bridge.quadratic import POWER, checked_matrix, is_form
 from cvxcard.bridge.variables import Layout
 from cvxcard.model.convexity import deficit, square_root
+from cvxcard.model.hessian import is_diagonal
 from cvxcard.model.program import Program
 
 _HEADROOM = 1e3  # how large a rescaled atom's value may still be
@@ -115,6 +116,6 @@ def root_of(form: cp.Expression) -> tuple[float, Any, bool]:
     matrix = form.args[1].value
     sign = -1.0 if matrix.diagonal().max() <= 0 and deficit(matrix, -1.0) is not None else 1.0
     matrix, shortfall = checked_matrix(form, sign)
-    if sp.issparse(matrix) and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
+    if sp.issparse(matrix) and is_diagonal(matrix):
         return sign, sp.diags_array(np.sqrt(sign * matrix.diagonal()), format="csr"), True
     return sign, square_root(sign * matrix), not shortfall.any()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -36,6 +36,11 @@ class Layout:
 
     def span(self, variable: cp.Variable) -> slice:
         return slice(self.first[variable.id], self.first[variable.id] + variable.size)
+
+    def columns(self, variables: Iterable[cp.Variable]) -> Ints:
+        """Those of these variables, end to end."""
+        parts = (self.first[variable.id] + np.arange(variable.size) for variable in variables)
+        return np.concatenate([np.arange(0), *parts])
 
     def triples(self, affine: Affine) -> tuple[Ints, Ints, Floats]:
         """The nonzero coefficients of the variables, by row and column of z."""

@@ -8,13 +8,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from cvxcard.bridge.parse import Parsed
 from cvxcard.bridge.variables import dense_reads
 from cvxcard.model.solution import Solution
+from cvxcard.utilities.arrays import dense
 
 _STATUS = {
     "optimal": cp.OPTIMAL,
@@ -40,8 +40,7 @@ def present_values(leaves: list[Any]) -> list[Any]:
     """A dense copy of each variable's or Parameter's value, or None."""
     with dense_reads(leaves):
         values = [leaf.value for leaf in leaves]
-    dense = [value.toarray() if sp.issparse(value) else value for value in values]
-    return [None if value is None else np.asarray(np.asarray(value) + 0.0) for value in dense]
+    return [None if value is None else np.asarray(dense(value) + 0.0) for value in values]
 
 
 def dual_values(parsed: Parsed, solution: Solution) -> dict[int, Any]:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.exact.cost_forms import convex_from_below, factored
-from cvxcard.model.hessian import Hessian
 from cvxcard.model.implied import implied_bounds
 from cvxcard.model.model import Model
 from cvxcard.model.program import Cone, Program
@@ -109,9 +107,7 @@ def request_for_bounds(model: Model, box: Box) -> str:
 def _level_set(program: Program, level: float) -> Program:
     """The constraints, and a cost of at most `level`, with nothing left to minimise."""
     convex = convex_from_below(program, *program.implied_bounds)
-    bare = replace(
-        program, hessian=Hessian(np.zeros(program.size)), linear=np.zeros(program.size), constant=0
-    )
+    bare = program.without_cost()
     worth = program.scaling.cost
     room = (level - convex.constant + _MARGIN * abs(level)) * worth + _MARGIN
     if not np.isfinite(room):

@@ -9,13 +9,14 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxcard.exact.leaf import bound_on_support
 from cvxcard.exact.progress import Progress
-from cvxcard.exact.region import Region
+from cvxcard.exact.region import Region, whole_region
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
@@ -46,7 +47,7 @@ class ConvexTree:
         self._order = itertools.count(0, -1)
         lower = np.where(model.integer, np.ceil(program.lower - 1e-9), program.lower)
         upper = np.where(model.integer, np.floor(program.upper + 1e-9), program.upper)
-        root = Region(rules, rules.present, np.zeros(len(rules.prices), bool), lower, upper)
+        root = replace(whole_region(model), lower=lower, upper=upper)
         self._waiting: list[_Node] = []
         self._diving = [_Node(run.bound, next(self._order), root, None, None)]
         self._closed = math.inf  # the lowest bound of a closed node
@@ -151,7 +152,7 @@ class ConvexTree:
         """Branch on what z gets wrong: a limit, a piece, an integer or a price, in that order."""
         rules = region.rules
         always, sometimes = region.unit_range()
-        on, undecided = rules.units(rules.entries_on(support)), sometimes & ~always
+        on, undecided = rules.units_on(support), sometimes & ~always
         load = rules.weights @ (on | always).astype(float)
         over, under = load > rules.most + LIMIT_TOLERANCE, load < rules.least - LIMIT_TOLERANCE
         pull = (over.astype(float) - under) @ rules.weights

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.convexity import is_definite, square_root
-from cvxcard.model.hessian import Explicit, Factor, Hessian, dense
+from cvxcard.model.hessian import Explicit, Factor, Hessian
 from cvxcard.model.program import Program
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, dense
 
 _LARGEST_BLOCK = 1000  # columns; a larger Q is not made dense to be tested
 _PLAINLY_DEFINITE = 1e-7  # of the diagonal: CPLEX's own test is about this coarse

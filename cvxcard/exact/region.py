@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxcard.model.csr import row_of_entry
+from cvxcard.model.model import Model
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
@@ -77,3 +78,9 @@ class Region:
                 return region
             region = region.switched(off, False) if len(off) else region.switched(on, True)
         return None
+
+
+def whole_region(model: Model) -> Region:
+    rules, program = model.rules, model.program
+    none_counted = np.zeros(len(rules.prices), bool)
+    return Region(rules, rules.present, none_counted, program.lower, program.upper)

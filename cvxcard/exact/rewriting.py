@@ -70,7 +70,7 @@ class Rewriting:
         rules = self.model.rules
         z = np.append(z[: self.model.program.size], np.zeros(self.binaries))
         z[self.binary] = self.stand_in[support[self.slot], self.slot] == self.layer
-        z[len(z) - len(self.groups) :] = rules.units(rules.entries_on(support))[self.groups]
+        z[len(z) - len(self.groups) :] = rules.units_on(support)[self.groups]
         return z
 
 

@@ -12,8 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from cvxcard.model.hessian import dense
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, dense
 
 _DOUBLE_ROUNDING = 1e-11
 _SINGLE_ROUNDING = 2e-7

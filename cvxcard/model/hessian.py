@@ -13,17 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, dense, padded
 
 # A Gram matrix is formed once if that takes fewer multiplications than this.
 _CHEAP_GRAM = 5e7
 _WIDEST_GRAM = 2000
 _WIDEST_SPARSE_GRAM = 500
 _NEARLY_FULL = 0.4  # the share of nonzeros from which dense products are faster, and no larger
-
-
-def dense(matrix: Any) -> Floats:
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
 def is_diagonal(matrix: Any) -> bool:
@@ -154,7 +150,12 @@ class Hessian:
     deficit: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "deficit", _padded(self.deficit, self.size))
+        object.__setattr__(self, "deficit", padded(self.deficit, self.size))
+
+    @classmethod
+    def of_array(cls, matrix: Floats) -> Hessian:
+        size = len(matrix)
+        return cls(np.zeros(size), (Explicit(np.arange(size), matrix, np.ones(size), 1.0),))
 
     @property
     def size(self) -> int:
@@ -261,7 +262,7 @@ class Hessian:
 
     def widened(self, size: int) -> Hessian:
         """The same matrix, bordered by zeros up to `size` columns."""
-        return self if size == self.size else replace(self, separable=_padded(self.separable, size))
+        return self if size == self.size else replace(self, separable=padded(self.separable, size))
 
     def plus_diagonal(self, diagonal: Floats) -> Hessian:
         return replace(self, separable=self.separable + diagonal)
@@ -274,7 +275,3 @@ class Hessian:
             if len(at):
                 found.append((term, at, place[columns[at]]))
         return found
-
-
-def _padded(values: Floats, size: int) -> Floats:
-    return np.concatenate([values, np.zeros(size - len(values))])

@@ -61,7 +61,7 @@ def support_with_indicators(model: Model, z: Floats) -> Ints:
     assert model.charges is not None
     inner, rules = model.charges.inner, model.rules
     units = np.unique(model.charges.weights.indices)
-    on = inner.rules.units(inner.rules.entries_on(inner.rules.support_of(z, inner.negligible)))
+    on = inner.rules.units_on(inner.rules.support_of(z, inner.negligible))
     z = np.append(z, model.program.upper[-len(units) :] * on[units])
     near = np.append(inner.negligible, np.zeros(len(units)))
     counting = np.array([np.bincount(rules.slot, layer, rules.size) for layer in rules.on])

@@ -121,6 +121,13 @@ class Program:
         bounds = np.maximum(self.lower - z, z - self.upper) / self.scaling.columns
         return float(np.max([rows.max(initial=0.0), bounds.max(initial=0.0)]))
 
+    def without_cost(self) -> Program:
+        flat = Hessian(np.zeros(self.size))
+        return replace(self, hessian=flat, linear=np.zeros(self.size), constant=0.0)
+
+    def without_cones(self) -> Program:
+        return replace(self, cone_rows=self.cone_rows[:0], cone_offset=np.zeros(0), cones=())
+
     def with_columns(self, lower: Floats, upper: Floats, linear: Floats | None = None) -> Program:
         """The program with more columns at the end, which no row uses yet."""
         size = self.size + len(lower)

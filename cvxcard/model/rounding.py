@@ -54,7 +54,7 @@ class _Choice:
 
     def _choose(self) -> None:
         self.support = np.argmin(self.scores, axis=0)
-        self.units = self.rules.units(self.rules.entries_on(self.support))
+        self.units = self.rules.units_on(self.support)
 
     def _entry_changes(self) -> Floats:
         """The rise in score if each entry were switched."""

@@ -162,24 +162,33 @@ class Rules:
     def rest(self) -> Ints:
         return np.zeros(self.size, np.int64)
 
+    def rest_values(self) -> Floats:
+        """The point of each column's rest piece that is nearest to zero."""
+        return np.clip(0.0, self.low[0], self.high[0])
+
     def entries_on(self, support: Ints) -> Bools:
         return self.on[support[self.slot], np.arange(len(self.slot))]
 
     def units(self, entries_on: Bools) -> Bools:
         return np.bincount(self.entries.unit, entries_on, len(self.prices)) > 0
 
+    def units_on(self, support: Ints) -> Bools:
+        return self.units(self.entries_on(support))
+
+    def load(self, support: Ints) -> Floats:
+        """What the support takes of each limit."""
+        return self.weights @ self.units_on(support).astype(float)
+
     def away_from_rest(self, support: Ints) -> Bools:
         """The columns that are not held at their rest point."""
         return (support != 0) | (self.low[0] != self.high[0])
 
     def price(self, support: Ints) -> float:
-        return (
-            float(self.prices @ self.units(self.entries_on(support))) if self.prices.any() else 0.0
-        )
+        return float(self.prices @ self.units_on(support)) if self.prices.any() else 0.0
 
     def allows(self, support: Ints) -> bool:
         """Whether the support's pieces exist and it keeps every limit."""
-        load = self.weights @ self.units(self.entries_on(support)).astype(float)
+        load = self.load(support)
         within = (load <= self.most + LIMIT_TOLERANCE) & (load >= self.least - LIMIT_TOLERANCE)
         return bool(within.all() and self.present[support, np.arange(self.size)].all())
 
@@ -205,18 +214,12 @@ class Rules:
         always = np.logical_and.reduce(self.on | ~usable)
         return self.units(always), self.units(np.logical_or.reduce(self.on & usable))
 
-    def least_price(self, allowed: Bools) -> float:
-        """A lower bound on the price of any support of allowed pieces."""
-        always, sometimes = self.unit_range(allowed)
-        return float(self.prices @ np.where(self.prices > 0, always, sometimes))
-
     @cached_property
     def lowest_price(self) -> float:
-        return self.least_price(self.present) if self.prices.any() else 0.0
-
-    @cached_property
-    def is_contradictory(self) -> bool:
-        return self.contradictory(self.present)
+        """A lower bound on the price of any support."""
+        if not self.prices.any():
+            return 0.0
+        return float(self.prices @ np.where(self.prices > 0, *self.unit_range(self.present)))
 
     def load_range(self, allowed: Bools) -> tuple[Floats, Floats]:
         """Bounds on `weights @ units` over the supports of allowed pieces."""
@@ -227,11 +230,12 @@ class Rules:
             np.bincount(row, weight * np.where(weight > 0, sometimes, always), count).astype(float),
         )
 
-    def contradictory(self, allowed: Bools) -> bool:
-        """True proves that no support of allowed pieces keeps the limits."""
-        smallest, largest = self.load_range(allowed)
+    @cached_property
+    def is_contradictory(self) -> bool:
+        """True proves that no support keeps the limits."""
+        smallest, largest = self.load_range(self.present)
         broken = np.maximum(smallest, self.least) > np.minimum(largest, self.most) + LIMIT_TOLERANCE
-        return bool(broken.any() or not allowed.any(axis=0).all())
+        return bool(broken.any() or not self.present.any(axis=0).all())
 
     def distances(self, z: Floats) -> Floats:
         """Layers x columns: how far z is from each piece."""
@@ -242,6 +246,12 @@ class Rules:
         """The nearest pieces; of those within `tolerance` of z, the one that counts least."""
         distance = self.distances(z)
         return np.argmin(np.where(distance <= tolerance, 0.0, distance), axis=0)
+
+
+def support_key(support: Ints) -> bytes:
+    """A key for a dict. It is short, as a support may have few entries among very many."""
+    awake = np.flatnonzero(support)
+    return np.append(awake, support[awake]).astype(np.int32).tobytes()
 
 
 def _switched_on(entries: Entries, low: Floats, high: Floats) -> Bools:

@@ -10,19 +10,12 @@ import scipy.sparse as sp
 
 from cvxcard.model.folding import Hinges, fold, hinged_maxima, without_splits
 from cvxcard.model.hessian import Factor, Hessian, split_squares
+from cvxcard.model.kinks import Kinks
 from cvxcard.model.losses import Kink, Loss
 from cvxcard.model.program import Program
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats
 
 _MOST_CAPS = 8  # many small cones are no caps, but a norm of groups or the like
-
-
-class Kinks(NamedTuple):
-    """The vector max(z[`column`] - `at`, 0): hinges of one entry each."""
-
-    column: Ints
-    at: Floats
-    weights: Any  # as for hinges
 
 
 class Cap(NamedTuple):
@@ -98,8 +91,7 @@ def _caps(program: Program, held: Bools) -> tuple[Program, list[Cap]] | None:
         lower[head.indices] = upper[head.indices] = 0.0
         body = slice(first + 1, first := first + cone.size)
         caps.append(_cap(program.cone_rows[body] / radius, program.cone_offset[body] / radius))
-    bare = {"cone_rows": program.cone_rows[:0], "cone_offset": np.zeros(0), "cones": ()}
-    return (replace(program, lower=lower, upper=upper, **bare) if caps else program), caps
+    return (replace(program.without_cones(), lower=lower, upper=upper) if caps else program), caps
 
 
 def _cap(matrix: Any, offset: Floats) -> Cap:

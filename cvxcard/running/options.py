@@ -22,7 +22,7 @@ OWN_OPTIONS = (
 _MISSPELT = 0.85  # likeness from which an option of an unknown solver is taken for one of ours
 # Libraries built on CVXPY pass these along. They concern only its own canonicalisation.
 _IGNORED = ("enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
-_UNSUPPORTED = ("gp", "qcp", "requires_grad", "nlp")
+_OTHER_RULESETS = ("gp", "qcp", "requires_grad", "nlp")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
     if "solver" in own:
         own["solver"] = _solver_name(own["solver"])
 
-    passed_on = {k: v for k, v in given.items() if k not in (*ours, *_IGNORED, *_UNSUPPORTED)}
+    passed_on = {k: v for k, v in given.items() if k not in (*ours, *_IGNORED, *_OTHER_RULESETS)}
     known = known_options(own.get("solver")) if passed_on else []
     for key in passed_on:
         misspelt = difflib.get_close_matches(key, ours, 1, _MISSPELT)
@@ -68,8 +68,12 @@ def read_options(given: Mapping[str, Any]) -> Options:
     return Options(**own, solver_options=passed_on)
 
 
+def takes_dcp(options: Mapping[str, Any]) -> bool:
+    return not any(options.get(name) for name in _OTHER_RULESETS)
+
+
 def refuse_other_rulesets(given: Mapping[str, Any]) -> None:
-    for key in _UNSUPPORTED:
+    for key in _OTHER_RULESETS:
         if given.get(key):
             raise ModelError(
                 f'{key}=True does not combine with method="card", which takes DCP models.'

@@ -27,11 +27,6 @@ _STATUS: dict[str, Status] = {
     cp.UNBOUNDED: "unbounded",
 }
 _TIME_LIMITS = {cp.CLARABEL: "time_limit", cp.OSQP: "time_limit", cp.SCS: "time_limit_secs"}
-_OTHER_RULESETS = ("gp", "qcp", "requires_grad", "nlp")
-
-
-def takes_dcp(options: Mapping[str, Any]) -> bool:
-    return not any(options.get(name) for name in _OTHER_RULESETS)
 
 
 def is_tuned(options: Options) -> bool:

@@ -22,9 +22,11 @@ from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.support import Point, solve_on_support
 from cvxcard.utilities.arrays import Floats, Ints
 
-_GRACE = 0.1  # seconds past the time limit in which a first point may still be finished
+GRACE = 0.1  # seconds past the time limit in which a point may still be finished
 _FINISHING = 3e-9  # seconds for each matrix entry, kept back for the last solve and the check
 _KEPT = 4  # points; the others stand by if the best fails the final check
+_INSIDE = 0.95  # of the gap, so that the user's own evaluation of the point agrees
+_ROUNDING = 1e-10  # of the cost: a bound this near closes even a gap of zero
 
 
 class Stop(Exception):
@@ -101,7 +103,7 @@ class Run:
         vars(self).pop("solver", None)
 
     def solver_for(self, program: Program) -> ConvexSolver:
-        return ConvexSolver(program, self.choice, self.deadline + _GRACE / 2)
+        return ConvexSolver(program, self.choice, self.deadline + GRACE / 2)
 
     @property
     def best(self) -> Point | None:
@@ -118,9 +120,12 @@ class Run:
             return math.inf
         objective = self.model.objective
         value = objective.value(self.cost)
-        # A little inside the gap, so that the user's own evaluation of the point agrees.
-        allowed = objective.cost(value - objective.sense * 0.95 * self.options.gap * abs(value))
-        return min(allowed, self.cost - 1e-10 * abs(self.cost) - self.model.cost_tolerance)
+        allowed = objective.cost(value - objective.sense * _INSIDE * self.options.gap * abs(value))
+        return min(allowed, self.cost - _ROUNDING * abs(self.cost) - self._cost_tolerance)
+
+    @property
+    def _cost_tolerance(self) -> float:
+        return self.model.cost_tolerance
 
     @property
     def finished(self) -> bool:
@@ -132,12 +137,12 @@ class Run:
 
     def check_time(self, grace: bool = False) -> None:
         """Raise `Stop` if time is up. With `grace`, a run that has no point gets a little more."""
-        if self.seconds_left() + (_GRACE / 2 if grace and not self.points else 0.0) <= 0:
+        if self.seconds_left() + (GRACE / 2 if grace and not self.points else 0.0) <= 0:
             raise Stop
 
     def grant_last_solve(self) -> None:
         """Let the solver finish one point after the time limit or Ctrl-C."""
-        self.solver.deadline = max(self.deadline, time.perf_counter()) + _GRACE
+        self.solver.deadline = max(self.deadline, time.perf_counter()) + GRACE
 
     def raise_bound(self, bound: float) -> None:
         if self.model.provable and bound > self.bound:

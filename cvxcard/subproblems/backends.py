@@ -20,12 +20,11 @@ from cvxcard.model.program import Cone
 from cvxcard.model.solution import Outcome
 from cvxcard.subproblems.as_cvxpy import cone_constraints
 from cvxcard.utilities.arrays import Floats
-from cvxcard.utilities.aside import finish_by
+from cvxcard.utilities.threads import LATE, finish_by
 
 _TOLERANCE = 1e-9  # in scaled units, well inside the check of a point
 _LARGE = 5000  # matrix entries, from which fill-in can make one iteration outlast a time limit
 _SET_UP_SECONDS = 3e-7  # for each entry
-_LATE = 0.05  # seconds past its time limit, after which a solver is abandoned
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ class _Clarabel:
         job = partial(self._run, self._solver, q, b, abandoned)
         self._solver = None
         # In a thread, a long iteration holds up neither the limit nor Ctrl-C.
-        deadline = time.perf_counter() + seconds + _LATE
+        deadline = time.perf_counter() + seconds + LATE
         done = finish_by(deadline, job, abandoned.set) if self._entries > _LARGE else job()
         self._solver, answer = done or (None, None)
         if answer is None:
@@ -169,7 +168,7 @@ class _Abandonable:
         self._set_up = entries * _SET_UP_SECONDS
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
-        backend, deadline = self._backend, time.perf_counter() + seconds + _LATE
+        backend, deadline = self._backend, time.perf_counter() + seconds + LATE
         if backend is None or seconds < self._set_up:
             return Answer("failed")
         if seconds == np.inf:

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
-from cvxcard.subproblems.simplex import LATE, load_highs, pivot_work
+from cvxcard.subproblems.simplex import load_highs, pivot_work
 from cvxcard.utilities.arrays import Bools, Floats
-from cvxcard.utilities.aside import finish_by
+from cvxcard.utilities.threads import LATE, finish_by
 
 _FEASIBILITY = 1e-6  # HiGHS's tolerances, in scaled units
 _OPTIMALITY = 1e-7

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 from cvxcard.model.program import Program
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.utilities.arrays import Floats, Ints
-from cvxcard.utilities.aside import finish_by
+from cvxcard.utilities.threads import finish_by
 
 _DENSE = 300  # columns plus rows: up to here dense algebra beats the overhead of sparse
 _FULL = 0.05  # from this share of nonzeros, dense factors of a large system are quicker

@@ -13,9 +13,8 @@ from cvxcard.model.program import Program
 from cvxcard.model.solution import FAILED, INFEASIBLE, UNBOUNDED, Solution
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.utilities.arrays import Bools, Floats
-from cvxcard.utilities.aside import finish_by
+from cvxcard.utilities.threads import LATE, finish_by
 
-LATE = 0.05  # seconds past its time limit, after which HiGHS is abandoned
 _TOLERANCE = 1e-9  # in scaled units, well inside the check of a point
 _OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": _TOLERANCE,

@@ -17,14 +17,13 @@ from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.inside_sets import solve_with_sets
 from cvxcard.utilities.arrays import Floats, Ints
-from cvxcard.utilities.aside import finish_by
+from cvxcard.utilities.threads import LATE, finish_by
 
 FEASIBILITY = 1e-8  # in scaled units
 _FAR_OUT = 1e3  # in scaled units; the final check gives an entry no larger size
 _LARGEST_SYSTEM = 2000  # free columns and binding rows; beyond it a sparse solver is quicker
 _DENSE_SECONDS = 2e-10  # times the order cubed: a few rounds of the active-set method
 _QUICK_LU = 5000  # matrix entries; a larger factorisation may fill in and outlast a time limit
-_LATE = 0.05  # seconds past the time limit that finishing a point may take
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +127,7 @@ def polished(solver: ConvexSolver, solution: Solution, lower: Floats, upper: Flo
 
 def _largest_system(solver: ConvexSolver) -> int:
     """The order up to which dense solves beat the solver, and end within the time that is left."""
-    seconds = max(solver.deadline - time.perf_counter(), 0.0) + _LATE
+    seconds = max(solver.deadline - time.perf_counter(), 0.0) + LATE
     return int(min(_LARGEST_SYSTEM, (seconds / _DENSE_SECONDS) ** (1 / 3)))
 
 
@@ -152,7 +151,7 @@ def _on_equalities(
         [[sp.eye_array(len(free)), rows.T], [rows, -1e-12 * sp.eye_array(len(equal))]], format="csc"
     )
     factorise = partial(splu, sp.csc_matrix(system))
-    factors = factorise() if system.nnz < _QUICK_LU else finish_by(deadline + _LATE, factorise)
+    factors = factorise() if system.nnz < _QUICK_LU else finish_by(deadline + LATE, factorise)
     if factors is None:
         return z
     for _ in range(3):

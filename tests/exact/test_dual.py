@@ -17,9 +17,10 @@ from cvxcard.exact.dual import bounder, dual_tree, extraction, handover, quick_b
 from cvxcard.exact.dual.bounder import Bounder, Care
 from cvxcard.exact.dual.dual_function import dual_bound
 from cvxcard.exact.dual.dual_tree import prove_by_duals
-from cvxcard.exact.dual.quick_bound import bound_by_perspective, whole_region
+from cvxcard.exact.dual.quick_bound import bound_by_perspective
 from cvxcard.exact.dual.separation import has_lagrangian, written_splits
 from cvxcard.exact.quadratic.proof import prove_quadratic
+from cvxcard.exact.region import whole_region
 from cvxcard.running.options import Options
 from cvxcard.running.run import Run, Unsuited
 
@@ -129,7 +130,10 @@ def test_a_bound_is_true_at_any_point_and_any_multipliers(kind, seed):
     run, rng = started(structured(kind, seed, 1e-3)), np.random.default_rng(seed)
     splits = [extraction.with_more_diagonal(run, s) for s in written_splits(run.model.structure)]
     solver, optimum = Bounder(run, splits), optimum_of(structured, kind, seed)
-    problem, choices = solver.separation.lagrangian, solver.separation.choices(whole_region(run))
+    problem, choices = (
+        solver.separation.lagrangian,
+        solver.separation.choices(whole_region(run.model)),
+    )
     run.points = [replace(run.best, cost=optimum + 1e-2)]  # so that no cutoff ends the ascent
     care = Care(passes=12, rounds=8, steps=200, largest=99, ridge=0.5, accuracy=0.01)
     found, best = solver.bound(choices, solver.first_iterate(choices, care), care)

@@ -11,7 +11,7 @@ import pytest
 import cvxcard
 from cvxcard import card
 from cvxcard.subproblems.convex import ConvexSolver
-from cvxcard.utilities.aside import finish_by
+from cvxcard.utilities.threads import finish_by
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def test_a_support_is_allowed_and_priced_as_a_point_inside_it_is(kind):
         assert rules.allows(support) == all(constraint.value() for constraint in constraints)
         assert rules.price(support) == pytest.approx(getattr(price, "value", price))
         assert rules.price(support) >= rules.lowest_price
-        loads.append(rules.weights @ rules.units(rules.entries_on(support)))
+        loads.append(rules.load(support))
     smallest, largest = rules.load_range(rules.present)
     assert np.all(smallest <= loads) and np.all(loads <= largest)
 

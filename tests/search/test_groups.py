@@ -1,6 +1,7 @@
 """The search over groups, against enumeration of the groups."""
 
 import itertools
+from random import Random
 
 import cvxpy as cp
 import numpy as np
@@ -11,10 +12,11 @@ import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
 from cvxcard.search.groups.block_tableau import BlockTableau
-from cvxcard.search.groups.group_search import exchange_blocks, is_grouped
+from cvxcard.search.groups.group_search import is_grouped
 from cvxcard.search.groups.partition import partition_of
 from cvxcard.search.groups.scanning import Scan
 from cvxcard.search.tableau.storage import Table
+from cvxcard.search.walks.walk import Start, walk
 from cvxcard.strategies import auto, order
 
 LABELS = np.array([0, 0, 0, 1, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6, 6, 1, 7])
@@ -73,7 +75,8 @@ def test_regression_on_few_groups(seed):
 def test_the_walk_alone_returns_its_best_supports_in_order():
     data, target, problem = grouped_regression(1)
     model = Parser(problem).parse().model
-    visits, _ = exchange_blocks(model.program, model.rules, model.rules.rest(), lambda: None, 4)
+    tableau, visits = BlockTableau(model.program, model.rules, lambda: None), []
+    walk(tableau, Start(model.rules.rest()), Random(0), 3, visits, 4, lambda: False)
     costs = [residual(data, target, LABELS[visit.support > 0]) for visit in visits]
     assert len(costs) == 4 and costs == sorted(costs)
     assert all(model.rules.allows(visit.support) for visit in visits)

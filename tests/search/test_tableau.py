@@ -109,7 +109,7 @@ def test_the_tally_follows_the_limits_and_the_prices_of_groups():
     for column in rng.integers(N, size=40):
         excess += switch(tally, column, support[column], 1 - support[column])
         support[column] = 1 - support[column]
-        load = rules.weights @ rules.units(rules.entries_on(support))
+        load = rules.load(support)
         assert tally.limits[:, LOAD] == pytest.approx([*load, rules.price(support)])
         assert excess == pytest.approx(np.sum((load - rules.most).clip(min=0)))
 

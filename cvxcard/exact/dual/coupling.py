@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.model.hessian import Hessian, dense
+from cvxcard.model.hessian import Hessian
 from cvxcard.model.losses import Curve, Loss
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, dense
 
 
 class Tangent(NamedTuple):

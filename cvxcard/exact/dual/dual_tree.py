@@ -15,12 +15,12 @@ from cvxcard.exact.dual.bounder import Bounder, Care, Iterate
 from cvxcard.exact.dual.dual_function import Bound
 from cvxcard.exact.dual.extraction import with_more_diagonal
 from cvxcard.exact.dual.handover import Handover
-from cvxcard.exact.dual.quick_bound import whole_region
 from cvxcard.exact.dual.separation import written_splits
 from cvxcard.exact.leaf import bound_on_support
 from cvxcard.exact.progress import Progress
-from cvxcard.exact.region import Region
+from cvxcard.exact.region import Region, whole_region
 from cvxcard.model.rounding import nearest_support
+from cvxcard.model.rules import support_key
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 from cvxcard.utilities.arrays import Ints
@@ -64,9 +64,9 @@ class DualTree:
         self._handover = Handover(run, self._separation, splits)
         self._order = itertools.count(0, -1)
         self._waiting: list[_Node] = []
-        self._diving = [_Node(run.bound, next(self._order), whole_region(run), None)]
+        self._diving = [_Node(run.bound, next(self._order), whole_region(run.model), None)]
         self._closed = math.inf  # the lowest bound of all that was ruled out
-        self._visited, self._solved = {_key(point.support) for point in run.points}, 0
+        self._visited, self._solved = {support_key(point.support) for point in run.points}, 0
 
     def search(self) -> None:
         while (self._diving or self._waiting) and not self._run.finished:
@@ -177,14 +177,9 @@ class DualTree:
         self._visit(nearest_support(rules, z, self._bounder.stiffness[rules.columns]))
 
     def _visit(self, support: Ints) -> None:
-        if (key := _key(support)) not in self._visited:
+        if (key := support_key(support)) not in self._visited:
             self._visited.add(key)
             bound_on_support(self._run, support)
-
-
-def _key(support: Ints) -> bytes:
-    used = np.flatnonzero(support)
-    return np.append(used, support[used]).tobytes()
 
 
 def _bytes(node: _Node) -> int:

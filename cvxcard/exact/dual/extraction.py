@@ -11,10 +11,10 @@ from scipy.sparse.linalg import ArpackError, eigsh
 from cvxcard.exact.dense_time import has_time_for_factors
 from cvxcard.exact.dual.separation import Split
 from cvxcard.exact.quadratic.diagonal import MARGIN, STEP_FACTORS, DiagonalSearch, lacks_rank
-from cvxcard.model.hessian import Explicit, Factor, Hessian, dense
+from cvxcard.model.hessian import Explicit, Factor, Hessian
 from cvxcard.running.run import Run, Stop
-from cvxcard.utilities.arrays import Bools, Floats
-from cvxcard.utilities.aside import finish_by
+from cvxcard.utilities.arrays import Bools, Floats, dense
+from cvxcard.utilities.threads import finish_by
 
 _SMALL = 2000  # columns; a dense matrix of this order is made even from sparse data
 _GROWTH = 3  # a larger one may take this many times the memory of the data

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.exact.dual.coupling import Coupling
+from cvxcard.model.kinks import PricedKinks
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
@@ -93,11 +94,8 @@ class Lagrangian:
 
     def minima(self, y: Floats, slope: Floats, extra: Floats) -> Minima:
         """With `slope` z + `extra` z^2 / 2 added to each column's separable part."""
-        d = self.diagonal(y) + extra
-        wish = -slope / d
-        for turn, kink in enumerate(self.kinks):
-            rise = y[: len(self.kink_weights)] @ self.kink_weights[:, turn]
-            wish = np.maximum(wish - rise / d, np.minimum(wish, kink))
+        rises = y[: len(self.kink_weights)] @ self.kink_weights.swapaxes(0, 1)
+        wish = PricedKinks(self.kinks, rises).minimiser(slope, self.diagonal(y) + extra)
         at = np.minimum(np.maximum(wish, self.low), self.high)
         loads = self.loads(at)
         charges = y[: len(loads)] @ loads.reshape(len(loads), -1)

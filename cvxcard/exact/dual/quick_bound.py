@@ -8,11 +8,11 @@ import numpy as np
 
 from cvxcard.exact.dual.bounder import Bounder, Care
 from cvxcard.exact.dual.separation import has_lagrangian, written_splits
-from cvxcard.exact.region import Region
-from cvxcard.model.hessian import dense
+from cvxcard.exact.region import whole_region
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run
 from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import dense
 
 # About the time of a search. A weak diagonal needs a larger working set, and gives little for it.
 _PASSES, _ROUNDS, _STEPS, _LARGEST = 8, 3, 40, 300
@@ -33,7 +33,7 @@ def bound_by_perspective(run: Run) -> None:
         return
     run.check_time()
     bounder, effort = Bounder(run, written_splits(model.structure)), run.options.effort
-    if bounder.is_useful and (region := whole_region(run).narrowed()) is not None:
+    if bounder.is_useful and (region := whole_region(run.model).narrowed()) is not None:
         passes, steps = math.ceil(_PASSES * effort), math.ceil(_STEPS * effort)
         care = Care(passes, _ROUNDS, steps, _LARGEST * math.ceil(effort**0.5), _RIDGE, _ACCURACY)
         choices = bounder.separation.choices(region)
@@ -61,10 +61,3 @@ def _is_promising(best: Point, model: Model) -> bool:
     parts = [(cap.hessian.separable, cap.hessian.diagonal) for cap in model.structure.caps]
     parts.append((program.hessian.separable, curvature))
     return any(np.mean(own[used] > _STRONG * whole[used]) >= 0.5 for own, whole in parts)
-
-
-def whole_region(run: Run) -> Region:
-    rules, program = run.model.rules, run.model.program
-    return Region(
-        rules, rules.present, np.zeros(len(rules.prices), bool), program.lower, program.upper
-    )

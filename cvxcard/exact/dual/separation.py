@@ -15,11 +15,12 @@ from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.region import Region
 from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
+from cvxcard.model.kinks import Kinks, turns_of
 from cvxcard.model.losses import Loss
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
-from cvxcard.model.structure import Cap, Kinks, Structure
+from cvxcard.model.structure import Cap, Structure
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _MOST_FUNCTIONS = 300  # a Newton step solves dense systems in their multipliers
@@ -173,8 +174,8 @@ class Separation:
 
     def _kinks(self, kinks: Kinks, functions: int) -> tuple[Floats, Floats]:
         order = np.lexsort((kinks.at, kinks.column))
-        turn, ordered = np.zeros(len(order), np.int64), kinks.column[order]
-        turn[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+        turn = np.zeros(len(order), np.int64)
+        turn[order] = turns_of(kinks.column[order])
         at = np.full((turn.max(initial=-1) + 1, len(self.rest)), np.inf)
         at[turn, kinks.column] = kinks.at - self.rest[kinks.column]
         weights, given = np.zeros((functions, *at.shape)), kinks.weights.tocoo()

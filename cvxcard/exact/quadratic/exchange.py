@@ -58,13 +58,10 @@ def exchanged(model: Model, cap: Cap, target: float) -> Model:
         model.program.linear[None], np.array([-np.inf]), np.array([target - model.program.constant])
     )
     program = replace(
-        program,
+        program.without_cones(),
         hessian=cap.hessian,
         linear=cap.linear,
         constant=cap.constant + _AT_THE_CAP,
-        cone_rows=program.cone_rows[:0],
-        cone_offset=np.zeros(0),
-        cones=(),
     )
     return replace(model, program=program, smooth=None)
 

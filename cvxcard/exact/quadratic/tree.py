@@ -19,8 +19,8 @@ from cvxcard.exact.quadratic.form import Dense, Form
 from cvxcard.exact.quadratic.goal import Goal
 from cvxcard.exact.quadratic.pool import NODES, new_pool
 from cvxcard.utilities.arrays import Bools, Floats
-from cvxcard.utilities.pair import in_pair
 from cvxcard.utilities.references import by_reference
+from cvxcard.utilities.threads import in_pair
 
 _SLICE = 5e7  # multiplications, or about ten milliseconds
 _WORTH_SHARING = 8  # open nodes; fewer are soon gone

@@ -35,7 +35,7 @@ from cvxcard.search.charges.shares import (
 )
 from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.general.from_relaxation import round_relaxation
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, padded
 
 Follow = Callable[[Run, Any], None]  # `strategies.order.follow`
 
@@ -228,4 +228,4 @@ class _Tree:
         self._offered.add(key)
         if run.best is None:
             run.grant_last_solve()
-        run.offer(support, whole=np.append(z, np.zeros(run.model.program.size - len(z))))
+        run.offer(support, whole=padded(z, run.model.program.size))

@@ -34,7 +34,7 @@ def whole_share(charges: Charges) -> Share:
 def amounts(charges: Charges, support: Ints) -> Floats:
     """What a support of the inner model is charged."""
     rules = charges.inner.rules
-    return charges.weights @ rules.units(rules.entries_on(support)).astype(float)
+    return charges.weights @ rules.units_on(support).astype(float)
 
 
 def lightest(charges: Charges) -> tuple[Floats, Bools]:

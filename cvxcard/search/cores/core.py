@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.csr import placed
-from cvxcard.model.hessian import Explicit, Hessian
+from cvxcard.model.hessian import Hessian
+from cvxcard.model.kinks import PricedKinks
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Entries, Rules
 from cvxcard.model.scaling import Scaling
-from cvxcard.search.cores.bends import Bends
 from cvxcard.search.groups.block_tableau import BlockTableau
 from cvxcard.search.tableau.tableau import Tableau
 from cvxcard.utilities.arrays import Floats, Ints
@@ -30,9 +30,9 @@ class Expansion(NamedTuple):
     """A quadratic around `z`, on the core's counted columns and then any uncounted ones."""
 
     z: Floats
-    gradient: Floats  # without the bends
+    gradient: Floats  # without the kinks
     hessian: Floats
-    bends: Bends
+    kinks: PricedKinks
     lower: Floats  # for the uncounted columns
     upper: Floats
     rows: Floats  # least <= rows @ (x - z) <= most
@@ -44,7 +44,7 @@ class Expansion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _CoreRules(Rules):
-    charges: Floats  # each piece's price, plus what a straight line leaves of its bends
+    charges: Floats  # each piece's price, plus what a straight line leaves of its kinks
 
     @cached_property
     def piece_prices(self) -> Floats:
@@ -99,43 +99,43 @@ def _rules_on(rules: Rules, centre: Ints, slots: Ints) -> Rules:
 
 
 def _straightened(rules: Rules, support: Ints, expansion: Expansion) -> tuple[Rules, Floats]:
-    """Each column keeps the straight stretch of its bends that it is most likely to use.
+    """Each column keeps the straight stretch of its kinks that it is most likely to use.
 
     A piece outside that stretch shrinks to its best point. The model is thus exact wherever it
     is defined. Returns the new rules, and each column's slope.
     """
     count, every = rules.size, np.arange(rules.size)
-    z, bends = expansion.z, expansion.bends
-    slope = np.mean(bends.slopes(z), axis=0)  # this serves the uncounted columns
+    z, kinks = expansion.z, expansion.kinks
+    slope = np.mean(kinks.slopes(z), axis=0)  # this serves the uncounted columns
     charges = rules.piece_prices + expansion.entry_fee * (
         np.arange(len(rules.low))[:, None] != support
     )
     fields = {name: getattr(rules, name) for name in rules.__dataclass_fields__}
-    if not bends.rise.any():
+    if not kinks.rise.any():
         return _CoreRules(**fields, charges=charges), slope
-    z, gradient, bends = z[:count], expansion.gradient[:count], bends.on(every)
+    z, gradient, kinks = z[:count], expansion.gradient[:count], kinks.on(every)
     curvature = _curvature(expansion)[:count]
     low, high = (np.where(rules.present, end, z) for end in (rules.low, rules.high))
-    points = np.clip(bends.minimiser(gradient - curvature * z, curvature), low, high)
+    points = np.clip(kinks.minimiser(gradient - curvature * z, curvature), low, high)
     points[support, every] = np.clip(z, low[support, every], high[support, every])
-    values = (points - z) * (gradient + curvature * (points - z) / 2) + bends.value(points)
+    values = (points - z) * (gradient + curvature * (points - z) / 2) + kinks.value(points)
     values[support, every] = -np.inf
     main = np.argmin(np.where(low < high, values, np.inf), axis=0)
     x = points[main, every]
-    below, above = bends.slopes(x)
+    below, above = kinks.slopes(x)
     rises = np.where(x >= high[main, every], False, gradient + (below + above) / 2 < 0)
     rises |= x <= low[main, every]
     slope[:count] = np.where(rises, above, below)
-    passed = np.where(rises, bends.at <= x, bends.at < x)
-    start = np.where(passed & (bends.rise > 0), bends.at, -np.inf).max(axis=0)
-    end = np.where(passed | (bends.rise == 0), np.inf, bends.at).min(axis=0)
+    passed = np.where(rises, kinks.at <= x, kinks.at < x)
+    start = np.where(passed & (kinks.rise > 0), kinks.at, -np.inf).max(axis=0)
+    end = np.where(passed | (kinks.rise == 0), np.inf, kinks.at).min(axis=0)
 
     low, high = np.maximum(low, start), np.minimum(high, end)
     inside = low < high
     points = np.where(inside, x, points)
     low = np.where(rules.present, np.where(inside, low, points), np.inf)
     high = np.where(rules.present, np.where(inside, high, points), -np.inf)
-    charges += bends.value(points) - slope[:count] * points
+    charges += kinks.value(points) - slope[:count] * points
     return _CoreRules(**{**fields, "low": low, "high": high}, charges=charges), slope
 
 
@@ -154,7 +154,7 @@ def _program(rules: Rules, expansion: Expansion, slope: Floats) -> Program:
     # With bounds, the tableau carries the uncounted columns, which is quicker than eliminating few.
     every, far = np.arange(size), 1e6 * sizes
     return Program(
-        Hessian(np.zeros(size), (Explicit(every, hessian, np.ones(size), 1.0),)),
+        Hessian.of_array(hessian),
         expansion.gradient + slope - hessian @ z,
         0.0,
         np.append(rules.low.min(axis=0), np.maximum(expansion.lower, (z - far)[rules.size :])),

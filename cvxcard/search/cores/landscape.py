@@ -9,13 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.folding import Hinges
-from cvxcard.model.hessian import dense
 from cvxcard.model.losses import Loss
 from cvxcard.model.model import Model
 from cvxcard.model.structure import Structure
-from cvxcard.search.cores.bends import kink_table
+from cvxcard.search.cores.kink_table import kink_table
 from cvxcard.search.cores.sides import sides_of
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, dense
 
 
 class Features:

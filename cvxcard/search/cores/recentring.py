@@ -6,8 +6,7 @@ import math
 import time
 from random import Random
 
-import numpy as np
-
+from cvxcard.model.rules import support_key
 from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.search.cores.core import Core
 from cvxcard.search.cores.engine import Engine, Fit
@@ -78,7 +77,9 @@ class Recentring:
             # The model knows its centre best, so a walk on it often goes straight back there.
             walked = self._walk(core, start, 0)
             self._walking += core.tableau.work + _WALK
-            walked = [s for s in walked[:1] if not isinstance(self._fitted.get(_key(s)), Fit)]
+            walked = [
+                s for s in walked[:1] if not isinstance(self._fitted.get(support_key(s)), Fit)
+            ]
             ceiling = before.score.cost + _HOPELESS * abs(before.score.cost)
             ceiling = math.inf if before.score.violation else ceiling
             kicked = self._best_of(walked or [core.whole(start.support)], current, ceiling)
@@ -108,7 +109,7 @@ class Recentring:
     def _descend(self, fit: Fit) -> Fit:
         attempts = _ATTEMPTS
         self._note(fit)
-        while _key(fit.support) not in self._settled and not self._must_stop():
+        while support_key(fit.support) not in self._settled and not self._must_stop():
             core = self._engine.core(fit, self._random)
             supports = self._proposals(core)
             self._walking += core.tableau.work + _WALK
@@ -118,7 +119,7 @@ class Recentring:
                 fit = found
                 self._note(fit)
             elif not fit.score.violation or (attempts := attempts - 1) < 0:
-                self._settled.add(_key(fit.support))
+                self._settled.add(support_key(fit.support))
         return fit
 
     def _proposals(self, core: Core) -> list[Ints]:
@@ -141,7 +142,7 @@ class Recentring:
 
     def _best_of(self, supports: list[Ints], near: Fit, cutoff: float) -> Fit | None:
         rules, fitted = self._run.model.rules, self._fitted
-        keyed = {_key(support): support for support in supports}
+        keyed = {support_key(support): support for support in supports}
         known = {key: fitted.get(key, -math.inf) for key in keyed}
         fresh = [
             key
@@ -193,9 +194,3 @@ def _beats(one: Fit, other: Fit) -> bool:
     if one.score.violation or other.score.violation:
         return one.score.violation < (1 - 1e-3) * other.score.violation
     return one.score.cost < other.score.cost - _GAIN * abs(other.score.cost)
-
-
-def _key(support: Ints) -> bytes:
-    """Short, as a support may have few entries among very many."""
-    awake = np.flatnonzero(support)
-    return np.append(awake, support[awake]).astype(np.int32).tobytes()

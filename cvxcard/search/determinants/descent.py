@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.running.run import Run, Stop
+from cvxcard.running.run import GRACE, Run, Stop
 from cvxcard.search.determinants.merging import Merged
 from cvxcard.search.determinants.pencil import curvature_on
 from cvxcard.search.determinants.refitting import Newton, Refit
@@ -15,7 +15,6 @@ from cvxcard.search.tableau.tableau import Tableau
 from cvxcard.search.walks.walk import TIE
 from cvxcard.utilities.arrays import Ints
 
-LATE = 0.1  # seconds past the time limit, in which a fit may still be finished
 _CANDIDATES = 100  # resting columns with the steepest slopes, among which a step chooses
 _FITTED = 6  # single moves, of which the first that lowers the cost is made
 _FAR = 1e6  # scaled; a bound for free columns, which a tableau then carries and does not eliminate
@@ -66,7 +65,7 @@ class Descent:
         return spot
 
     def _check_time(self) -> None:
-        if self._run.seconds_left() + LATE <= 0:
+        if self._run.seconds_left() + GRACE <= 0:
             raise Stop
 
     def _step(self, spot: Spot, barred: Ints) -> Spot | None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
-from cvxcard.running.run import Run, Unsuited
-from cvxcard.search.determinants.descent import LATE, Descent
+from cvxcard.running.run import GRACE, Run, Unsuited
+from cvxcard.search.determinants.descent import Descent
 from cvxcard.search.determinants.designs import candidates_at, has_too_few, is_design
 from cvxcard.search.determinants.fedorov import Exchanger
 from cvxcard.search.determinants.floors import closed_form_floor, relaxed_fit
@@ -106,7 +106,7 @@ def _exchange(run: Run, descent: Descent, near: Refit, kicks: bool) -> bool:
     typical = level[level > 0].mean() if np.any(level > 0) else 1.0
     weights = caps if at_caps else np.clip(typical, rules.low[1], caps)
     exchanger = Exchanger(candidates_at(merged, near.u, weights), run.rng)
-    exchanger.walk(kicks & (level > 0), 0, lambda: run.seconds_left() + LATE / 2 <= 0)
+    exchanger.walk(kicks & (level > 0), 0, lambda: run.seconds_left() + GRACE / 2 <= 0)
     if kicks:
         votes, budget = _EXCHANGE_VOTES * run.options.effort, budget_for(run, _FOR_EXCHANGES)
         exchanger.restart(votes, budget, lambda: run.seconds_left() <= 0)

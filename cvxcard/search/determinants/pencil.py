@@ -11,8 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from cvxcard.model.hessian import dense
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, dense
 
 _NULL = 1e-11  # of a B's largest eigenvalue; smaller ones are rounding
 _SINGULAR = 1e-13  # of a diagonal entry: a smaller pivot of the Cholesky factor is rounding

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from cvxcard.model.hessian import Explicit, Hessian
+from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
 from cvxcard.model.solution import Guess
@@ -100,7 +100,7 @@ class Newton:
         sizes = np.exp2(np.rint(-np.log2(np.where(curvature > 0, curvature, 1.0)) / 2))
         reach = abs(rows) @ sizes if len(held) else held
         return Program(
-            Hessian(np.zeros(count), (Explicit(np.arange(count), hessian, np.ones(count), 1.0),)),
+            Hessian.of_array(hessian),
             slopes - hessian @ u[live],
             0.0,
             *bounds,

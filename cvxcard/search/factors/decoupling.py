@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.model.convexity import square_root
-from cvxcard.model.hessian import Factor, Hessian, dense
-from cvxcard.search.cores.bends import KinkTable
+from cvxcard.model.hessian import Factor, Hessian
+from cvxcard.search.cores.kink_table import KinkTable
 from cvxcard.search.cores.landscape import Landscape
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints, dense
 
 _SLACK_CAP = 1e-4  # of its first multiplier: the least that a cap is given
 _LEAST_CURVATURE = 1e-7  # of the typical one: stands in for a column's own where it has none

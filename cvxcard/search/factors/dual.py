@@ -47,11 +47,11 @@ class Dual:
         weights = np.append(worth, multipliers[prices.caps])
         curvature = weights @ columns.diagonals + columns.padding
         slope = worth * columns.slope + multipliers @ columns.effect
-        bends = columns.kinks.priced(multipliers, worth)
-        x = np.minimum(np.maximum(bends.minimiser(slope, curvature), columns.low), columns.high)
+        kinks = columns.kinks.priced(multipliers, worth)
+        x = np.minimum(np.maximum(kinks.minimiser(slope, curvature), columns.low), columns.high)
         scores = x * (slope + curvature / 2 * x) + columns.charge * (worth or 1e-300)
-        if len(bends.at):
-            scores += bends.value(x) - (bends.rise * self._at_origin).sum(axis=0)
+        if len(kinks.at):
+            scores += kinks.value(x) - (kinks.rise * self._at_origin).sum(axis=0)
         if len(x) > 1:
             scores += np.einsum("l,lpj->pj", multipliers[prices.limits], columns.load)
         best = scores.min(axis=0)

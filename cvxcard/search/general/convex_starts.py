@@ -38,7 +38,7 @@ def reweighted(run: Run, z: Floats) -> Iterator[Ints]:
     """
     model = run.model
     program, rules, size = model.program, model.rules, model.rules.size
-    sizes, rest = program.scaling.columns[rules.columns], np.clip(0.0, rules.low[0], rules.high[0])
+    sizes, rest = program.scaling.columns[rules.columns], rules.rest_values()
     pick, own = sp.eye_array(program.size, format="csr")[rules.columns], sp.eye_array(size)
     rows = sp.block_array([[pick, own], [-pick, own]], format="csr")
     lifted = program.with_columns(np.zeros(size), np.full(size, np.inf))

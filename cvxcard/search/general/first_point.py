@@ -6,14 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxcard.model.hessian import Hessian
 from cvxcard.model.solution import Solution
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop
 from cvxcard.search.walks.first_supports import known_supports, support_near
 from cvxcard.subproblems.simplex import Simplex, linear_solver
 from cvxcard.subproblems.support import Point, solve_on_support
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, padded
 
 _LARGE = 30_000  # matrix entries; below this the relaxation itself comes soon enough
 _PIVOTS = 2000  # beyond one for each row; a vertex that needs more is no longer cheap
@@ -45,7 +44,7 @@ def offer_first_point(run: Run) -> None:
             run.keep(solve_on_support(model, solver, support, known=known))
     elif not run.best:
         z = _near_rest(run)
-        z = np.append(z, np.zeros(model.program.size - len(z)))
+        z = padded(z, model.program.size)
         if run.offer(support := support_near(model, z)).solution.status == "failed":
             _keep_unsolved(run, support, z)
     run.record_best()
@@ -67,11 +66,10 @@ def _near_rest(run: Run) -> Floats:
     program, rules = run.model.without_smooth_terms, run.model.rules
     lower, upper = rules.hull(rules.present, program.lower, program.upper)
     z = np.clip(0.0, lower, upper)
-    z[rules.columns] = np.clip(0.0, rules.low[0], rules.high[0])
+    z[rules.columns] = rules.rest_values()
     if program.violation(z) <= 0:
         return z
-    nothing = np.zeros(program.size)
-    flat = replace(program, hessian=Hessian(nothing), linear=nothing, units=program.scaling)
+    flat = replace(program.without_cost(), units=program.scaling)
     solver = Simplex(flat, run.deadline, _PIVOTS + len(program.row_lower))
     # The simplex method leaves a column at a bound, so it first gets rest as a bound.
     above_rest = lower.copy()

@@ -17,7 +17,7 @@ from cvxcard.search.walks.walk import Visit
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.support import Point, solve_on_support
 from cvxcard.utilities.arrays import Ints
-from cvxcard.utilities.pair import WORTH_A_THREAD, in_pair
+from cvxcard.utilities.threads import WORTH_A_THREAD, in_pair
 
 _BATCH = 6  # supports judged after each walk, from the walk and from beside the centre
 

@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from random import Random
 
 import numpy as np
 
 from cvxcard.model.model import Model
-from cvxcard.model.program import Program
-from cvxcard.model.rules import Rules
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.groups.block_tableau import BlockTableau
@@ -21,8 +17,7 @@ from cvxcard.search.tableau.suitability import carried
 from cvxcard.search.walks.budget import budget_for
 from cvxcard.search.walks.first_supports import known_supports, support_near
 from cvxcard.search.walks.restarts import Search
-from cvxcard.search.walks.walk import Start, Visit, walk
-from cvxcard.utilities.arrays import Ints
+from cvxcard.search.walks.walk import Start
 
 _PATIENCE = 3  # uphill exchanges in the first walk, which may be the only one
 _ALLOWANCE = 1e5  # units of work beyond the usual budget, as a move of blocks is many small steps
@@ -59,26 +54,3 @@ def _is_unconstrained(model: Model) -> bool:
     one_kind = len(rules.slot) == rules.size and not len(rules.sizes.size)
     bounded = np.isfinite([model.program.lower, model.program.upper]).any()
     return one_kind and not bounded and not carried(model)
-
-
-def exchange_blocks(
-    program: Program,
-    rules: Rules,
-    support: Ints,
-    check_time: Callable[[], None],
-    kept: int = 6,
-    patience: int = 3,
-    seed: int = 0,
-) -> tuple[list[Visit], float]:
-    """The `kept` best supports of one walk from `support`, best first, and the work that it took.
-
-    The program must have no cones. The walk ends after `patience` steps without gain.
-    """
-
-    def must_stop() -> bool:
-        check_time()
-        return False
-
-    tableau, visits = BlockTableau(program, rules, check_time), list[Visit]()
-    walk(tableau, Start(support), Random(seed), patience, visits, kept, must_stop)
-    return visits, tableau.work

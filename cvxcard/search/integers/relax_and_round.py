@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.mip import solve_as_mip
 from cvxcard.exact.settle import is_tiny, settle_tiny
-from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model, Objective
 from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.search.integers.fractions import with_fractions
@@ -92,15 +91,8 @@ def _nearest_whole_point(run: Run, z: Floats) -> None:
     model, program = run.model, run.model.program
     whole = np.flatnonzero(model.integer)
     none = np.zeros(len(whole))
-    flat = replace(
-        program,
-        hessian=Hessian(np.zeros(program.size)),
-        linear=np.zeros(program.size),
-        constant=0.0,
-        cone_rows=program.cone_rows[:0],
-        cone_offset=np.zeros(0),
-        cones=(),
-    ).with_columns(none, none + np.inf, 1 / program.scaling.columns[whole])
+    flat = program.without_cost().without_cones()
+    flat = flat.with_columns(none, none + np.inf, 1 / program.scaling.columns[whole])
     pick, own = sp.eye_array(program.size, format="csr")[whole], sp.eye_array(len(whole))
     distances = sp.block_array([[pick, own], [-pick, own]], format="csr")
     nearest = Model(

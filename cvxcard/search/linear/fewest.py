@@ -143,9 +143,7 @@ class Thinning:
         if not solution.solved:
             return None
         z, sizes = milp.rounded(solution.z), solution.z[self._binaries]
-        load = rules.weights @ rules.units(rules.entries_on(milp.rewriting.support(z))).astype(
-            float
-        )
+        load = rules.load(milp.rewriting.support(z))
         excess, cost = float((load - rules.most).clip(min=0).sum()), float(self._linear @ z)
         if excess <= WHOLE and milp.beats_best(z):
             milp.offer(z)

@@ -14,7 +14,7 @@ from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
 from cvxcard.model.solution import Solution
 from cvxcard.running.log import relative_gap
-from cvxcard.running.run import Run
+from cvxcard.running.run import GRACE, Run
 from cvxcard.search.linear.tangents import Squares
 from cvxcard.subproblems.branch_and_cut import Branched, Limits, branch_and_cut
 from cvxcard.subproblems.convex import ConvexSolver
@@ -29,7 +29,6 @@ _GAP_SHARE = 0.8  # of the user's gap goes to HiGHS; the rest covers its toleran
 _GAP_IN_A_PART = 0.1  # of the user's gap, since the gains of many parts add up
 _ON_A_PIECE = 0.01  # of what an interior solver may leave: a vertex lies that much nearer
 _SETTING_UP, _FOR_AN_ENTRY = 3000, 0.1  # the work of cutting a part out of the program
-_GRACE = 0.1  # seconds past the time limit in which a point that was found is still finished
 
 
 class Milp:
@@ -180,7 +179,7 @@ class Milp:
         """Solve on the support that z picks, as solvers' tolerances leak nonzeros."""
         run, started = self.run, time.perf_counter()
         support, whole = self.rewriting.support(z), z[: run.model.program.size]
-        self.judge.deadline = max(run.deadline, started) + _GRACE
+        self.judge.deadline = max(run.deadline, started) + GRACE
         run.keep(point := solve_on_support(run.model, self.judge, support, whole=whole))
         self.offers += point.solution.solved
         self._finishing = time.perf_counter() - started

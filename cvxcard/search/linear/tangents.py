@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxcard.exact.big_m import Box
 from cvxcard.exact.cost_forms import factored
 from cvxcard.exact.rewriting import Rewriting
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, padded
 
 _ON = 1e-6  # a binary below this is off, and says nothing on where its entry would lie
 
@@ -45,7 +45,7 @@ class Squares:
     def first_points(self, rewriting: Rewriting, box: Box, z: Floats) -> list[Floats]:
         """Where to lay the first tangents: at z, and at the ends of the counted columns' pieces."""
         rules, width = rewriting.model.rules, self._factor.shape[1]
-        z = np.append(z, np.zeros(width - len(z)))
+        z = padded(z, width)
         points = [z]
         for ends in (*rules.low[1:], *rules.high[1:]):
             ends = np.clip(ends, box.lower[rules.columns], box.upper[rules.columns])

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.csr import placed
-from cvxcard.model.hessian import Explicit, Hessian
+from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.running.run import Run
@@ -21,6 +21,7 @@ from cvxcard.search.losses.values import values_at
 from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.backends import SolverChoice
 from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import padded
 
 _STEPS = 6  # from a fit, Newton's method takes two or three
 _SETTLED = 1e-16  # of the stake: a step that gains less ends it
@@ -49,7 +50,7 @@ def finish_by_newton(run: Run, land: Landscape, fit: Fit, stake: float) -> Point
         rows = program.row_block(np.arange(height), columns)
         outside = program.activity(z) - rows @ local.z
         step = Program(
-            Hessian(np.zeros(size), (Explicit(every, local.hessian, np.ones(size), 1.0),)),
+            Hessian.of_array(local.hessian),
             local.gradient - local.hessian @ local.z,
             0.0,
             *(lower[columns], upper[columns], placed(rows, every, size)),
@@ -71,10 +72,6 @@ def finish_by_newton(run: Run, land: Landscape, fit: Fit, stake: float) -> Point
     if not value + rules.price(fit.support) <= fit.score.cost + 1e-5 * stake:
         return None
     whole = model.program
-
-    def padded(values: np.ndarray, length: int) -> np.ndarray:
-        return np.append(values, np.zeros(length - len(values)))
-
     solution = Solution(
         "solved",
         value,

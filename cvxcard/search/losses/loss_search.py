@@ -75,7 +75,7 @@ def search_losses(run: Run) -> None:
 
 
 def _has_room(rules: Rules, support: Ints) -> bool:
-    load = rules.weights @ rules.units(rules.entries_on(support)).astype(float)
+    load = rules.load(support)
     plain = not rules.prices.any() and not rules.sizes.size.any()
     return plain and bool(np.all(load + 1 <= rules.most))
 

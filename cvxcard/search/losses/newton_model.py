@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit
 
 from cvxcard.model.hessian import Hessian
+from cvxcard.model.kinks import PricedKinks
 from cvxcard.model.losses import Huber
-from cvxcard.search.cores.bends import Bends
 from cvxcard.search.cores.core import Core, Expansion, most_promising
 from cvxcard.search.cores.engine import Fit
 from cvxcard.search.cores.landscape import Features, Landscape
@@ -55,7 +55,7 @@ class NewtonModel:
         self._terms = self._losses(bool(random)) + (self._rounded_hinges(random) if random else [])
         for term in self._terms:
             self.gradient += term.features.times(term.slopes[None])[0]
-        self._bends: Bends = land.kinks.priced(multipliers)
+        self._kinks: PricedKinks = land.kinks.priced(multipliers)
 
     def core(self, check_time: Callable[[], None]) -> Core:
         land, support = self._land, self._centre.support
@@ -69,7 +69,7 @@ class NewtonModel:
         slots = most_promising(rules, np.where(awake, np.inf, promise), count)
         columns = np.append(rules.columns[slots], land.uncounted)
         expansion = self.expansion(columns)
-        if expansion.bends.rise.any() and len(self._moved):
+        if expansion.kinks.rise.any() and len(self._moved):
             expansion = self._open_to_both_sides(expansion, slots)
         return Core(rules, support, slots, expansion, check_time)
 
@@ -79,7 +79,7 @@ class NewtonModel:
         There |x| becomes x^2 / 2c + c / 2, which is exact for a step of the typical size c.
         """
         land, count, support = self._land, len(slots), self._centre.support[slots]
-        rules, (at, rise), z = land.rules, expansion.bends, expansion.z[: len(slots)]
+        rules, (at, rise), z = land.rules, expansion.kinks, expansion.z[: len(slots)]
         waits = rules.low[support, slots] == rules.high[support, slots]
         waits &= (rules.low.min(axis=0)[slots] < z) & (z < rules.high.max(axis=0)[slots])
         rounded = np.zeros(at.shape, bool)
@@ -90,7 +90,7 @@ class NewtonModel:
         return expansion._replace(
             gradient=expansion.gradient + half,
             hessian=expansion.hessian + np.diag(half / typical),
-            bends=Bends(at, rise * ~rounded),
+            kinks=PricedKinks(at, rise * ~rounded),
             entry_fee=(half * typical / 2)[:count],
         )
 
@@ -107,7 +107,7 @@ class NewtonModel:
             z[columns],
             self.gradient[columns],
             hessian,
-            self._bends.on(columns),
+            self._kinks.on(columns),
             program.lower[land.uncounted],
             program.upper[land.uncounted],
             program.row_block(rows, columns),
@@ -128,12 +128,12 @@ class NewtonModel:
         terms = []
         for loss, features in zip(self._land.structure.losses, self._land.losses, strict=True):
             r, curve = self._residuals(features), loss.curve
-            bends = curve.curvature(r)
+            curving = curve.curvature(r)
             # A narrow Huber loss is nearly a kink: a move leaves few residuals on its bend there.
             if is_for_moves and isinstance(curve, Huber):
                 above = curve.envelope(r)
-                bends = above if bends.sum() < _BENT * above.sum() else bends
-            slopes, curvatures = loss.weights * curve.slope(r), loss.weights * bends
+                curving = above if curving.sum() < _BENT * above.sum() else curving
+            slopes, curvatures = loss.weights * curve.slope(r), loss.weights * curving
             terms.append(_Term(features, slopes, curvatures, partial(curve.centred, r)))
         return terms
 
@@ -170,5 +170,5 @@ class NewtonModel:
         for term in self._terms:
             diagonal = diagonal + term.features.squares_times(term.curvatures)
             cross += term.features.times(term.centred(term.features.on(free)) * term.curvatures)
-        local = Local(z, free, self.gradient, diagonal, cross, self._bends)
+        local = Local(z, free, self.gradient, diagonal, cross, self._kinks)
         return likely_gains(land, local, self._stake)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.search.cores.bends import Bends
+from cvxcard.model.kinks import PricedKinks
 from cvxcard.search.cores.landscape import Landscape
 from cvxcard.utilities.arrays import Floats, Ints
 
@@ -19,12 +19,12 @@ class Local(NamedTuple):
     slopes: Floats
     diagonal: Floats  # of the Hessian
     cross: Floats  # its rows for the free columns
-    bends: Bends
+    kinks: PricedKinks
 
 
 def likely_gains(land: Landscape, local: Local, stake: float) -> Floats:
     """For each counted column, the most that adding it or swapping it in is likely to gain."""
-    rules, sides, (z, free, slopes, diagonal, cross, bends) = land.rules, land.sides, local
+    rules, sides, (z, free, slopes, diagonal, cross, kinks) = land.rules, land.sides, local
     # Rows that bind stay so; then come the Schur complements, as in the tableau.
     binding = sides.equal | (sides.matrix @ z - sides.limit > -1e-6)
     binding[: sides.budgets] = False
@@ -37,7 +37,7 @@ def likely_gains(land: Landscape, local: Local, stake: float) -> Floats:
         np.full(size - count, -1 / stake),
     )
     inverse = np.linalg.inv(system + 1e-9 * np.diag(ridge))
-    below, above = bends.slopes(z)
+    below, above = kinks.slopes(z)
     slope = np.append((slopes + above)[free], np.zeros(size - count))
     cross = cross[:, rules.columns]
     effect = inverse @ cross

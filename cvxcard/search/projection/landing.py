@@ -69,7 +69,7 @@ class Landing:
 
         rules, sizes = model.rules, program.scaling.columns
         self._priced = bool(rules.prices.any())
-        self.rest[rules.columns] = np.clip(0.0, rules.low[0], rules.high[0])
+        self.rest[rules.columns] = rules.rest_values()
         largest = np.abs(start - self.rest)[rules.columns].max(initial=0.0)
         self.reach[rules.columns] = largest or sizes[rules.columns]
         for member in model.sets:

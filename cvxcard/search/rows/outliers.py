@@ -67,7 +67,7 @@ def _trimming(model: Model, shifts: Shifts) -> Trimming:
         units, weights = row_entries(rules.weights, widest)
         rows = (rules.most[widest] + LIMIT_TOLERANCE) * np.mean(rules.members[units] / weights)
         most = int(np.clip(rows, 0, most))
-    rest = np.clip(0.0, rules.low[0, slots], rules.high[0, slots])
+    rest = rules.rest_values()[slots]
     low, high = (end[rules.columns[slots]] for end in (program.lower, program.upper))
     unit = rules.entries.unit
     prices = np.bincount(rules.slot, rules.prices[unit] / rules.members[unit], rules.size)[slots]
@@ -82,7 +82,7 @@ def _offer(run: Run, trimming: Trimming, fit: Floats, hurried: bool = False) -> 
     model, shifts = run.model, trimming.shifts
     program, rules = model.program, model.rules
     z, columns = np.zeros(program.size), rules.columns[shifts.slots]
-    rest = np.clip(0.0, rules.low[0, shifts.slots], rules.high[0, shifts.slots])
+    rest = rules.rest_values()[shifts.slots]
     z[shifts.others], z[columns] = fit, rest - (shifts.matrix @ fit + shifts.offset) / shifts.sizes
     support = nearest_support(rules, z, program.hessian.diagonal[rules.columns])
     lower, upper = rules.bounds(support, program.lower, program.upper)

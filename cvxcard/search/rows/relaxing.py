@@ -110,7 +110,7 @@ class Relaxing:
         low, high = np.full(rules.size, -np.inf), np.full(rules.size, np.inf)
         np.maximum.at(low, scenarios.slots, ends[0])
         np.minimum.at(high, scenarios.slots, ends[1])
-        z[rules.columns] = np.clip(np.clip(0.0, rules.low[0], rules.high[0]), low, high)
+        z[rules.columns] = np.clip(rules.rest_values(), low, high)
         is_barred = np.zeros(rules.low.shape, bool)
         is_barred[:, rules.slot] = rules.on & ~fit.released[rules.entries.unit]
         distances = (rules.distances(z) - run.model.negligible).clip(min=0)

@@ -57,7 +57,7 @@ def shifts_of(model: Model, slots: Ints) -> Shifts:
     columns = rules.columns[slots]
     others = np.setdiff1d(np.arange(program.size), columns)
     rest = np.zeros(program.size)
-    rest[columns] = np.clip(0.0, rules.low[0, slots], rules.high[0, slots])
+    rest[columns] = rules.rest_values()[slots]
     rows, slope = program.hessian.rows(others), program.gradient(rest)
     sizes = np.sqrt(program.hessian.diagonal[columns])
     matrix, offset = np.ascontiguousarray((rows[:, columns] / sizes).T), slope[columns] / sizes

@@ -21,7 +21,7 @@ from cvxcard.search.tableau.system import system_for
 from cvxcard.search.tableau.tally import tally_of
 from cvxcard.search.tableau.trials import try_moves
 from cvxcard.utilities.arrays import Floats, Ints
-from cvxcard.utilities.pair import WORTH_A_THREAD, in_pair
+from cvxcard.utilities.threads import WORTH_A_THREAD, in_pair
 
 # How many of the best estimates are solved. The list doubles when it proves too short, and
 # otherwise shrinks by one move in `_SHRINKING`.

@@ -43,7 +43,7 @@ def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
 
 def _exchange_groups(rules: Rules, support: Ints, random: Random) -> Start:
     """Close whole groups, and open others: no swap of two entries does that."""
-    on, grouped = rules.units(rules.entries_on(support)), rules.members > 1
+    on, grouped = rules.units_on(support), rules.members > 1
     open_groups = np.flatnonzero(on & grouped)
     count = random.randint(1, max(1, round(_STRENGTH * len(open_groups))))
     closed = _members(rules, _some(open_groups, count, random))

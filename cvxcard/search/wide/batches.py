@@ -78,7 +78,7 @@ class BatchEngine:
         self.work += work
         # A walk that adds every column of its core would no longer be greedy.
         rules = core.rules
-        load = rules.weights @ rules.units(rules.entries_on(core.support)).astype(float)
+        load = rules.load(core.support)
         room = max(_LEAST_GROWTH, math.ceil(_GROWTH * awake))
         core.rules = replace(
             rules, most=np.minimum(rules.most, np.maximum(load, rules.least) + room)

@@ -7,9 +7,9 @@ from random import Random
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from cvxcard.model.kinks import PricedKinks
 from cvxcard.model.program import Program
 from cvxcard.running.run import Run, Unsuited
-from cvxcard.search.cores.bends import Bends
 from cvxcard.search.cores.core import Core, Expansion, most_promising
 from cvxcard.search.cores.engine import Fit
 from cvxcard.utilities.arrays import Floats, Ints
@@ -70,9 +70,9 @@ def core_around(run: Run, centre: Fit, random: Random) -> tuple[Core, float]:
         )
         hessian -= effect.T @ effect
     stake = np.median(losses[awake]) if awake.any() else gains.max() / 2
-    none, bends = np.zeros(0), Bends(*np.zeros((2, 0, len(core))))
+    none, kinks = np.zeros(0), PricedKinks(*np.zeros((2, 0, len(core))))
     expansion = Expansion(
-        z[core], reduced[core], hessian, bends, none, none, np.zeros((0, len(core))), none, none,
+        z[core], reduced[core], hessian, kinks, none, none, np.zeros((0, len(core))), none, none,
         float(stake) or 1 / program.scaling.cost,
     )  # fmt: skip
     work = (

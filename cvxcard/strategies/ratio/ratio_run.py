@@ -12,9 +12,9 @@ import numpy as np
 from cvxcard.errors import ModelError
 from cvxcard.model.solution import FAILED, Guess
 from cvxcard.running.run import Run
-from cvxcard.strategies.ratio.tilting import padded, ratio_of, tilted
+from cvxcard.strategies.ratio.tilting import ratio_of, tilted
 from cvxcard.subproblems.support import Point
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints, padded
 
 GROWTH = 8.0  # the most by which one step multiplies or divides the weight
 _MOST_STEPS = 12  # two or three are usual, as the secant is exact while the same bounds bind
@@ -47,14 +47,8 @@ class RatioRun(Run):
         return 1 / (self.model.program.scaling.cost * self.typical_gain)
 
     @property
-    def cutoff(self) -> float:
-        """As in any run, but the program's tolerance is not in the ratio's units."""
-        if not self.points:
-            return math.inf
-        objective = self.model.objective
-        value = objective.value(self.cost)
-        allowed = objective.cost(value - objective.sense * 0.95 * self.options.gap * abs(value))
-        return min(allowed, self.cost - 1e-10 * abs(self.cost))
+    def _cost_tolerance(self) -> float:
+        return 0.0  # the program's is not in the ratio's units
 
     def offer(
         self, support: Ints, guess: Guess | None = None, whole: Floats | None = None
@@ -95,7 +89,7 @@ class RatioRun(Run):
     def take(self, found: Point, weight: float) -> tuple[Point, Position]:
         """Keep a point of the model that is tilted by `weight`, at the cost that its ratio has."""
         ratio, rules, solution = ratio_of(self.model), self.model.rules, found.solution
-        units = rules.units(rules.entries_on(found.support))
+        units = rules.units_on(found.support)
         earned = float(ratio.linear @ solution.z[: len(ratio.linear)])
         fee = float(padded(ratio.prices, len(units)) @ units)
         gain = earned + ratio.constant - fee

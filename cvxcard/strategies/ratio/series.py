@@ -16,7 +16,6 @@ import numpy as np
 
 from cvxcard.errors import ModelError
 from cvxcard.exact.settle import is_tiny
-from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.running.algorithm import Algorithm
@@ -28,12 +27,11 @@ from cvxcard.strategies.ratio.tilting import (
     counts_nonzeros,
     homogenised,
     is_scale_free,
-    padded,
     ratio_of,
     tilted,
 )
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, padded
 
 Execute = Callable[..., Run]  # `solving.execute`
 
@@ -181,8 +179,7 @@ class _Series:
     def _least(self, sign: float) -> float:
         model, ratio = self._run.model, self._ratio
         program, rules = model.without_smooth_terms, model.rules
-        linear, flat = sign * padded(ratio.linear, program.size), Hessian(np.zeros(program.size))
-        program = replace(program, hessian=flat, linear=linear, constant=0.0)
+        program = replace(program.without_cost(), linear=sign * padded(ratio.linear, program.size))
         solution = self._run.solver_for(program).solve(
             *rules.hull(rules.present, program.lower, program.upper)
         )

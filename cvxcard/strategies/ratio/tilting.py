@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxcard.model.model import Model, Objective, Ratio
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Entries, Rules, Sizes
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, padded
 
 
 def ratio_of(model: Model) -> Ratio:
@@ -100,10 +100,6 @@ def counts_nonzeros(rules: Rules) -> bool:
     """Whether there are limits, and all keep their meaning when z is scaled."""
     limited = np.any(rules.most < np.inf) and np.all(rules.weights.data > 0)
     return bool(limited and not rules.entries.anchor.any())
-
-
-def padded(values: Floats, size: int) -> Floats:
-    return np.append(values, np.zeros(max(size - len(values), 0)))[:size]
 
 
 def _beside(matrix: Any, column: Floats) -> Any:

@@ -1,4 +1,4 @@
-"""Functions that are piecewise linear in one entry: turnover, spreads, leverage."""
+"""A structure's kinks by column, with their weights in the cost and in each budget."""
 
 from __future__ import annotations
 
@@ -6,40 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.model.structure import Kinks
+from cvxcard.model.kinks import Kinks, PricedKinks, turns_of
 from cvxcard.search.cores.sides import Sides
 from cvxcard.utilities.arrays import Floats, Ints
-
-
-class Bends(NamedTuple):
-    """For column j, the sum over k of `rise[k, j]` * max(z[j] - `at[k, j]`, 0).
-
-    `at` ascends along k, and is infinite where a column has fewer kinks.
-    """
-
-    at: Floats
-    rise: Floats
-
-    def value(self, x: Floats) -> Floats:
-        return sum((rise * np.maximum(x - at, 0.0) for at, rise in self._kinks()), 0 * x)
-
-    def slopes(self, x: Floats) -> tuple[Floats, Floats]:
-        """Just below x, and just above."""
-        below = sum((rise * (x > at) for at, rise in self._kinks()), 0 * x)
-        return below, sum((rise * (x >= at) for at, rise in self._kinks()), 0 * x)
-
-    def minimiser(self, slope: Floats, curvature: Floats) -> Floats:
-        """Of this function plus slope * x + curvature * x^2 / 2."""
-        x = -slope / curvature
-        for at, rise in self._kinks():
-            x = np.where(x > at, np.maximum(at, x - rise / curvature), x)
-        return x
-
-    def on(self, columns: Ints) -> Bends:
-        return Bends(self.at[:, columns], self.rise[:, columns])
-
-    def _kinks(self) -> zip[tuple[Floats, Floats]]:
-        return zip(self.at, self.rise, strict=True)
 
 
 class KinkTable(NamedTuple):
@@ -48,10 +17,10 @@ class KinkTable(NamedTuple):
     at: Floats  # kinks x columns
     weights: Floats  # (1 + budgets) x kinks x columns
 
-    def priced(self, multipliers: Floats, worth: float = 1.0) -> Bends:
+    def priced(self, multipliers: Floats, worth: float = 1.0) -> PricedKinks:
         """The kinks of the Lagrangian, given multipliers that start with the budgets'."""
         factors = np.append(worth, multipliers[: len(self.weights) - 1])
-        return Bends(self.at, np.einsum("b,bkj->kj", factors, self.weights))
+        return PricedKinks(self.at, np.einsum("b,bkj->kj", factors, self.weights))
 
     def totals(self, z: Floats) -> Floats:
         """What the kinks add to the cost and to each budget."""
@@ -71,7 +40,7 @@ def kink_table(kinks: Kinks, sides: Sides) -> KinkTable:
         column[fresh],
         np.add.reduceat(sides.weights(kinks.weights)[:, order], fresh, 1),
     )
-    turn = np.arange(len(column)) - np.searchsorted(column, column)
+    turn = turns_of(column)
     shape = (turn.max() + 1, size)
     table = KinkTable(np.full(shape, np.inf), np.zeros((len(weights), *shape)))
     table.at[turn, column], table.weights[:, turn, column] = at[fresh], weights

@@ -1,4 +1,4 @@
-"""A step that cannot be interrupted runs in a thread, where it can be abandoned."""
+"""The two uses of a thread: a step that can be abandoned, and a job in two halves."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 Outcome = TypeVar("Outcome")
+
+LATE = 0.05  # seconds past its time limit, after which a solver or a factorisation is abandoned
+WORTH_A_THREAD = 1500  # units of work; below this, handing over costs more than it saves
 
 
 def finish_by(
@@ -28,3 +31,13 @@ def finish_by(
         if not (done := outcome.done()):
             cancel()
     return outcome.result() if done else None
+
+
+def in_pair(first: Callable[[], Outcome], second: Callable[[], Outcome]) -> tuple[Outcome, Outcome]:
+    """Both calls at once. They must spend their time outside the interpreter.
+
+    A job is split in two whatever the number of cores, so that its answer is the same everywhere.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(second)
+        return first(), other.result()

@@ -1,0 +1,53 @@
+"""Functions that are piecewise linear in one entry: turnover, spreads, leverage."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxcard.utilities.arrays import Floats, Ints
+
+
+class Kinks(NamedTuple):
+    """The vector max(z[`column`] - `at`, 0): hinges of one entry each."""
+
+    column: Ints
+    at: Floats
+    weights: Any  # as for `Hinges`
+
+
+class PricedKinks(NamedTuple):
+    """For column j, the sum over k of `rise[k, j]` * max(z[j] - `at[k, j]`, 0).
+
+    `at` ascends along k, and is infinite where a column has fewer kinks.
+    """
+
+    at: Floats
+    rise: Floats
+
+    def value(self, x: Floats) -> Floats:
+        return sum((rise * np.maximum(x - at, 0.0) for at, rise in self._turns()), 0 * x)
+
+    def slopes(self, x: Floats) -> tuple[Floats, Floats]:
+        """Just below x, and just above."""
+        below = sum((rise * (x > at) for at, rise in self._turns()), 0 * x)
+        return below, sum((rise * (x >= at) for at, rise in self._turns()), 0 * x)
+
+    def minimiser(self, slope: Floats, curvature: Floats) -> Floats:
+        """Of this function plus slope * x + curvature * x^2 / 2."""
+        x = -slope / curvature
+        for at, rise in self._turns():
+            x = np.where(x > at, np.maximum(at, x - rise / curvature), x)
+        return x
+
+    def on(self, columns: Ints) -> PricedKinks:
+        return PricedKinks(self.at[:, columns], self.rise[:, columns])
+
+    def _turns(self) -> zip[tuple[Floats, Floats]]:
+        return zip(self.at, self.rise, strict=True)
+
+
+def turns_of(columns: Ints) -> Ints:
+    """For each item, how many before it have the same column. `columns` must ascend."""
+    return np.arange(len(columns)) - np.searchsorted(columns, columns)
