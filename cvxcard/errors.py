@@ -1,4 +1,4 @@
-"""What cvxcard raises and warns."""
+"""The one error that cvxcard raises for a mistake."""
 
 
 class ModelError(ValueError):

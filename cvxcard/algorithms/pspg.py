@@ -30,8 +30,8 @@ from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
 
 _FIRST = 1e-3  # the first tau, as a share of the cost's curvature: the cost has the first say
+_LARGEST = 1e8  # the last, times that curvature: beyond it the cost is lost in rounding
 _FINE = 1e-20  # a tolerance for Dykstra's rule (6) that leaves errors below the paper's tol_2
-_LARGEST = 1e8  # the last, likewise: beyond it the cost is lost in rounding
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,6 +22,7 @@ from cvxcard.model.hessian import Explicit, Factor, Hessian, is_diagonal, split_
 from cvxcard.utilities.arrays import Floats, Ints, dense
 
 _FEW_PARTS = 4  # each part of a stack becomes a term, which every product visits
+_LARGEST_ROOT = 1000  # columns; a larger sparse matrix is not made dense for its square root
 POWER = type(cp.square(cp.Variable()))
 
 
@@ -141,7 +142,7 @@ class Quadratic:
             pull = weight * (matrix @ inside.offset) if inside.offset.any() else inside.offset
             self.linear[columns] += 2 * scale * pull
             self._deficit[columns] += 2 * abs(weight) * deficit * scale**2
-        elif deficit.any() or (sp.issparse(matrix) and matrix.shape[0] > 1000):
+        elif deficit.any() or (sp.issparse(matrix) and matrix.shape[0] > _LARGEST_ROOT):
             columns, image, factor = side_by_side(inside, self._layout)
             scale, pull = np.full(len(columns), factor), weight * (matrix @ inside.offset)
             self.linear[columns] += 2 * factor * (pull @ image)

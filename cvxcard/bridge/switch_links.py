@@ -1,6 +1,6 @@
 """Reads the rows that hold switches: the range of each linked column in each state.
 
-A *cell* is one boolean, or two that share a link, as those for a long and a short position do. It
+A *gate* is one boolean, or two that share a link, as those for a long and a short position do. It
 has the number of its first boolean, and four states: the values of the two.
 """
 
@@ -34,14 +34,14 @@ class Rows(NamedTuple):
 
 
 class Links(NamedTuple):
-    cell_of: Ints  # for each boolean
+    gate_of: Ints  # for each boolean
     values: Floats  # states x booleans
-    allowed: Bools  # states x cells
-    cell: Ints  # for each link
+    allowed: Bools  # states x gates
+    gate: Ints  # for each link
     column: Ints
     low: Floats  # states x links
     high: Floats
-    limits: Rows  # the rows on booleans alone, but those within one cell
+    limits: Rows  # the rows on booleans alone, but those within one gate
 
 
 def keep_boolean(booleans: Layout, entries: Ints) -> None:
@@ -76,28 +76,28 @@ def read_links(
     if idle := [v for v in booleans.variables if unlinked[booleans.span(v)].all()]:
         raise StaysBoolean(idle)
 
-    cell_of, second = _cells(booleans, first[rows], last[rows])
+    gate_of, second = _gates(booleans, first[rows], last[rows])
     values = _STATES[:, second.astype(int)]
-    shift = (switching @ values.T).T  # states x rows; it has a meaning for a row within one cell
+    shift = (switching @ values.T).T  # states x rows; it has a meaning for a row within one gate
     allowed = np.ones((4, booleans.size), bool)
-    allowed[2:, np.bincount(cell_of, minlength=booleans.size) < 2] = False
+    allowed[2:, np.bincount(gate_of, minlength=booleans.size) < 2] = False
     alone = (held > 0) & ~linking
-    local = alone & (held <= 2) & (cell_of[first] == cell_of[last])
+    local = alone & (held <= 2) & (gate_of[first] == gate_of[last])
     room = LIMIT_TOLERANCE * np.abs(shift).max(axis=0)
     state, row = np.nonzero(local & ((shift < least - room) | (shift > most + room)))
-    allowed[state, cell_of[first[row]]] = False
+    allowed[state, gate_of[first[row]]] = False
 
     ends = least[rows] - shift[:, rows], most[rows] - shift[:, rows]
     doubt = _CANCELLING * np.abs(shift[:, rows]) * (most[rows] != 0)
-    cell, column, low, high = _ranges(
-        cell_of[first[rows]], plain[rows], ends, doubt, builder, lifter
+    gate, column, low, high = _ranges(
+        gate_of[first[rows]], plain[rows], ends, doubt, builder, lifter
     )
     state, link = np.nonzero(low > high)
-    allowed[state, cell[link]] = False
+    allowed[state, gate[link]] = False
     keep_boolean(booleans, np.flatnonzero(~allowed.any(axis=0)))
     wide = np.flatnonzero(alone & ~local)
     limits = Rows(switching[wide], least[wide], most[wide])
-    return Links(cell_of, values, allowed, cell, column, low, high, limits)
+    return Links(gate_of, values, allowed, gate, column, low, high, limits)
 
 
 def _stacked(
@@ -121,8 +121,8 @@ def _stacked(
     return switching, plain, least, most
 
 
-def _cells(booleans: Layout, first: Ints, last: Ints) -> tuple[Ints, Bools]:
-    """Each boolean's cell, and whether it is the second there, given the links' booleans."""
+def _gates(booleans: Layout, first: Ints, last: Ints) -> tuple[Ints, Bools]:
+    """Each boolean's gate, and whether it is the second there, given the links' booleans."""
     first, last = first[first != last], last[first != last]
     partner = np.arange(booleans.size)
     partner[first], partner[last] = last, first
@@ -133,14 +133,14 @@ def _cells(booleans: Layout, first: Ints, last: Ints) -> tuple[Ints, Bools]:
 
 
 def _ranges(
-    cell: Ints,
+    gate: Ints,
     matrix: Any,
     ends: tuple[Floats, Floats],
     doubt: Floats,
     builder: Builder,
     lifter: Lifter,
 ) -> tuple[Ints, Ints, Floats, Floats]:
-    """Each link's cell and column, and the column's range in each state, within its own bounds."""
+    """Each link's gate and column, and the column's range in each state, within its own bounds."""
     lower, upper = builder.bounds()
     column, scale = lifter.of_rows(matrix)
     # Bounds on the terms bound a sum: that of weights which cannot be negative, above all.
@@ -154,7 +154,7 @@ def _ranges(
     low = np.maximum(np.where(scale > 0, *ends) / scale, least)
     high = np.minimum(np.where(scale > 0, *ends[::-1]) / scale, most)
 
-    key = cell * builder.size + column
+    key = gate * builder.size + column
     order = np.argsort(key, kind="stable")
     starts = np.flatnonzero(np.append(True, np.diff(key[order]) != 0))
     low = np.maximum.reduceat(low[:, order], starts, axis=1)
@@ -163,4 +163,4 @@ def _ranges(
     width = np.abs(high - low)
     point = (width <= doubt + ROUNDING * np.abs(low)) & (width < np.inf)
     high = np.where(point, low, high)
-    return cell[order[starts]], column[order[starts]], low + 0.0, high + 0.0
+    return gate[order[starts]], column[order[starts]], low + 0.0, high + 0.0

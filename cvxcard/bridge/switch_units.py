@@ -1,6 +1,6 @@
 """Turns linked booleans into units of the rules, and finds their values from a point.
 
-Each cell has a *rest* state, in which its columns are narrowest. Every other state becomes a unit,
+Each gate has a *rest* state, in which its columns are narrowest. Every other state becomes a unit,
 which is on when a column lies beyond its range at rest. That takes one freedom from the model: to
 be in such a state while the columns are at rest. So the state must either exclude those points, as
 a minimum size does, or never be of any advantage.
@@ -54,11 +54,11 @@ class Switches:
 class _Units(NamedTuple):
     at_rest: Floats
     change: Any
-    cell: Ints
+    gate: Ints
     entries: Entries  # each counts one side
     sizes: Floats  # of the entries
     rigid: Bools  # whether the unit's state excludes the points at rest
-    free: Bools  # whether it includes them all, and is its cell's only unit
+    free: Bools  # whether it includes them all, and is its gate's only unit
 
 
 def recognise(
@@ -69,7 +69,7 @@ def recognise(
     `sums` has a row on the booleans for each price or charge, which is best low unless `exact`.
     """
     units = _units(links, booleans)
-    allowed = links.allowed[:, links.cell]
+    allowed = links.allowed[:, links.gate]
     lower = np.where(allowed, links.low, np.inf).min(axis=0)
     upper = np.where(allowed, links.high, -np.inf).max(axis=0)
     builder.add_bounds(links.column, lower, upper)
@@ -84,7 +84,7 @@ def recognise(
         links.limits.most - fixed,
     )
     sums = _product(sums, units.change)
-    paid = np.bincount(sums.indices, minlength=len(units.cell)) > 0
+    paid = np.bincount(sums.indices, minlength=len(units.gate)) > 0
     padding, limits = find_padding(limits, units.free & ~paid)
     limits = _binding(limits)
     row = row_of_entry(limits.matrix)
@@ -94,53 +94,53 @@ def recognise(
     wanted = np.append(
         limits.matrix.indices[needed], sums.indices[(sums.data < 0) | exact[row_of_entry(sums)]]
     )
-    keep_boolean(booleans, units.cell[wanted[~units.rigid[wanted]]])
+    keep_boolean(booleans, units.gate[wanted[~units.rigid[wanted]]])
 
     entries, kept = _merged(units.entries, [limits.matrix, sums], *builder.bounds())
     first = counts.add_units(entries, len(kept))
-    if len(kept) < len(units.cell):
+    if len(kept) < len(units.gate):
         limits = _binding(limits._replace(matrix=limits.matrix[:, kept]))
     counts.add_limits(_triples(limits.matrix, first), limits.least, limits.most)
     return Switches(booleans, units.at_rest, units.change, units.entries, padding, kept, first)
 
 
 def _units(links: Links, booleans: Layout) -> _Units:
-    cell, low, high, count = links.cell, links.low, links.high, booleans.size
-    allowed, every = links.allowed[:, cell], np.arange(len(cell))
+    gate, low, high, count = links.gate, links.low, links.high, booleans.size
+    allowed, every = links.allowed[:, gate], np.arange(len(gate))
     nested = (low >= np.where(allowed, low, -np.inf).max(axis=0)) & (
         high <= np.where(allowed, high, np.inf).min(axis=0)
     )
-    breadth = [np.bincount(cell, row, count) for row in 1.0 * (low != high) + ~nested]
+    breadth = [np.bincount(gate, row, count) for row in 1.0 * (low != high) + ~nested]
     rest = np.argmin(np.where(links.allowed, breadth, np.inf), axis=0)
-    is_unit = links.allowed & (np.arange(4)[:, None] != rest) & (links.cell_of == np.arange(count))
-    unit_cell, unit_state = np.nonzero(is_unit.T)
+    is_unit = links.allowed & (np.arange(4)[:, None] != rest) & (links.gate_of == np.arange(count))
+    unit_gate, unit_state = np.nonzero(is_unit.T)
     number = np.zeros((4, count), np.int64)
-    number[unit_state, unit_cell] = np.arange(len(unit_cell))
+    number[unit_state, unit_gate] = np.arange(len(unit_gate))
 
-    floor, ceiling = low[rest[cell], every], high[rest[cell], every]
+    floor, ceiling = low[rest[gate], every], high[rest[gate], every]
     above, below = allowed & (high > ceiling), allowed & (low < floor)
-    inside = np.bincount(cell, ~nested[rest[cell], every], count) == 0
+    inside = np.bincount(gate, ~nested[rest[gate], every], count) == 0
     simple = inside & (is_unit.sum(axis=0) <= 1)
     # A group is on when any member is, so turning it on must ask nothing of the others.
-    grouped = np.bincount(cell, minlength=count)[cell] > 1
-    unclear = (above.sum(axis=0) > 1) | (below.sum(axis=0) > 1) | (grouped & ~simple[cell])
-    keep_boolean(booleans, cell[unclear])
+    grouped = np.bincount(gate, minlength=count)[gate] > 1
+    unclear = (above.sum(axis=0) > 1) | (below.sum(axis=0) > 1) | (grouped & ~simple[gate])
+    keep_boolean(booleans, gate[unclear])
 
-    parts, rigid = [], np.zeros(len(unit_cell), bool)
+    parts, rigid = [], np.zeros(len(unit_gate), bool)
     for side, beyond, anchor, near in ((1, above, ceiling, low), (-1, below, floor, high)):
         link, state = np.nonzero(beyond.T)
         size = np.maximum(side * (near[state, link] - anchor[link]), 0.0)
-        unit = number[state, cell[link]]
+        unit = number[state, gate[link]]
         parts.append((links.column[link], anchor[link], np.full(len(link), side), unit, size))
         rigid[unit[size > 0]] = True
     *entries, sizes = joined(parts)
 
-    at_rest = links.values[rest[links.cell_of], np.arange(count)]
-    moves = (links.values - at_rest) * is_unit[:, links.cell_of]
+    at_rest = links.values[rest[links.gate_of], np.arange(count)]
+    moves = (links.values - at_rest) * is_unit[:, links.gate_of]
     state, boolean = np.nonzero(moves)
-    places = (boolean, number[state, links.cell_of[boolean]])
-    change = sp.csr_array((moves[state, boolean], places), shape=(count, len(unit_cell)))
-    return _Units(at_rest, change, unit_cell, Entries(*entries), sizes, rigid, simple[unit_cell])
+    places = (boolean, number[state, links.gate_of[boolean]])
+    change = sp.csr_array((moves[state, boolean], places), shape=(count, len(unit_gate)))
+    return _Units(at_rest, change, unit_gate, Entries(*entries), sizes, rigid, simple[unit_gate])
 
 
 def _binding(limits: Rows) -> Rows:

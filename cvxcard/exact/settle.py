@@ -16,7 +16,7 @@ from cvxcard.model.model import Model
 from cvxcard.model.rules import Rules
 from cvxcard.model.scaling import Scaling
 from cvxcard.running.run import Run, Unsuited
-from cvxcard.subproblems.branch_and_cut import Limits, branch_and_cut
+from cvxcard.subproblems.branch_and_cut import Stopping, branch_and_cut
 
 _TINY = 1024  # maximal supports; up to here a tree is about as quick as a search
 _COUNTLESS = 100  # bits; counts stop there, so that they fit a float
@@ -103,9 +103,9 @@ def _ask_highs(run: Run) -> None:
     program, sizes, integer = rewriting.program, rewriting.sizes, rewriting.integer
     units = Scaling(sizes, row_units(program.rows, sizes, integer), np.zeros(0), 1.0)
     run.check_time(grace=True)
-    limits = Limits(0.0, _RESCUE_WORK * run.options.effort, run.solver.deadline, thorough=True)
+    stopping = Stopping(0.0, _RESCUE_WORK * run.options.effort, run.solver.deadline, thorough=True)
     flat = replace(program, linear=np.zeros(program.size), constant=0.0, units=units)
-    answer = branch_and_cut(flat, integer, None, limits)
+    answer = branch_and_cut(flat, integer, None, stopping)
     if answer.z is not None:
         run.offer(rewriting.support(answer.z), whole=answer.z[: model.program.size])
     else:

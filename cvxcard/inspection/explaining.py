@@ -14,8 +14,8 @@ from cvxcard.errors import ModelError
 from cvxcard.running.summary import summarise
 from cvxcard.strategies.methods import every_algorithm
 
-_WIDTH = 88
-_MOST_QUOTED = 6
+_WIDTH = 88  # characters: the text fits a notebook's cell
+_MOST_QUOTED = 6  # rules; a model that is built in a loop may have hundreds
 
 
 class Explanation(str):

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from cvxcard.utilities.arrays import Floats, dense
 
+# Of a diagonal entry, for each column: what data in double or in single precision may be off by.
 _DOUBLE_ROUNDING = 1e-11
 _SINGLE_ROUNDING = 2e-7
 _LARGEST_EXCUSE = 0.2  # of the mean diagonal entry: a larger defect is not put down to rounding

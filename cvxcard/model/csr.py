@@ -1,4 +1,4 @@
-"""Small helpers for CSR matrices."""
+"""Reading and placing the entries of CSR matrices, faster than SciPy's own indexing."""
 
 from __future__ import annotations
 

@@ -17,8 +17,8 @@ from cvxcard.utilities.arrays import Floats, Ints, dense, padded
 
 # A Gram matrix is formed once if that takes fewer multiplications than this.
 _CHEAP_GRAM = 5e7
-_WIDEST_GRAM = 2000
-_WIDEST_SPARSE_GRAM = 500
+_WIDEST_GRAM = 2000  # columns; it then takes 32 MB
+_WIDEST_SPARSE_GRAM = 500  # a sparse factor is cheap to use as it is
 _NEARLY_FULL = 0.4  # the share of nonzeros from which dense products are faster, and no larger
 
 

@@ -45,7 +45,7 @@ class Perspective(NamedTuple):
 
 
 class Neighbour(NamedTuple):
-    """What a sweep has found nearby, for a model of the same shape."""
+    """What a sweep, or the last solve, has found for a model of the same shape."""
 
     z: Floats
     relaxation: Solution | None
@@ -88,7 +88,7 @@ class Run:
     def aside(
         self, model: Model, share: float = 1.0, until: Callable[[Step], bool] | None = None
     ) -> Run:
-        """A silent run on a helper model, with a share of the time that is left."""
+        """A silent run on another model, with a share of the time that is left."""
         options = replace(self.options, verbose=False, callback=until)
         side = Run(model, options, self.started, choice=self.choice)
         side.deadline = time.perf_counter() + share * self.seconds_left()

@@ -1,1 +1,1 @@
-"""The heuristics: a folder for each engine, and two for what they share. Internal."""
+"""The heuristics: a folder for each engine. They share `tableau`, `walks` and `cores`. Internal."""

@@ -23,7 +23,7 @@ from cvxcard.search.charges.share_tree import prove_charged, search_charged
 from cvxcard.search.charges.shares import at_one_share, has_one_charge
 from cvxcard.search.determinants.determinant_search import has_determinant, search_determinant
 from cvxcard.search.factors.factor_search import has_factors, search_factors
-from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_linear
+from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_uncurved
 from cvxcard.search.groups.group_search import is_grouped, search_groups
 from cvxcard.search.integers.relax_and_round import search_integers
 from cvxcard.search.linear.fix_and_solve import search_with_highs, suits_highs
@@ -144,7 +144,7 @@ STRATEGIES = (
     Strategy(
         "search",
         lambda model: fits_tableau(model) and not is_curved(model),
-        search_linear,
+        search_uncurved,
         "a swap search from the relaxation, which solves each support by updating the last",
     ),
     Strategy(

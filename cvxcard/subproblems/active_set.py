@@ -16,9 +16,12 @@ from cvxcard.model.solution import Guess, Solution
 from cvxcard.subproblems.convex import convexifying_shift
 from cvxcard.utilities.arrays import Floats, Ints
 
-_REGULARISATION = 1e-11
-_PRIMAL_TOLERANCE = 1e-12
-_DUAL_TOLERANCE = 1e-10
+# In scaled units.
+_REGULARISATION = 1e-11  # keeps a singular system solvable; refinement removes its error
+_PRIMAL_TOLERANCE = 1e-12  # of the largest entry: rounding, far inside the check of a point
+_DUAL_TOLERANCE = 1e-10  # of the largest slope: a smaller pull inward frees nothing
+_NEAR = 1e-4  # a guess that is farther from a bound is not taken to lie on it
+_DIVERGED = 1e9  # an entry this large has run off along a flat direction
 
 
 def solve_active_set(
@@ -65,7 +68,7 @@ def solve_active_set(
         dual = _DUAL_TOLERANCE * max(
             1.0, np.abs(gradient[free] * sizes[free] * worth).max(initial=0)
         )
-        if not reach < 1e9:
+        if not reach < _DIVERGED:
             break
         new_side, wrong = _revised(side, x, low, high, slope, primal, dual)
         new_row_side, _ = _revised(row_side, activity, least, most, y, primal, dual)
@@ -98,8 +101,8 @@ def solve_active_set(
 
 def _sides(values: Floats, low: Floats, high: Floats, duals: Floats) -> Ints:
     """-1 or 1 where a value is held at its lower or upper end; 0 where it is free."""
-    at_low = (values - low <= np.maximum(duals, 0)) & (values - low <= 1e-4)
-    at_high = (high - values <= np.maximum(-duals, 0)) & (high - values <= 1e-4)
+    at_low = (values - low <= np.maximum(duals, 0)) & (values - low <= _NEAR)
+    at_high = (high - values <= np.maximum(-duals, 0)) & (high - values <= _NEAR)
     return np.where(at_low | (low == high), -1, at_high.astype(np.int64))
 
 

@@ -50,7 +50,9 @@ _TRIAL = 0.2  # of the work; before that, a tree's progress says little
 _ROOT_CHECKS = 25  # HiGHS looks at its limits about this often before it branches
 
 
-class Limits(NamedTuple):
+class Stopping(NamedTuple):
+    """When HiGHS is to stop."""
+
     gap: float
     work: float  # for the nodes
     deadline: float
@@ -75,7 +77,7 @@ def branch_and_cut(
     program: Program,
     integer: Bools,
     start: Floats | None,
-    limits: Limits,
+    stopping: Stopping,
 ) -> Branched:
     """Minimise the linear cost under the bounds and rows, with `integer` columns whole.
 
@@ -86,25 +88,25 @@ def branch_and_cut(
     if not len(free):
         holds = program.violation(z) <= _FEASIBILITY
         return Branched(z, program.cost(z), True) if holds else Branched(None, math.inf, True)
-    if (seconds := limits.deadline - time.perf_counter()) <= 0:
+    if (seconds := stopping.deadline - time.perf_counter()) <= 0:
         return Branched(None, -math.inf, False)
     small, integer = _on_columns(program, free, z), integer[free]
     sizes, worth = small.scaling.columns, small.scaling.cost
     long_rows = np.sum(np.minimum(np.diff(small.rows.indptr) / _LONG_ROW, 1.0) ** 2)
     presolve = "off" if long_rows > _MOST_LONG_ROWS else "choose"
-    options = _OPTIONS | ({} if limits.thorough else _UNLESS_THOROUGH)
-    options["mip_allow_restart"] = limits.must_close  # it speeds a proof, and only delays a point
+    options = _OPTIONS | ({} if stopping.thorough else _UNLESS_THOROUGH)
+    options["mip_allow_restart"] = stopping.must_close  # it speeds a proof, and only delays a point
     highs = load_highs(
-        small, integer, mip_rel_gap=limits.gap, time_limit=seconds, presolve=presolve, **options
+        small, integer, mip_rel_gap=stopping.gap, time_limit=seconds, presolve=presolve, **options
     )
     if start is not None:
         highs.setSolution(len(free), np.arange(len(free), dtype=np.int32), start[free] / sizes)
-    watch = _Watch(small, limits)
+    watch = _Watch(small, stopping)
     highs.cbMipInterrupt.subscribe(watch.check)
     highs.cbMipImprovingSolution.subscribe(watch.take)
 
     bound, status = -math.inf, ""
-    if finish_by(limits.deadline + LATE, highs.run, watch.abandoned.set) is not None:
+    if finish_by(stopping.deadline + LATE, highs.run, watch.abandoned.set) is not None:
         info, status = highs.getInfo(), highs.getModelStatus().name
         if info.primal_solution_status == _FEASIBLE:
             watch.best = np.array(highs.getSolution().col_value)
@@ -126,8 +128,8 @@ def branch_and_cut(
 class _Watch:
     """Counts HiGHS's work from its calls back, which come at the same points in every run."""
 
-    def __init__(self, program: Program, limits: Limits) -> None:
-        self._limits, self._root = limits, root_work(program)
+    def __init__(self, program: Program, stopping: Stopping) -> None:
+        self._stopping, self._root = stopping, root_work(program)
         self._node = _NODE + _NODE_ENTRY * program.rows.nnz
         self._pivot, self._first_gap, self._checks = pivot_work(program), math.inf, 0
         self.nodes = self.pivots = 0
@@ -148,11 +150,11 @@ class _Watch:
         state = event.data_out
         self.nodes, self.bound = state.mip_node_count, state.mip_dual_bound
         self._checks += self.nodes == 0
-        spent, gap = self.nodes * self._node / self._limits.work, state.mip_gap
+        spent, gap = self.nodes * self._node / self._stopping.work, state.mip_gap
         if self.nodes == 0 or self._first_gap == math.inf:
             self._first_gap = gap
         # A tree closes its gap ever more slowly, so one that lags this far never will.
-        lags = self._limits.must_close and spent > _TRIAL and gap > (1 - spent) * self._first_gap
+        lags = self._stopping.must_close and spent > _TRIAL and gap > (1 - spent) * self._first_gap
         event.data_in.user_interrupt = spent > 1 or lags or self.abandoned.is_set()
 
 

@@ -65,15 +65,15 @@ class Grid:
     def setting(self, point: int) -> dict[str, Any]:
         return {p.name(): v for p, v in zip(self.parameters, self.values[point], strict=True)}
 
-    def blocks(self, size: int) -> list[Ints]:
+    def tiles(self, size: int) -> list[Ints]:
         """Tiles of about `size` points. Down each column, a tile follows the longest axis."""
         length = max(self.shape)
         table = np.moveaxis(self._numbers, self.shape.index(length), 0).reshape(length, -1)
         strips = np.array_split(table, -(-table.shape[1] // max(1, isqrt(size) // 2)), axis=1)
         return [
-            block
+            tile
             for strip in strips
-            for block in np.array_split(strip, min(length, -(-strip.size // size)))
+            for tile in np.array_split(strip, min(length, -(-strip.size // size)))
         ]
 
     def neighbours(self) -> list[list[int]]:

@@ -24,12 +24,12 @@ from cvxcard.strategies.auto import Auto
 from cvxcard.strategies.methods import choose_algorithm
 from cvxcard.sweeping.grid import Grid
 from cvxcard.sweeping.sharing import SharingParser
-from cvxcard.sweeping.tiles import block_size, exchange, solve_block
+from cvxcard.sweeping.tiles import exchange, solve_tile, tile_size
 from cvxcard.utilities.arrays import Ints
 from cvxcard.utilities.optional import require
 from cvxcard.utilities.tables import Table, cell_for, shortened
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # a shorter sweep needs no progress bar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,8 +139,8 @@ def sweep(
             parsed.append(parser.parse())
         models = [item.model for item in parsed]
         settings = for_search(settings, parsed[0], algorithm)
-        runs = _run_blocks(
-            models, points.blocks(block_size(models[0])), algorithm, settings, n_jobs, progress
+        runs = _run_tiles(
+            models, points.tiles(tile_size(models[0])), algorithm, settings, n_jobs, progress
         )
         exchange(runs, points.neighbours(), isinstance(algorithm, Auto))
         results = []
@@ -151,9 +151,9 @@ def sweep(
     return Sweep(points.shape, tuple(map(points.setting, range(len(results)))), tuple(results))
 
 
-def _run_blocks(
+def _run_tiles(
     models: list[Model],
-    blocks: list[Ints],
+    tiles: list[Ints],
     algorithm: Algorithm,
     options: Options,
     n_jobs: int | None,
@@ -166,18 +166,18 @@ def _run_blocks(
     delay = _QUIET_SECONDS if progress is None else 0
     runs: dict[int, Run] = {}
     tasks = [
-        ([models[point] for point in block.flat], block.shape[1], algorithm, options)
-        for block in blocks
+        ([models[point] for point in tile.flat], tile.shape[1], algorithm, options)
+        for tile in tiles
     ]
     with tqdm(total=len(models), disable=progress is False, delay=delay, unit="solve") as bar:
         alone = joblib.effective_n_jobs(n_jobs) == 1
         done = (
-            (solve_block(*task, bar.update) for task in tasks) if alone else _farmed(tasks, n_jobs)
+            (solve_tile(*task, bar.update) for task in tasks) if alone else _farmed(tasks, n_jobs)
         )
         try:
-            for block, found in zip(blocks, done, strict=True):
-                runs.update(zip(block.ravel().tolist(), found, strict=False))
-                bar.update(0 if alone else block.size)
+            for tile, found in zip(tiles, done, strict=True):
+                runs.update(zip(tile.ravel().tolist(), found, strict=False))
+                bar.update(0 if alone else tile.size)
                 if found[-1].interrupted:
                     break
         except KeyboardInterrupt:
@@ -194,4 +194,4 @@ def _farmed(tasks: list[Any], n_jobs: int | None) -> Iterator[list[Run]]:
         parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # this backend returns only when all is done
         parallel = joblib.Parallel(n_jobs)
-    return iter(parallel(joblib.delayed(solve_block)(*task) for task in tasks))
+    return iter(parallel(joblib.delayed(solve_tile)(*task) for task in tasks))

@@ -16,16 +16,16 @@ from cvxcard.running.run import Neighbour, Run
 from cvxcard.search.quadratic.swap_search import is_quadratic
 from cvxcard.solving import execute
 
-_BLOCK_ENTRIES = 6e6  # of all the programs in a block: some tenths of a second of work
+_TILE_ENTRIES = 6e6  # of all the programs in a tile: some tenths of a second of work
 
 
-def block_size(model: Model) -> int:
+def tile_size(model: Model) -> int:
     """Cheap points gain most from their neighbours, and dear ones from more workers."""
     cheap = is_quadratic(model)
-    return int(np.clip(_BLOCK_ENTRIES / (model.program.entries + 1e4), 4, 100)) if cheap else 4
+    return int(np.clip(_TILE_ENTRIES / (model.program.entries + 1e4), 4, 100)) if cheap else 4
 
 
-def solve_block(
+def solve_tile(
     models: list[Model],
     width: int,
     algorithm: Algorithm,

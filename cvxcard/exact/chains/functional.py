@@ -30,7 +30,7 @@ from cvxcard.utilities.compiled import inner, kernel
 START, LOWEST_AT, LOWEST = range(TERM_FIELDS, TERM_FIELDS + 3)
 ARC_FIELDS = LOWEST + 1
 _NEWTON_STEPS = 800  # an exponential is descended by about one unit a step, at the worst
-_ROOT_TOLERANCE = 1e-13
+_ROOT_TOLERANCE = 1e-13  # relative; a few hundred times the rounding of a cost
 
 
 class Entrances(NamedTuple):

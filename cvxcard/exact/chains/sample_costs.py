@@ -25,7 +25,7 @@ _BENDS = {
 # A run of zero counts has no best level. It gets this one, whose cost differs only by rounding.
 _DOMAINS = {EXPONENTIAL: (-60.0, 700.0), NEGATIVE_LOG: (1e-100, np.inf), LOGISTIC: (-60.0, 60.0)}
 _MOST_OFFSET = 25  # in an exponent; a larger one would bring the cut-off levels into play
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative; of the sums of weights and of slopes
 
 
 class _Entries(NamedTuple):

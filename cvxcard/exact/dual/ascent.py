@@ -31,7 +31,7 @@ class Scales(NamedTuple):
     """The units of one model's dual problem."""
 
     cost: float  # roughly what one nonzero is worth
-    bending: float  # the part of that which the couplings' curvature accounts for
+    coupled_cost: float  # the part of that which the couplings' curvature accounts for
     stiffness: Floats  # by column: the Lagrangian's curvature, or a stand-in if it has none
     multipliers: Floats  # by function: a change that moves one nonzero in or out
 
@@ -137,7 +137,7 @@ def _newton_step(
 def _response(problem: Lagrangian, smoothing: Smoothing, reply: Reply, loads: Floats) -> _Response:
     """A column responds by moving within its pieces, and by shifting its shares between them."""
     minima, on = reply.minima, reply.group_shares
-    within = moving_freely(problem, reply) / (problem.diagonal(reply.y) + smoothing.springs)
+    within = moving_freely(problem, reply) / (problem.diagonal(reply.y) + smoothing.proximal)
     slopes = problem.load_slopes(minima.wish)
     own, cross = within.copy(), (slopes * within).T
     between = slopes @ cross

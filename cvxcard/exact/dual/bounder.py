@@ -20,9 +20,9 @@ from cvxcard.exact.dual.separation import Choices, Separation, Split
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-_WEIGHT = 0.2  # of the bending, on the shares: more takes more rounds, less more steps
+_WEIGHT = 0.2  # of the coupled cost, on the shares: more takes more rounds, less more steps
 _LIGHTER = 0.3  # each round's weight over the last one's
-_SPRING = 1e-2  # of its stiffness, for a column without a diagonal: as for the weight
+_PROXIMAL = 1e-2  # of its stiffness, for a column without a diagonal: as for the weight
 _NO_CURVATURE = 1e-9  # of the stiffness: a diagonal this small counts as none
 _WEAKER = 0.3  # each pass's extra ridge over the last one's
 _WEAK = 0.5  # a diagonal above this share of its goal is not worth a pass of its own
@@ -102,7 +102,9 @@ class Bounder:
     def first_iterate(self, choices: Choices, care: Care) -> Iterate:
         problem, y, z = self._problem, self._y.copy(), self.separation.near
         ridge = _extra_ridge(problem, y, self._scales, care.ridge)
-        charge_limits(self.separation, choices, y, ridge + _springs(problem, y, self._scales))
+        charge_limits(
+            self.separation, choices, y, ridge + _proximal_weights(problem, y, self._scales)
+        )
         layer = np.zeros(problem.size, np.int64)
         layer[self.separation.rules.columns] = self._support
         used = np.flatnonzero((layer > 0) | (z != 0))
@@ -148,7 +150,7 @@ class Bounder:
         part, choices = self._problem.restricted(columns), choices.restricted(columns)
         scales = self._scales._replace(stiffness=self._scales.stiffness[columns])
         cutoff, ridge = run.cutoff, ridge[columns]
-        weight = _WEIGHT * scales.bending
+        weight = _WEIGHT * scales.coupled_cost
         slack = care.accuracy * (run.cost - cutoff) * _OF_THE_GAP
         widest = np.argmax(part.high - part.low, axis=0), np.arange(len(columns))
 
@@ -163,10 +165,10 @@ class Bounder:
         for turn in range(1 if ridge.any() else care.rounds):
             for _, term in part.couplings if turn else ():
                 term.recentre(iterate.v)
-            last_step, springs = self._steps - _STEPS, _springs(part, iterate.y, scales)
-            centre = iterate.centre * springs / (springs + ridge)
+            last_step, proximal = self._steps - _STEPS, _proximal_weights(part, iterate.y, scales)
+            centre = iterate.centre * proximal / (proximal + ridge)
             smoothing = Smoothing(
-                weight, iterate.shares, iterate.group_shares, springs + ridge, centre
+                weight, iterate.shares, iterate.group_shares, proximal + ridge, centre
             )
             reply = ascend(part, choices, smoothing, scales, (iterate.v, iterate.y), is_enough)
             v, y = _levelled(part, reply, scales)
@@ -213,9 +215,9 @@ class Bounder:
         return np.flatnonzero(wanted | touched[self._problem.group])
 
 
-def _springs(problem: Lagrangian, y: Floats, scales: Scales) -> Floats:
+def _proximal_weights(problem: Lagrangian, y: Floats, scales: Scales) -> Floats:
     bare = problem.diagonal(y) <= _NO_CURVATURE * scales.stiffness
-    return np.where(bare, _SPRING, _NO_CURVATURE**2) * scales.stiffness
+    return np.where(bare, _PROXIMAL, _NO_CURVATURE**2) * scales.stiffness
 
 
 def _extra_ridge(problem: Lagrangian, y: Floats, scales: Scales, share: float) -> Floats:

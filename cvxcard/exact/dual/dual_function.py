@@ -32,7 +32,7 @@ class Smoothing(NamedTuple):
     weight: float  # on each share
     shares: Floats  # pieces x columns
     group_shares: Floats
-    springs: Floats  # by column: the weight on its value, within a piece that is no point
+    proximal: Floats  # by column: the weight on its value, within a piece that is no point
     centre: Floats
 
 
@@ -73,13 +73,13 @@ def dual_bound(
 def smoothed_dual(
     problem: Lagrangian, choices: Choices, smoothing: Smoothing, v: Floats, y: Floats
 ) -> Reply:
-    weight, springs = smoothing.weight, smoothing.springs
+    weight, proximal = smoothing.weight, smoothing.proximal
     tangents = problem.tangents(v)
-    minima = problem.minima(y, y @ tangents.slopes - springs * smoothing.centre, springs)
+    minima = problem.minima(y, y @ tangents.slopes - proximal * smoothing.centre, proximal)
     pulled = smoothing.centre**2 - (minima.at - smoothing.centre) ** 2 * (
         problem.low == problem.high
     )
-    values = minima.values + springs * pulled / 2
+    values = minima.values + proximal * pulled / 2
     shares = _onto_simplex(np.where(choices.allowed, smoothing.shares - values / weight, -np.inf))
     columns = (shares * values + weight / 2 * (shares - smoothing.shares) ** 2).sum(axis=0)
     on = problem.by_group(columns) + problem.group_charges(y)

@@ -12,7 +12,7 @@ from cvxcard.utilities.arrays import Floats, Ints
 _TOUCHING = 1e-6  # of the sizes involved: a point this near a side or a kink is on it
 _SLACK_CAP = 0.1  # of the cost's slope over the cap's: enough to give the columns a diagonal
 _COUPLED_WORTH = 0.1  # of the couplings' curvature counts toward what a nonzero is worth
-_LEAST_BENDING = 1e-2  # of that worth, where only the constraints tie columns together
+_LEAST_COUPLED = 1e-2  # of that worth, where only the constraints tie columns together
 
 
 def multipliers_at(separation: Separation, support: Ints, sizes: Floats) -> Floats:
@@ -53,7 +53,7 @@ def scales_at(separation: Separation, y: Floats, sizes: Floats, typical_cost: fl
     coupled = sum((y[r] * term.diagonal(z) for r, term in problem.couplings), np.zeros(len(z)))
     price = max(np.abs(problem.counts[0]).max(), np.abs(problem.group_counts[0]).max())
     cost = _typical_nonzero(separation, own + _COUPLED_WORTH * coupled) or price or typical_cost
-    bending = max(_typical_nonzero(separation, coupled), _LEAST_BENDING * cost)
+    coupled_cost = max(_typical_nonzero(separation, coupled), _LEAST_COUPLED * cost)
     stiffness = np.where(own + coupled > 0, own + coupled, cost / sizes**2)
 
     moves = np.abs(problem.tangents(z).slopes + problem.load_slopes(z)) * np.sqrt(cost / stiffness)
@@ -61,7 +61,7 @@ def scales_at(separation: Separation, y: Floats, sizes: Floats, typical_cost: fl
     limits = separation.limits
     loads[limits] = np.abs(problem.counts[limits]).max(axis=(1, 2), initial=0.0)
     loads[limits] += np.abs(problem.group_counts[limits]).max(axis=1, initial=0.0)
-    return Scales(cost, bending, stiffness, cost / np.where(loads > 0, loads, 1.0))
+    return Scales(cost, coupled_cost, stiffness, cost / np.where(loads > 0, loads, 1.0))
 
 
 def _typical_nonzero(separation: Separation, curvature: Floats) -> float:

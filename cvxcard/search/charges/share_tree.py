@@ -1,8 +1,8 @@
 """Splits a constraint between its counts and its convex terms, so that the fast engines apply.
 
 First the counts pay the constraint's multiplier as a price, which serves many small fees. For a
-few large ones, a tree narrows the range of their
-share: see `within_share`. With proofs at its nodes, the tree is a proof.
+few large ones, a tree narrows the range of their share: see `within_share`. With proofs at its
+nodes, the tree is a proof.
 """
 
 from __future__ import annotations

@@ -24,6 +24,7 @@ from cvxcard.search.tableau.tableau import Tableau
 from cvxcard.utilities.arrays import Floats, Ints
 
 _FLAT = 1e-9  # of the typical curvature: a column with less is given units as if it had this much
+_FAR = 1e6  # times a typical move: a bound that never binds
 
 
 class Expansion(NamedTuple):
@@ -152,7 +153,7 @@ def _program(rules: Rules, expansion: Expansion, slope: Floats) -> Program:
         sizes, 1 / np.where(largest > 0, largest, 1.0), np.zeros(0), 1 / expansion.stake
     )
     # With bounds, the tableau carries the uncounted columns, which is quicker than eliminating few.
-    every, far = np.arange(size), 1e6 * sizes
+    every, far = np.arange(size), _FAR * sizes
     return Program(
         Hessian.of_array(hessian),
         expansion.gradient + slope - hessian @ z,

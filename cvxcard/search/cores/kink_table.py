@@ -10,6 +10,8 @@ from cvxcard.model.kinks import Kinks, PricedKinks, turns_of
 from cvxcard.search.cores.sides import Sides
 from cvxcard.utilities.arrays import Floats, Ints
 
+MOST_KINKS = 8  # for each column, on average: every evaluation loops over the rows of the table
+
 
 class KinkTable(NamedTuple):
     """The kinks by column. `weights[0]` is for the cost, and the others for the budgets."""

@@ -15,7 +15,10 @@ from cvxcard.search.walks.paths import Score
 from cvxcard.search.walks.walk import Start, Visit, walk
 from cvxcard.utilities.arrays import Ints
 
+SOLVE_EXPONENT = 0.7  # budgets grow as this power of the entries, as convex solves here do
 _GAIN = 1e-7  # of the cost: a smaller improvement is rounding
+_RELIEF = 1e-3  # of a violation: a smaller fall is no progress
+_TURNS = 5  # under a time limit, exact solves take turns with this many times as much searching
 _ATTEMPTS = 6  # further cores around an infeasible point, before it is given up
 _WITHOUT_A_POINT = 4  # times the budget: what comes next is far slower
 _WALK = 200  # units of work, for the calls around a walk
@@ -164,8 +167,9 @@ class Recentring:
         run = self._run
         if fit.score.violation:
             return
-        # Under a time limit, exact solves take turns with five times as much searching.
-        is_due = run.options.time_limit and self.work - self._offered_at >= 5 * self._offer_work
+        is_due = (
+            run.options.time_limit and self.work - self._offered_at >= _TURNS * self._offer_work
+        )
         if is_due or fit.score.cost - run.bound <= run.options.gap * abs(fit.score.cost):
             self._offer_best()
             run.record_best()
@@ -192,5 +196,5 @@ class Recentring:
 
 def _beats(one: Fit, other: Fit) -> bool:
     if one.score.violation or other.score.violation:
-        return one.score.violation < (1 - 1e-3) * other.score.violation
+        return one.score.violation < (1 - _RELIEF) * other.score.violation
     return one.score.cost < other.score.cost - _GAIN * abs(other.score.cost)

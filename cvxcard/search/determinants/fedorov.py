@@ -19,7 +19,7 @@ _RIDGE = 1e-7  # of the candidates' mean product, so that too few of them still 
 _STAY_OUT, _STAY_IN = 12, 3  # steps, at the most, for which an exchange may not be undone
 _PATIENCE = 100  # steps without gain, after which part of the best choice is thrown out
 _KICKED = 0.5  # the share that is then replaced at random
-_TIE = 1e-9
+_TIE = 1e-9  # costs that differ by less are the same
 _STEP, _PRODUCTS_FOR_A_UNIT, _PAIRS_FOR_A_UNIT = 60, 10_000, 100  # units of work
 
 

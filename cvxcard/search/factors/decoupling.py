@@ -21,7 +21,7 @@ _SLACK_CAP = 1e-4  # of its first multiplier: the least that a cap is given
 _LEAST_CURVATURE = 1e-7  # of the typical one: stands in for a column's own where it has none
 
 
-class Prices(NamedTuple):
+class Places(NamedTuple):
     """Where each kind of multiplier lies among all."""
 
     budgets: slice
@@ -67,7 +67,7 @@ class Decoupling:
         owner = np.repeat(np.arange(len(factors)), [len(factor) for factor in factors])
         self.diagonals = np.array([hessian.separable for hessian in hessians])
         first_caps = self._first_caps()
-        self.prices = Prices(
+        self.places = Places(
             slice(land.sides.budgets),
             slice(functions),
             slice(functions - len(caps), functions),
@@ -80,7 +80,7 @@ class Decoupling:
         self.effect = np.vstack([land.slopes[1:], np.zeros((limits, len(land.origin))), *factors])
         self._kinks = land.kinks._replace(at=land.kinks.at - land.origin)
         self.first = np.zeros(len(self.effect))
-        self.first[self.prices.caps] = first_caps
+        self.first[self.places.caps] = first_caps
         curvature = np.append(1.0, first_caps) @ self.diagonals * land.sizes**2
         typical = np.median(curvature[rules.columns])
         self._padding = np.where(curvature > 0, 0.0, _LEAST_CURVATURE * typical / land.sizes**2)
@@ -88,7 +88,7 @@ class Decoupling:
     def levels(self, with_limits: bool) -> Floats:
         """The value of each multiplier's row at the origin, before any load."""
         limits = -self._limits if with_limits else np.full(len(self._limits), -1.0)
-        return np.concatenate([self.land.levels[1:], limits, np.zeros(len(self.prices.owner))])
+        return np.concatenate([self.land.levels[1:], limits, np.zeros(len(self.places.owner))])
 
     def within(self, slots: Ints, low: Floats, high: Floats) -> Columns:
         """These counted columns, each in one range, and the uncounted ones."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from cvxcard.search.factors.decoupling import Columns, Prices
+from cvxcard.search.factors.decoupling import Columns, Places
 from cvxcard.utilities.arrays import Floats
 
 _MINOR = 0.02  # of the mean share: pieces below it are left out of the Hessian, which loses as much
@@ -34,8 +34,8 @@ class Response(NamedTuple):
 
 
 class Dual:
-    def __init__(self, prices: Prices, columns: Columns, levels: Floats) -> None:
-        self._prices, self.columns, self._levels = prices, columns, levels
+    def __init__(self, places: Places, columns: Columns, levels: Floats) -> None:
+        self._places, self.columns, self._levels = places, columns, levels
         self.temperature = 0.0
         self.work = 0.0
         self.has_converged = False  # in the last call of `maximise`
@@ -43,8 +43,8 @@ class Dual:
 
     def respond(self, multipliers: Floats, worth: float = 1.0) -> Response:
         """The cost, without its value at the origin, has the weight `worth`."""
-        prices, columns = self._prices, self.columns
-        weights = np.append(worth, multipliers[prices.caps])
+        places, columns = self._places, self.columns
+        weights = np.append(worth, multipliers[places.caps])
         curvature = weights @ columns.diagonals + columns.padding
         slope = worth * columns.slope + multipliers @ columns.effect
         kinks = columns.kinks.priced(multipliers, worth)
@@ -53,32 +53,32 @@ class Dual:
         if len(kinks.at):
             scores += kinks.value(x) - (kinks.rise * self._at_origin).sum(axis=0)
         if len(x) > 1:
-            scores += np.einsum("l,lpj->pj", multipliers[prices.limits], columns.load)
+            scores += np.einsum("l,lpj->pj", multipliers[places.limits], columns.load)
         best = scores.min(axis=0)
         shares = np.ones(x.shape)
         if self.temperature:
             shares = np.exp(np.maximum((best - scores) / self.temperature, -50.0))
             total = shares.sum(axis=0)
             best, shares = best - self.temperature * np.log(total), shares / total
-        factors = multipliers[prices.factors]
+        factors = multipliers[places.factors]
         value = best.sum() + multipliers @ self._levels
-        value -= factors @ (factors / (weights[prices.owner] + 1e-300)) / 2
+        value -= factors @ (factors / (weights[places.owner] + 1e-300)) / 2
         self.work += 40 + x.size * (0.03 + len(multipliers) / 3000)
         return Response(multipliers, float(value), x, scores, shares, slope, curvature)
 
     def gradient(self, response: Response) -> Floats:
         """By how much each multiplier's row is exceeded."""
-        prices, columns, x, shares = self._prices, self.columns, response.x, response.shares
+        places, columns, x, shares = self._places, self.columns, response.x, response.shares
         gradient = self._levels + columns.effect @ (shares * x).sum(axis=0)
         for at, weights, before in zip(
             columns.kinks.at, columns.kinks.weights[1:].swapaxes(0, 1), self._at_origin, strict=True
         ):
-            gradient[prices.budgets] += weights @ ((shares * np.maximum(x - at, 0)).sum(0) - before)
-        gradient[prices.caps] += columns.diagonals[1:] @ (shares * x * x).sum(axis=0) / 2
-        gradient[prices.limits] += np.einsum("lpj,pj->l", columns.load, shares)
+            gradient[places.budgets] += weights @ ((shares * np.maximum(x - at, 0)).sum(0) - before)
+        gradient[places.caps] += columns.diagonals[1:] @ (shares * x * x).sum(axis=0) / 2
+        gradient[places.limits] += np.einsum("lpj,pj->l", columns.load, shares)
         exposures, owners = self._exposures(response.multipliers)
-        gradient[prices.factors] -= exposures
-        gradient[prices.caps] += owners @ exposures**2 / 2
+        gradient[places.factors] -= exposures
+        gradient[places.caps] += owners @ exposures**2 / 2
         return gradient
 
     def maximise(
@@ -120,8 +120,8 @@ class Dual:
         self, here: Response, gradient: Floats, hessian: Floats, damping: Floats
     ) -> tuple[Floats, float]:
         """The step, and the rise that it promises."""
-        caps, floor = self._prices.caps, np.where(self._prices.signed, -here.multipliers, -np.inf)
-        least = np.maximum(_CAP_STEP * here.multipliers[caps], self._prices.least_caps)
+        caps, floor = self._places.caps, np.where(self._places.signed, -here.multipliers, -np.inf)
+        least = np.maximum(_CAP_STEP * here.multipliers[caps], self._places.least_caps)
         floor[caps] = np.minimum(least - here.multipliers[caps], 0.0)
         self.work += 100 + len(floor) ** 2 / 50
         step = _newton_step(hessian + np.diag(damping), gradient, floor)
@@ -143,20 +143,20 @@ class Dual:
 
     def _exposures(self, multipliers: Floats) -> tuple[Floats, Floats]:
         """Those that the factors' multipliers stand for; and caps x factors, which has which."""
-        prices = self._prices
-        weights = np.append(1.0, multipliers[prices.caps])
-        owners = np.arange(1, len(weights))[:, None] == prices.owner
-        return multipliers[prices.factors] / weights[prices.owner], owners.astype(float)
+        places = self._places
+        weights = np.append(1.0, multipliers[places.caps])
+        owners = np.arange(1, len(weights))[:, None] == places.owner
+        return multipliers[places.factors] / weights[places.owner], owners.astype(float)
 
     def _hessian(self, response: Response) -> tuple[Floats, Floats]:
         """Minus the Hessian; and its diagonal if no column were held, by which steps are damped."""
-        prices, columns, shares = self._prices, self.columns, response.shares
+        places, columns, shares = self._places, self.columns, response.shares
         ranges = shares * (columns.low < columns.high)
         layer, column = np.nonzero(ranges * ranges.size > _MINOR * ranges.sum())
         x, kinks = response.x[layer, column], columns.kinks.on(column)
         rates = columns.effect.take(column, axis=1)
-        rates[prices.budgets] += (kinks.weights[1:] * (x > kinks.at)).sum(axis=1)
-        rates[prices.caps] += columns.diagonals[1:, column] * x
+        rates[places.budgets] += (kinks.weights[1:] * (x > kinks.at)).sum(axis=1)
+        rates[places.caps] += columns.diagonals[1:, column] * x
         rates *= np.sqrt(shares[layer, column] / response.curvature[column])
         reference = np.einsum("mj,mj->m", rates, rates)
         rates = rates[:, self.is_free(response)[layer, column]]
@@ -165,12 +165,12 @@ class Dual:
             spread = self._spread(response)
             hessian += spread
             reference += spread.diagonal()
-            reference[prices.limits] += 1 / self.temperature
+            reference[places.limits] += 1 / self.temperature
 
         exposures, owners = self._exposures(response.multipliers)
         turns = np.zeros((len(hessian), len(exposures)))
-        turns[prices.caps], turns[prices.factors] = -owners * exposures, np.eye(len(exposures))
-        weights = np.append(1.0, response.multipliers[prices.caps])[prices.owner]
+        turns[places.caps], turns[places.factors] = -owners * exposures, np.eye(len(exposures))
+        weights = np.append(1.0, response.multipliers[places.caps])[places.owner]
         hessian += turns / weights @ turns.T
         self.work += 100 + len(column) * len(hessian) * (1 + len(hessian) / 100) / 150
         reference = np.maximum(reference, hessian.diagonal())
@@ -178,7 +178,7 @@ class Dual:
 
     def _spread(self, response: Response) -> Floats:
         """The covariance, over the choice of pieces, of what the columns add to the rows."""
-        prices, columns = self._prices, self.columns
+        places, columns = self._places, self.columns
         doubt = 1 - response.shares.max(axis=0)
         torn = np.flatnonzero(doubt > _MINOR * doubt.mean())
         x, shares, kinks = response.x[:, torn], response.shares[:, torn], columns.kinks.on(torn)
@@ -192,9 +192,9 @@ class Dual:
 
         added = columns.effect.take(torn, axis=1)[:, None] * contrasts(x)
         beyond = contrasts(np.maximum(x - kinks.at[:, None], 0.0))
-        added[prices.budgets] += np.einsum("bkj,kpj->bpj", kinks.weights[1:], beyond)
-        added[prices.caps] += columns.diagonals[1:, None, torn] * contrasts(x * x / 2)
-        added[prices.limits] += contrasts(columns.load[:, :, torn])
+        added[places.budgets] += np.einsum("bkj,kpj->bpj", kinks.weights[1:], beyond)
+        added[places.caps] += columns.diagonals[1:, None, torn] * contrasts(x * x / 2)
+        added[places.limits] += contrasts(columns.load[:, :, torn])
         added = added.reshape(len(added), -1)
         self.work += added.size * (1 + len(added) / 100) / 100
         return added @ added.T

@@ -17,7 +17,7 @@ def expansion_on(
     parts: Decoupling, columns: Columns, here: Response, centre: Fit, slots: Ints, stake: float
 ) -> Expansion:
     """Caps and budgets act by their multipliers. `here` is the response of all `columns`."""
-    land, prices, multipliers, z = parts.land, parts.prices, centre.multipliers, centre.z
+    land, places, multipliers, z = parts.land, parts.places, centre.multipliers, centre.z
     program, sides, core = land.program, land.sides, columns.numbers[slots]
     lower, upper = land.rules.bounds(centre.support, program.lower, program.upper)
     free = (lower < z) & (z < upper) & ~np.isclose(land.kinks.at, z, 1e-12, 0).any(axis=0)
@@ -28,10 +28,10 @@ def expansion_on(
     plain = np.arange(sides.budgets, len(sides.limit))
     helped = columns.effect[plain[:, None], outside].any(axis=1)
     hard, soft = plain[~helped], plain[helped & (sides.equal[plain] | (multipliers[plain] > 0))]
-    kept = np.append(soft, np.arange(len(multipliers))[prices.factors])
+    kept = np.append(soft, np.arange(len(multipliers))[places.factors])
     root = columns.effect[kept[:, None], outside] / np.sqrt(here.curvature[outside])
     give = root @ root.T
-    weights = np.append(1.0, multipliers[prices.caps])[prices.owner]
+    weights = np.append(1.0, multipliers[places.caps])[places.owner]
     give[np.diag_indices(len(kept))] += np.append(
         _SOFTNESS * give.diagonal()[: len(soft)], 1 / weights
     )

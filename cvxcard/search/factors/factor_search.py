@@ -12,8 +12,9 @@ from cvxcard.model.solution import Guess
 from cvxcard.running.run import Perspective, Run
 from cvxcard.search.cores.core import Core, most_promising
 from cvxcard.search.cores.engine import Fit, Habits, fit_at
+from cvxcard.search.cores.kink_table import MOST_KINKS
 from cvxcard.search.cores.landscape import Landscape
-from cvxcard.search.cores.recentring import Recentring
+from cvxcard.search.cores.recentring import SOLVE_EXPONENT, Recentring
 from cvxcard.search.factors.decoupling import Decoupling, factor_count
 from cvxcard.search.factors.dual import Dual, Response
 from cvxcard.search.factors.elimination import expansion_on
@@ -45,7 +46,7 @@ def has_factors(model: Model) -> bool:
     diagonal = sum(hessian.separable[rules.columns] for hessian in hessians)
     few = (
         count <= min(_MOST_MULTIPLIERS, rules.size / 2)
-        and len(structure.kinks.at) <= 8 * program.size
+        and len(structure.kinks.at) <= MOST_KINKS * program.size
     )
     return bool(few and np.mean(diagonal > 0) >= _WITH_A_DIAGONAL)
 
@@ -54,7 +55,7 @@ def search_factors(run: Run) -> None:
     engine = FactorEngine(run)
     start = engine.rounded_bound()
     if not run.finished:
-        budget = engine.work + _LEAST_BUDGET + _BUDGET * run.model.program.entries**0.7
+        budget = engine.work + _LEAST_BUDGET + _BUDGET * run.model.program.entries**SOLVE_EXPONENT
         Recentring(run, engine, budget).run([*known_supports(run), start.support], start)
 
 
@@ -65,18 +66,18 @@ class FactorEngine:
         assert run.model.structure is not None
         self._run, self._land = run, Landscape(run.model, run.model.structure)
         self._parts = parts = Decoupling(self._land)
-        self._choices = Dual(parts.prices, parts.with_choices(), parts.levels(with_limits=True))
+        self._choices = Dual(parts.places, parts.with_choices(), parts.levels(with_limits=True))
         self._levels = parts.levels(with_limits=False)
         self._at_bound: Response
         self._stake = self._pressure = self.work = 0.0
 
     def rounded_bound(self) -> Fit:
         """Raise the run's bound. Returns its multipliers, and the support that they favour."""
-        rules, prices = self._land.rules, self._parts.prices
+        rules, places = self._land.rules, self._parts.places
         self._at_bound, self._stake, self.work = anneal(self._run, self._parts, self._choices)
         self._run.perspective = Perspective(self._at_bound.multipliers, self._stake)
         multipliers = self._at_bound.multipliers.copy()
-        multipliers[prices.limits] *= 0.99  # so that the limits are filled
+        multipliers[places.limits] *= 0.99  # so that the limits are filled
         scores = self._choices.respond(multipliers).scores[:, : rules.size]
         support = cheapest_support(rules, scores, np.zeros(len(rules.prices)))
         return Fit(Score(), support, self._land.origin, multipliers)
@@ -92,7 +93,7 @@ class FactorEngine:
 
     def core(self, centre: Fit, random: Random) -> Core:
         """The columns nearest to a change of piece, here or at the bound."""
-        rules, limits = self._land.rules, self._parts.prices.limits
+        rules, limits = self._land.rules, self._parts.places.limits
         self._pressure = (2 * self._pressure + _FIRST_PRESSURE) * bool(centre.score.violation)
         centre = self._pressed(centre) if self._pressure else centre
         multipliers = centre.multipliers.copy()
@@ -127,13 +128,13 @@ class FactorEngine:
         """An infeasible support, at the bound's multipliers with the most strained one raised."""
         parts, multipliers = self._parts, self._at_bound.multipliers.copy()
         every = np.arange(len(multipliers))
-        priced = np.append(every[parts.prices.budgets], every[parts.prices.caps])
+        priced = np.append(every[parts.places.budgets], every[parts.places.caps])
         if len(priced):
             usual = np.maximum(multipliers[priced], self._stake)
             strained = np.argmax(centre.multipliers[priced] / usual)
             multipliers[priced[strained]] += self._pressure * usual[strained]
-            growth = multipliers[parts.prices.caps] / self._at_bound.multipliers[parts.prices.caps]
-            multipliers[parts.prices.factors] *= np.append(1.0, growth)[parts.prices.owner]
+            growth = multipliers[parts.places.caps] / self._at_bound.multipliers[parts.places.caps]
+            multipliers[parts.places.factors] *= np.append(1.0, growth)[parts.places.owner]
         z, columns = self._land.origin.copy(), self._choices.columns
         layers = np.append(centre.support, np.zeros(len(self._land.uncounted), np.int64))
         z[columns.numbers] += self._choices.respond(multipliers).x[layers, np.arange(len(layers))]
@@ -143,11 +144,11 @@ class FactorEngine:
         land, parts, rules = self._land, self._parts, self._land.rules
         columns = parts.within(*land.moving(support))
         dual, fixed = (
-            Dual(parts.prices, columns, self._levels),
+            Dual(parts.places, columns, self._levels),
             land.levels[0] + rules.price(support),
         )
         start = start.copy()
-        start[parts.prices.limits] = 0.0
+        start[parts.places.limits] = 0.0
         absurd = (
             self._at_bound.value + land.levels[0] + _ABSURD * self._stake * len(columns.numbers)
         )
@@ -155,7 +156,7 @@ class FactorEngine:
         self.work += dual.work + 150 + rules.size / 30
         if not fixed + response.value <= cutoff:
             return None
-        excess = dual.gradient(response)[parts.prices.functions]
+        excess = dual.gradient(response)[parts.places.functions]
         violation = float(np.linalg.norm(np.where(land.equal, excess, excess.clip(min=0))))
         z = land.origin.copy()
         z[columns.numbers] += response.x[0]

@@ -14,7 +14,7 @@ from cvxcard.utilities.arrays import Floats
 _RELAXATION_STEPS = 60  # from no multipliers at all; the usual number is 10 to 20
 _TEMPERATURES = 0.25 ** np.arange(1, 6)  # of the stake; the last costs the bound about 0.01%
 _WARM = 2  # the stage at which a like model's multipliers come in
-_STAGE_STEPS = 12
+_STAGE_STEPS = 12  # of Newton's method; each stage starts from the last one's result
 _ABSURD = 1e9  # times the cost's size: only a dual without a maximum rises so far
 _ROUNDING = 1e-13  # of the size of the dual's terms
 _PLAINLY = 1e-6  # of the same: by how much a proof of infeasibility must hold
@@ -36,13 +36,13 @@ def _from_neighbour(run: Run, parts: Decoupling, choices: Dual) -> tuple[Respons
     known = run.neighbour.perspective if run.neighbour else None
     if known is None or len(known.multipliers) != len(parts.first):
         return None
-    start, prices = known.multipliers.copy(), parts.prices
-    start[prices.caps] = np.maximum(start[prices.caps], prices.least_caps)
-    start[prices.signed] = start[prices.signed].clip(min=0)
+    start, places = known.multipliers.copy(), parts.places
+    start[places.caps] = np.maximum(start[places.caps], places.least_caps)
+    start[places.signed] = start[places.signed].clip(min=0)
     absurd = _ABSURD * known.stake
     response = _cool(run, parts, choices, start, known.stake * _TEMPERATURES[_WARM:], absurd)
     # Where the limits hardly bind, the relaxation may give a proof.
-    binds = response.multipliers[prices.limits].sum() > known.stake * _TEMPERATURES[_WARM]
+    binds = response.multipliers[places.limits].sum() > known.stake * _TEMPERATURES[_WARM]
     return (response, known.stake) if binds and choices.has_converged else None
 
 
@@ -52,7 +52,7 @@ def _from_relaxation(
     """First multipliers, the stake, a value that the dual cannot reach, and the work."""
     rules = parts.land.rules
     hull = parts.within(np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
-    convex = Dual(parts.prices, hull, parts.levels(with_limits=False))
+    convex = Dual(parts.places, hull, parts.levels(with_limits=False))
     size = abs(convex.respond(parts.first).value)
     absurd = _ABSURD * (size + 1 / run.model.program.scaling.cost)
     response = convex.maximise(parts.first, 1e-10 * size, _RELAXATION_STEPS, absurd, cold=True)
@@ -74,7 +74,7 @@ def _from_relaxation(
         or 1 / run.model.program.scaling.cost
     )
     multipliers = response.multipliers.copy()
-    multipliers[parts.prices.limits] = (
+    multipliers[parts.places.limits] = (
         stake * (count < np.count_nonzero(x)) / max(len(rules.most), 1)
     )
     return multipliers, float(stake), absurd, convex.work
@@ -104,8 +104,8 @@ def _raise_bound(run: Run, parts: Decoupling, choices: Dual, at: Response) -> No
         high=np.minimum(columns.high, high),
         padding=np.full(len(low), 1e-300),
     )
-    dual, without_cost = Dual(parts.prices, unpadded, levels), at.multipliers.copy()
-    without_cost[parts.prices.factors] *= parts.prices.owner > 0
+    dual, without_cost = Dual(parts.places, unpadded, levels), at.multipliers.copy()
+    without_cost[parts.places.factors] *= parts.places.owner > 0
     with np.errstate(all="ignore"):
         response, bare = dual.respond(at.multipliers), dual.respond(without_cost, worth=0.0)
         terms = np.abs(at.multipliers) @ np.abs(levels) + np.abs(response.scores.min(axis=0)).sum()

@@ -22,13 +22,14 @@ from cvxcard.search.walks.walk import Start
 from cvxcard.utilities.arrays import Floats, Ints
 
 _AGREEING = 8  # reweighted starts that must end at the best support
+_TIME_FOR_RELAXING = 0.5  # of a time limit; the rest is for a first point and the search
 # In units of work.
 _FOR_REWEIGHTING = 4e6  # a planted answer may take hundreds of starts
 _FOR_THE_SOLVER = 1e6  # some hundred supports of a small model
 _FOR_A_LINEAR_COST = 6e6  # there the estimates are rough, and many more supports must be solved
 
 
-def search_linear(run: Run) -> None:
+def search_uncurved(run: Run) -> None:
     _search(run, lambda run, centre: TableauPath(run), _FOR_A_LINEAR_COST)
 
 
@@ -48,7 +49,7 @@ def _search(run: Run, path_around: Callable[[Run, Solution], Path], allowance: f
     offer_first_point(run)
     model, given, budget = run.model, known_supports(run), budget_for(run, allowance)
     # Under a time limit, an unfinished relaxation is a better start than none.
-    with run.solver.hurried(0.5):
+    with run.solver.hurried(_TIME_FOR_RELAXING):
         relaxation = relax(run)
     if run.finished:
         return

@@ -20,6 +20,7 @@ from cvxcard.utilities.arrays import Ints
 from cvxcard.utilities.threads import WORTH_A_THREAD, in_pair
 
 _BATCH = 6  # supports judged after each walk, from the walk and from beside the centre
+_REMODELLING = 2500  # units of work, for a new approximation and its tableau
 
 
 class SolverPath:
@@ -102,7 +103,7 @@ class SolverPath:
 
     def _model_of(self, program: Program, around: Solution) -> Tableau:
         rules = self._run.model.rules
-        self._work += 2500
+        self._work += _REMODELLING
         return Tableau(
             surrogate(program, rules, around), rules, self._run.check_time, self._run.deadline
         )

@@ -20,6 +20,7 @@ from cvxcard.model.solution import Solution
 from cvxcard.utilities.arrays import Bools, Floats
 
 _MOST_HARD_ROWS = 150  # the tableau carries each at every step; more become springs
+_FEW_BOUNDED = 8  # uncounted columns; so few are carried with their bounds as they are
 _NEARNESS = 0.3  # of the typical slack: a constraint this close counts as nearly binding
 _STIFFNESS = 100.0  # of a cone's boundary, against its curvature
 _BINDING = 1e-6  # in scaled units: the slack that an interior solver leaves
@@ -32,7 +33,7 @@ def surrogate(program: Program, rules: Rules, solution: Solution) -> Program:
     hard = _hard_rows(program, counted)
     soft = np.flatnonzero(~hard)
     bounded = np.flatnonzero(~counted & (np.isfinite(program.lower) | np.isfinite(program.upper)))
-    if len(bounded) < 8 and not program.cones:
+    if len(bounded) < _FEW_BOUNDED and not program.cones:
         bounded = bounded[:0]
 
     # Soft rows and the bounds of uncounted columns, side by side in scaled units.
@@ -95,7 +96,7 @@ def _curvature(program: Program, solution: Solution) -> Any:
     weights = np.sqrt(inside * y[first].clip(min=0) / np.maximum(s[first], tiny))
     parts = [sp.diags_array(weights, shape=(len(s), len(s)))]
 
-    # The other cones of three rows bend in one direction, and hold firm along their dual.
+    # The other cones of three rows curve in one direction, and hold firm along their dual.
     for kind in ("exponential", "power"):
         chosen = np.flatnonzero((kinds == kind) & (sizes == 3))
         at = firsts[chosen]
@@ -103,15 +104,15 @@ def _curvature(program: Program, solution: Solution) -> Any:
         b, c = np.maximum(b, tiny[at]), np.maximum(np.abs(c), tiny[at])
         force = np.abs(y[at + 2]) * c
         if kind == "exponential":  # b exp(a / b) <= c
-            bend = np.sqrt(force) * np.array([1 / b, -a / b**2, 0 * a])
+            curving = np.sqrt(force) * np.array([1 / b, -a / b**2, 0 * a])
         else:  # |c| <= a^p b^(1 - p)
             p = np.array([program.cones[k].exponents[0] for k in chosen])
-            bend = np.sqrt(force * p * (1 - p)) * np.array(
+            curving = np.sqrt(force * p * (1 - p)) * np.array(
                 [1 / np.maximum(a, tiny[at]), -1 / b, 0 * a]
             )
         places = at + np.arange(3)[:, None]
         normal = y[places] * np.sqrt(_STIFFNESS / np.maximum(force, 1e-12 / program.scaling.cost))
-        for values in (bend, normal):
+        for values in (curving, normal):
             entries = (values.ravel(), (np.tile(np.arange(len(at)), 3), places.ravel()))
             parts.append(sp.coo_array(entries, shape=(len(at), len(s))))
     return sp.vstack(parts, format="csr")

@@ -22,7 +22,7 @@ from cvxcard.search.walks.walk import TIE
 from cvxcard.utilities.arrays import Floats, Ints
 
 _EXCHANGE = 1_000_000  # the number of the exchange that `look` chose; single moves have lower ones
-_FOR_EVER = 2**62
+_FOR_EVER = 2**62  # a step that no walk reaches
 _NO_COLUMNS = np.zeros(0, np.int64)
 
 

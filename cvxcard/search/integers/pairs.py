@@ -32,7 +32,7 @@ class Pairs(NamedTuple):
 
 def price_pairs(steps: Steps, d: Floats, movable: Bools, penalty: float) -> Pairs:
     """From the steps d. Breaking a row by one lot costs `penalty` times one lot's curvature."""
-    bend, slope = steps.curvature.diagonal(), steps.slope + steps.curvature @ d
+    diagonal, slope = steps.curvature.diagonal(), steps.slope + steps.curvature @ d
     resting = d == steps.to_rest
     awake = np.flatnonzero(~resting & movable)
     first = np.tile(awake, len(_FIRST_STEPS) + 1)
@@ -58,7 +58,7 @@ def price_pairs(steps: Steps, d: Floats, movable: Bools, penalty: float) -> Pair
         low, high = np.maximum(low, np.minimum(*ends)), np.minimum(high, np.maximum(*ends))
 
     pull = slope + by[:, None] * steps.curvature[first]
-    second = np.rint(-pull / np.maximum(bend, _FLAT * np.abs(slope) + 1e-100))
+    second = np.rint(-pull / np.maximum(diagonal, _FLAT * np.abs(slope) + 1e-100))
     second[-1] = np.where(second[-1] == 0, -np.sign(pull[-1]), second[-1])
     # Where no whole step keeps a narrow band, the nearest one is taken at a penalty.
     fits = np.ceil(low) <= high
@@ -71,12 +71,12 @@ def price_pairs(steps: Steps, d: Floats, movable: Bools, penalty: float) -> Pair
     own = (np.arange(len(first) - 1), first[:-1])  # there a first step stands alone
     second[own] = 0.0
 
-    alone = by * (slope[first] + by * bend[first] / 2) - frees * steps.price[first]
-    change = second * (pull + second * bend / 2) + resting * steps.price
+    alone = by * (slope[first] + by * diagonal[first] / 2) - frees * steps.price[first]
+    change = second * (pull + second * diagonal / 2) + resting * steps.price
     change[second == 0] = np.inf
     change[own] = 0.0
     change += alone[:, None]
-    worth = penalty * (bend.mean() or np.abs(slope).mean())
+    worth = penalty * (diagonal.mean() or np.abs(slope).mean())
     for row, reached in zip(tight, after, strict=True):
         moved = reached[:, None] + second * steps.rows[row]
         excess = np.maximum(steps.least[row] - moved, moved - steps.most[row])

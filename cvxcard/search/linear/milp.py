@@ -16,7 +16,7 @@ from cvxcard.model.solution import Solution
 from cvxcard.running.log import relative_gap
 from cvxcard.running.run import GRACE, Run
 from cvxcard.search.linear.tangents import Squares
-from cvxcard.subproblems.branch_and_cut import Branched, Limits, branch_and_cut
+from cvxcard.subproblems.branch_and_cut import Branched, Stopping, branch_and_cut
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.simplex import Simplex
 from cvxcard.subproblems.support import solve_on_support
@@ -122,14 +122,14 @@ class Milp:
         """HiGHS on the part within these bounds. What it finds is offered to the run."""
         part = replace(self.program, lower=lower, upper=upper)
         gap = _GAP_IN_A_PART * self.run.options.gap
-        return self._branch(part, Limits(gap, work, self._deadline), use_start)
+        return self._branch(part, Stopping(gap, work, self._deadline), use_start)
 
     def branch_whole(self, work: float, thorough: bool) -> Branched:
         run = self.run
-        limits = Limits(
+        stopping = Stopping(
             _GAP_SHARE * run.options.gap, work, self._deadline, bool(run.best), thorough
         )
-        answer = self._branch(self.program, limits, use_start=True)
+        answer = self._branch(self.program, stopping, use_start=True)
         self.was_whole, self.is_exhausted = True, answer.is_complete
         self._raise_bound(answer.bound)
         run.record_best()
@@ -139,9 +139,9 @@ class Milp:
     def _deadline(self) -> float:
         return self.run.deadline - self._finishing
 
-    def _branch(self, program: Program, limits: Limits, use_start: bool) -> Branched:
+    def _branch(self, program: Program, stopping: Stopping, use_start: bool) -> Branched:
         start = self.incumbent() if use_start and self.run.best else None
-        answer = branch_and_cut(program, self.integer, start, limits)
+        answer = branch_and_cut(program, self.integer, start, stopping)
         self._spent += answer.work + _SETTING_UP + _FOR_AN_ENTRY * program.rows.nnz
         if answer.z is not None and (
             start is None or np.any(np.abs(answer.z - start)[self.integer] > 0.5)

@@ -101,8 +101,8 @@ class Equations:
         diagonal[:, :width] += _RIDGE * (diagonal[:, :width] + stake / sizes**2)
         diagonal[:, width:] -= self._looseness + softness
 
-    def step(self, target: Floats, bend: Floats | float = 0.0) -> Direction:
-        """Toward slack * dual = `target`. `bend` is the caps' rise above their tangents."""
+    def step(self, target: Floats, overshoot: Floats | float = 0.0) -> Direction:
+        """Toward slack * dual = `target`. The caps lie `overshoot` above their tangents."""
         parts, (_, slack, dual, paired, _) = self._parts, self._point
         features, weights = self._batch.hinge_features, self._budget_weights
         width, budgets = features.shape[1], weights.shape[1]
@@ -111,7 +111,7 @@ class Equations:
         for_x = wish[:, parts.lower] - wish[:, parts.upper] - self._miss_x
         for_x -= _times(features, wish[:, parts.gap] - self._share * excess)
         for_rows = -self._miss_rows - wish[:, parts.rows] * self._looseness
-        for_rows[:, len(self._land.sides.limit) :] -= bend
+        for_rows[:, len(self._land.sides.limit) :] -= overshoot
         for_rows[:, :budgets] -= _times(weights, excess * self._give)
         sides = np.hstack([for_x * self._moves, for_rows])
         try:
@@ -148,8 +148,8 @@ class Equations:
             left = pairs.sum(axis=1)
             mu = left * (left / (self.gap + 1e-300)) ** 2 / np.maximum(paired.sum(axis=1), 1)
             curves = (self._batch.curvatures[:, 1:] @ step.x[:, None, :, None])[..., 0]
-            bend = length**2 * _times(curves, step.x) / 2
-            step = self.step(mu[:, None] - length * dual_length * step.slack * step.dual, bend)
+            overshoot = length**2 * _times(curves, step.x) / 2
+            step = self.step(mu[:, None] - length * dual_length * step.slack * step.dual, overshoot)
             length, dual_length = self._longest(step)
         if self._land.losses:
             share = self._backtrack(step, length)

@@ -13,8 +13,9 @@ from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.cores.core import Core
 from cvxcard.search.cores.engine import FEASIBLE, Fit, Habits, fit_at
+from cvxcard.search.cores.kink_table import MOST_KINKS
 from cvxcard.search.cores.landscape import Landscape
-from cvxcard.search.cores.recentring import Recentring
+from cvxcard.search.cores.recentring import SOLVE_EXPONENT, Recentring
 from cvxcard.search.losses.batch import Batch, gather
 from cvxcard.search.losses.finishing import finish_by_newton, tangent_bound
 from cvxcard.search.losses.interior import Goal, Outcome, solve_batch
@@ -32,7 +33,7 @@ _PER_SECOND = 2e8  # times the time that is left: then it takes about a quarter 
 _SMALL = 1e5  # entries: the convex solve then takes well under a second
 _ACCURACY = (1e-6, 1e-6)  # of a fit's gap and equations, relative to the stake
 _FOR_A_BOUND = (1e-8, 1e-14)  # what is left of the gradient counts in full, and not squared
-_LEAST_BUDGET, _BUDGET = 1e5, 600  # units of work: a few convex solves, which grow as entries^0.7
+_LEAST_BUDGET, _BUDGET = 1e5, 600  # units of work: a few convex solves, as they grow with the data
 _SMOOTH_KICKS = 0.15  # units for each entry: on a smooth loss, later restarts seldom gain 1%
 _THINNING = 3  # between the sizes of two first supports; a descent soon bridges that
 _SMOOTH = Habits(neighbours=4, visits=2, patience=5, kicks=0, votes=2)  # the model is accurate
@@ -50,14 +51,14 @@ def has_losses(model: Model) -> bool:
     uncounted = int(np.sum(program.lower < program.upper)) - rules.size
     return bool(curved or program.hessian.diagonal[rules.columns].all()) and (
         uncounted + len(program.row_lower) <= _MOST_CARRIED
-        and len(structure.kinks.at) <= 8 * program.size
+        and len(structure.kinks.at) <= MOST_KINKS * program.size
     )
 
 
 @np.errstate(all="ignore")  # a cost without a minimum, such as -log(x), sends fits to overflow
 def search_losses(run: Run) -> None:
     engine, entries = LossEngine(run), run.model.program.entries
-    search = Recentring(run, engine, _LEAST_BUDGET + _BUDGET * entries**0.7)
+    search = Recentring(run, engine, _LEAST_BUDGET + _BUDGET * entries**SOLVE_EXPONENT)
     given, near = known_supports(run), engine.relaxation() or engine.at_rest()
     if run.finished:
         return

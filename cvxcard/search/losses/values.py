@@ -43,8 +43,8 @@ def values_at(land: Landscape, batch: Batch, x: Floats, caution: Floats | float 
         residuals[:, span] += part.at_origin
         r, features = residuals[:, span], batch.features[:, :, span]
         loss_slopes[:, span] = loss.weights * loss.curve.slope(r)
-        bends = np.sqrt(loss.weights * loss.curve.cautious_curvature(r, caution))
-        root = loss.curve.centred(r, features) * bends[:, None]
+        root_curvatures = np.sqrt(loss.weights * loss.curve.cautious_curvature(r, caution))
+        root = loss.curve.centred(r, features) * root_curvatures[:, None]
         hessian += root @ root.swapaxes(1, 2)
     total = loss_value(land, residuals)
     smooth[:, 0] += total

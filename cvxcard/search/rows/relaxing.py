@@ -20,9 +20,7 @@ _VIOLATED = 1e-9  # in scaled units; the solver leaves no more
 # The cost of one scaled unit of violation of the enforced rows. It is far above any true dual, and
 # lets the search go on from a choice that is infeasible.
 _PENALTY = 1e4
-_FEWEST_ROWS = (
-    20  # added at once, with a quarter of those in use, since the solver then starts cold
-)
+_FEWEST_ROWS = 20  # added at once, with a quarter of those in use, as the solver then starts cold
 # Units of work: to set up a solver, and to check a solution, with a unit for so many entries.
 _LOADING, _CHECKING, _ENTRIES_FOR_A_UNIT = 2000, 100, 1000
 

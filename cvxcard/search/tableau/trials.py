@@ -21,7 +21,7 @@ _PLACE = 3  # a tight value into its range
 _TOLERANCE = 1e-8  # of primals and duals, in scaled units; the final solve is exact
 _SIGN_CHANGE = 1e-20  # a product of two duals below this is rounding
 _DIVERGED = 1e30  # a change in cost that no scaled program gives
-_FAILED = 1e300
+_FAILED = 1e300  # the change in cost of a trial that was given up
 
 
 @kernel
