@@ -11,9 +11,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parsed, Parser
-from cvxcard.bridge.ratios import holds_ratio
+from cvxcard.bridge.reading import survey
+from cvxcard.bridge.restating.ratios import holds_ratio
 from cvxcard.bridge.write_back import attach, dual_values, write_back
 from cvxcard.errors import ModelError
 from cvxcard.model.model import Model

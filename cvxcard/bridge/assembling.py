@@ -9,21 +9,22 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.bridge import lowering, switch_finding
-from cvxcard.bridge.affine import Affine, read, total
-from cvxcard.bridge.blocks import Matrix
-from cvxcard.bridge.builder import Builder, RowMap, csr, joined
-from cvxcard.bridge.constraints import Sorter
-from cvxcard.bridge.cost_terms import with_cost_terms
-from cvxcard.bridge.counts import Counts, Sums
+from cvxcard.bridge.constraints.counts import Counts, Sums
+from cvxcard.bridge.constraints.sorting import Sorter
 from cvxcard.bridge.dividing import Division
-from cvxcard.bridge.memo import Memo
-from cvxcard.bridge.objective import Cost, read_cost
-from cvxcard.bridge.restating import Restated
-from cvxcard.bridge.survey import check_parts
-from cvxcard.bridge.switch_links import read_links
-from cvxcard.bridge.switch_units import Switches, recognise
-from cvxcard.bridge.variables import Layout, attribute_constraints
+from cvxcard.bridge.reading.affine import Affine, read, total
+from cvxcard.bridge.reading.blocks import Matrix
+from cvxcard.bridge.reading.builder import Builder, RowMap, csr, joined
+from cvxcard.bridge.reading.memo import Memo
+from cvxcard.bridge.reading.survey import check_parts
+from cvxcard.bridge.reading.variables import Layout, attribute_constraints
+from cvxcard.bridge.restating.restated import Restated
+from cvxcard.bridge.switches import switch_finding
+from cvxcard.bridge.switches.switch_links import read_links
+from cvxcard.bridge.switches.switch_units import Switches, recognise
+from cvxcard.bridge.terms import lowering
+from cvxcard.bridge.terms.cost_terms import with_cost_terms
+from cvxcard.bridge.terms.objective import Cost, read_cost
 from cvxcard.model.indicators import with_indicators
 from cvxcard.model.model import Charges, Model, Ratio
 from cvxcard.utilities.arrays import Floats, Ints

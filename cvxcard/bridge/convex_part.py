@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcard.atoms.card import Card
-from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parsed, Parser
+from cvxcard.bridge.reading import survey
 from cvxcard.errors import ModelError
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 
 from cvxcard.atoms.card import Card
-from cvxcard.bridge import switch_finding
-from cvxcard.bridge.affine import Affine, key_of
-from cvxcard.bridge.constraints import is_equality, read_constraint
-from cvxcard.bridge.memo import Memo
-from cvxcard.bridge.mixed import Charge, as_charge, refuse_rescaled
-from cvxcard.bridge.refusals import misplaced_count
-from cvxcard.bridge.survey import holds_rule
+from cvxcard.bridge.constraints.mixed import Charge, as_charge, refuse_rescaled
+from cvxcard.bridge.constraints.sorting import is_equality, read_constraint
+from cvxcard.bridge.reading.affine import Affine, key_of
+from cvxcard.bridge.reading.memo import Memo
+from cvxcard.bridge.reading.refusals import misplaced_count
+from cvxcard.bridge.reading.survey import holds_rule
+from cvxcard.bridge.switches import switch_finding
 
 
 @dataclass(eq=False)

@@ -10,16 +10,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcard.atoms.within import Distance
-from cvxcard.bridge import lowering, survey
 from cvxcard.bridge.assembling import Assembly
-from cvxcard.bridge.builder import Builder, RowMap
-from cvxcard.bridge.constraints import Linear, Nonlinear
-from cvxcard.bridge.memo import Memo
-from cvxcard.bridge.restating import Restated, restate
-from cvxcard.bridge.switch_finding import StaysBoolean, possible_switches
-from cvxcard.bridge.switch_units import Switches
+from cvxcard.bridge.constraints.sorting import Linear, Nonlinear
+from cvxcard.bridge.reading import survey
+from cvxcard.bridge.reading.builder import Builder, RowMap
+from cvxcard.bridge.reading.memo import Memo
+from cvxcard.bridge.reading.variables import Layout
+from cvxcard.bridge.restating.restated import Restated, restate
+from cvxcard.bridge.switches.switch_finding import StaysBoolean, possible_switches
+from cvxcard.bridge.switches.switch_units import Switches
+from cvxcard.bridge.terms import lowering
 from cvxcard.bridge.updating import holders_of_parameters, with_new_constants
-from cvxcard.bridge.variables import Layout
 from cvxcard.model.model import Model
 from cvxcard.utilities.arrays import Floats
 

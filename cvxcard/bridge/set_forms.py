@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.atoms.within import within
-from cvxcard.bridge.constraints import convex_forms
 from cvxcard.bridge.parse import Parser
+from cvxcard.bridge.restating.restated import convex_forms
 from cvxcard.model.model import Membership
 from cvxcard.model.program import Program
 from cvxcard.sets.linear import inequalities

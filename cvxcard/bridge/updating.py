@@ -7,9 +7,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.bridge.builder import Builder, RowMap
-from cvxcard.bridge.constraints import Linear, is_equality, linear_sides, read_constraint, row_ends
-from cvxcard.bridge.variables import Layout
+from cvxcard.bridge.constraints.sorting import (
+    Linear,
+    is_equality,
+    linear_sides,
+    read_constraint,
+    row_ends,
+)
+from cvxcard.bridge.reading.builder import Builder, RowMap
+from cvxcard.bridge.reading.variables import Layout
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 

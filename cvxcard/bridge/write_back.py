@@ -12,7 +12,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from cvxcard.bridge.parse import Parsed
-from cvxcard.bridge.variables import dense_reads
+from cvxcard.bridge.reading.variables import dense_reads
 from cvxcard.model.solution import Solution
 from cvxcard.utilities.arrays import dense
 

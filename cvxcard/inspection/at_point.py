@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.algorithms.magnitudes import known_signs
-from cvxcard.bridge import survey
-from cvxcard.bridge.check import place_and_check
+from cvxcard.bridge.checking.check import place_and_check
 from cvxcard.bridge.convex_part import convex_part
+from cvxcard.bridge.reading import survey
 from cvxcard.bridge.write_back import values_kept
 from cvxcard.errors import ModelError
 from cvxcard.model.solution import Solution

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 import cvxpy as cp
 
 from cvxcard.algorithms.own import Task
-from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parser
+from cvxcard.bridge.reading import survey
 from cvxcard.errors import ModelError
 from cvxcard.result import Result
 from cvxcard.running.algorithm import Algorithm

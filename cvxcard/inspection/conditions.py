@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 
 import cvxpy as cp
 
-from cvxcard.bridge import survey
+from cvxcard.bridge.reading import survey
 from cvxcard.errors import ModelError
 from cvxcard.inspection.at_point import AtPoint, Undecided
 from cvxcard.sets.inputs import number

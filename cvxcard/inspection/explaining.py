@@ -7,9 +7,9 @@ import textwrap
 import cvxpy as cp
 
 from cvxcard.atoms.rule_atom import RuleAtom, quote
-from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parser
-from cvxcard.bridge.ratios import holds_ratio
+from cvxcard.bridge.reading import survey
+from cvxcard.bridge.restating.ratios import holds_ratio
 from cvxcard.errors import ModelError
 from cvxcard.running.summary import summarise
 from cvxcard.strategies.methods import every_algorithm

@@ -8,8 +8,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.bridge import survey
 from cvxcard.bridge.parse import Parser
+from cvxcard.bridge.reading import survey
 from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import box_from_constraints, derive_box, request_for_bounds
 from cvxcard.exact.cost_forms import solver_friendly

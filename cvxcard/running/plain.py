@@ -10,8 +10,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxcard.bridge.check import is_met
-from cvxcard.bridge.survey import check_data, is_discrete
+from cvxcard.bridge.checking.check import is_met
+from cvxcard.bridge.reading.survey import check_data, is_discrete
 from cvxcard.bridge.write_back import attach, present_values, write_back
 from cvxcard.errors import ModelError
 from cvxcard.result import Result, Status

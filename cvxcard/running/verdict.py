@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from cvxcard.bridge.check import is_zero, place_and_check
+from cvxcard.bridge.checking.check import is_zero, place_and_check
 from cvxcard.bridge.parse import Parsed
 from cvxcard.bridge.write_back import present_values, values_kept
 from cvxcard.result import Result, Status

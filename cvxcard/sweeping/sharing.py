@@ -10,7 +10,7 @@ import cvxpy as cp
 
 from cvxcard.atoms.rule_atom import RuleAtom, as_array
 from cvxcard.bridge.parse import Parsed, Parser
-from cvxcard.bridge.survey import nodes
+from cvxcard.bridge.reading.survey import nodes
 from cvxcard.model.rules import Rules
 
 

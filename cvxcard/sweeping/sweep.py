@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcard.bridge.parse import Parsed, Parser
-from cvxcard.bridge.survey import require_problem
+from cvxcard.bridge.reading.survey import require_problem
 from cvxcard.bridge.write_back import values_kept
 from cvxcard.model.model import Model
 from cvxcard.result import Result

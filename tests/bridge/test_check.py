@@ -8,7 +8,7 @@ import pytest
 
 import cvxcard
 from cvxcard import card, sets, within
-from cvxcard.bridge.check import place_and_check
+from cvxcard.bridge.checking.check import place_and_check
 from cvxcard.bridge.parse import Parser
 
 

@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 from cvxcard import card
-from cvxcard.bridge.affine import read
 from cvxcard.bridge.parse import Parser
+from cvxcard.bridge.reading.affine import read
 
 rng = np.random.default_rng(0)
 x, y, t = cp.Variable(4), cp.Variable((3, 4)), cp.Variable()

@@ -1,0 +1,1 @@
+"""The check of a point against the user's own constraints."""

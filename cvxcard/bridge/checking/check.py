@@ -1,0 +1,115 @@
+"""Judges a point by the user's own objective and constraints, not by our arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcard.atoms.card import Card
+from cvxcard.atoms.minimum_size import Shortfall
+from cvxcard.atoms.rule_atom import as_array, largest_entry, nonzero
+from cvxcard.bridge.checking.measuring import CEILING, Ruler, entry_sizes
+from cvxcard.bridge.checking.membership import holds
+from cvxcard.bridge.parse import Parsed
+from cvxcard.bridge.reading.survey import nodes
+from cvxcard.bridge.reading.variables import attribute_bounds, attribute_constraints, dense_reads
+from cvxcard.errors import ModelError
+from cvxcard.utilities.arrays import Floats
+
+TOLERANCE = 1e-7  # of the size of a constraint's terms
+_UNPOLISHED = 1e-6  # the same for a point straight from a solver, whose own tolerance this is
+
+
+def place_and_check(parsed: Parsed, z: Floats) -> float | None:
+    """Give the variables the values in z; the objective's value, or None if z is not feasible."""
+    layout, problem = parsed.layout, parsed.problem
+    constraints = list(problem.constraints)
+    parsed.place(z)
+    for variable in layout.variables:
+        span = layout.span(variable)
+        lower, upper = attribute_bounds(variable)
+        if not np.all((lower <= z[span]) & (z[span] <= upper)):
+            return None
+        constraints += attribute_constraints(variable)
+    whole = z[parsed.model.integer]
+    if np.any(whole != np.rint(whole)) or not np.isfinite(z[: layout.size]).all():
+        return None
+    with dense_reads(layout.variables), np.errstate(all="ignore"):
+        ruler = _ruler(parsed, z)
+        if ruler.diverged and _hides_nonzeros(problem, ruler):
+            return None
+        if not all(holds(c, ruler) for c in (*constraints, *parsed.restated.implied)):
+            return None
+        objective = _objective(problem, ruler)
+    return objective if np.isfinite(objective) else None
+
+
+def is_zero(parsed: Parsed, z: Floats, value: float) -> bool:
+    """Whether the objective's value, at the placed point, is nothing beside its own terms."""
+    with dense_reads(parsed.layout.variables), np.errstate(all="ignore"):
+        return bool(abs(value) <= _ruler(parsed, z).allowance(parsed.problem.objective.expr))
+
+
+def is_met(problem: cp.Problem) -> bool:
+    """Whether the values that CVXPY has left in the variables meet the constraints."""
+    variables = problem.variables()
+    with dense_reads(variables), np.errstate(all="ignore"):
+        if any(variable.value is None for variable in variables):
+            return False
+        # Without a model, the constants tell how small and how large an entry may well be.
+        least, most = _range_of_data([problem.objective, *problem.constraints])
+        reach = max((largest_entry(variable.value) for variable in variables), default=0.0)
+        unit = float(np.clip(reach, least, most / least))
+        sizes = {
+            v.id: entry_sizes(as_array(abs(v.value)), np.full(v.shape, unit))
+            for v in variables
+            if v.attributes["boolean"] is not True
+        }
+        ruler = Ruler(sizes, reach > CEILING * unit, _UNPOLISHED)
+        return all(holds(constraint, ruler) for constraint in problem.constraints)
+
+
+def _ruler(parsed: Parsed, z: Floats) -> Ruler:
+    model, layout = parsed.model, parsed.layout
+    own = z[: layout.size]
+    units = model.without_smooth_terms.scaling.columns[: layout.size]
+    if model.smooth is not None and np.any(np.abs(own) > CEILING * units):
+        units = np.maximum(units, model.program.scaling.columns[: layout.size])  # the cost's data
+    flat = np.where(model.integer[: layout.size], np.abs(own), entry_sizes(own, units))
+    sizes = {v.id: size for v, size in zip(layout.variables, layout.values(flat), strict=True)}
+    if (unscaled := parsed.restated.unscaled) is not None:
+        scale = np.abs(unscaled.scale.value)
+        sizes = {key: float(np.sum(scale)) * size for key, size in sizes.items()}
+        sizes[unscaled.scale.id] = scale
+        sizes |= {p.variable.id: np.abs(p.variable.value) for p in unscaled.products}
+    for variable, meaning in parsed.restated.defined:
+        size = Ruler(sizes, False, 1.0).allowance(meaning)
+        sizes[variable.id] = size.reshape(variable.shape)
+    for parts in parsed.restated.parts:
+        sizes[parts.whole.id] = np.max([sizes[part.id] for part in parts.variables], axis=0)
+    return Ruler(sizes, bool(np.any(np.abs(own) > CEILING * units)), TOLERANCE)
+
+
+def _hides_nonzeros(problem: cp.Problem, ruler: Ruler) -> bool:
+    """Beside a huge entry, a count takes entries of ordinary size for rounding errors."""
+    for root in (problem.objective, *problem.constraints):
+        for counted in (n.args[0] for n in nodes(root) if isinstance(n, Card | Shortfall)):
+            value = ruler.value(counted)
+            if np.any(~nonzero(counted, value) & (np.abs(value) > ruler.allowance(counted))):
+                return True
+    return False
+
+
+def _objective(problem: cp.Problem, ruler: Ruler) -> float:
+    try:
+        return float(np.real(ruler.value(problem.objective.expr)).item())
+    except AssertionError as error:
+        raise ModelError(f"CVXPY cannot evaluate the objective at the answer. {error}") from error
+
+
+def _range_of_data(roots: Iterable[cp.Constraint]) -> tuple[float, float]:
+    leaves = (n for root in roots for n in nodes(root) if isinstance(n, cp.Constant | cp.Parameter))
+    sizes = [1.0, *filter(None, (largest_entry(leaf.value) for leaf in leaves))]
+    return min(sizes), max(sizes)

@@ -1,0 +1,1 @@
+"""The constraints, sorted into linear rows, rules, charges and the rest."""

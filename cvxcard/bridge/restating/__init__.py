@@ -1,0 +1,1 @@
+"""The problem in the few forms that the parser reads: real, and with no ratio or alias."""

@@ -1,0 +1,1 @@
+"""The booleans of a hand-written big-M model, read as rules."""

@@ -1,0 +1,108 @@
+"""Which boolean variables may be *switches*, and the constraints in which they stand.
+
+A switch is the boolean of a big-M model: *links* such as x <= M * on tie it to continuous entries,
+and otherwise it is only added up. Switches become rules, and get their values afterwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.pnorm import Pnorm
+
+from cvxcard.atoms.card import Card
+from cvxcard.bridge.constraints.sorting import is_equality, linear_sides
+from cvxcard.bridge.reading.affine import Affine, read
+from cvxcard.bridge.reading.survey import holds_rule, replaced
+
+_MOST_IN_A_LINK = 2  # one for each sign; a row with more pays fees from a budget
+
+
+class StaysBoolean(Exception):
+    """These variables play another part. The parse starts again without them."""
+
+    def __init__(self, variables: Iterable[cp.Variable]) -> None:
+        self.ids = {variable.id for variable in variables}
+
+
+def possible_switches(variables: list[cp.Variable]) -> list[cp.Variable]:
+    """The variables that are boolean throughout, and nothing else."""
+    return [
+        v
+        for v in variables
+        if v.attributes["boolean"] is True and sum(map(bool, v.attributes.values())) == 1
+    ]
+
+
+def require_in_the_open(root: Any, affine: Affine | None, ids: Collection[int]) -> None:
+    """Switches may stand only in sums, and not beside a rule or another boolean."""
+    if not (own := [v for v in root.variables() if v.id in ids]):
+        return
+    if affine is None:
+        raise StaysBoolean(own)
+    if hidden := [v for atom, _ in affine.atoms() for v in atom.variables() if v.id in ids]:
+        raise StaysBoolean(hidden)
+    others = any(v.attributes["boolean"] and v.id not in ids for v, _ in affine.variables())
+    if isinstance(root, cp.Constraint) and (others or holds_rule(root)):
+        raise StaysBoolean(own)
+
+
+def as_links(
+    constraint: cp.Constraint, affine: Affine, ids: Collection[int]
+) -> list[Affine] | None:
+    """The constraint's linear rows, if each is a link or holds booleans alone."""
+    if (sides := linear_sides(constraint, affine)) is None:
+        return None
+    booleans, others = (_entries_in_rows(part) for part in sides[0].split(ids))
+    return None if np.any((booleans > _MOST_IN_A_LINK) & (others > 0)) else sides
+
+
+def as_norm_links(
+    constraint: cp.Constraint, affine: Affine, ids: Collection[int]
+) -> tuple[cp.Constraint, list[Affine]] | None:
+    """norm(x) <= M * on, as norm(x) <= M and the links abs(x) <= M * on."""
+    switch, rest = affine.split(ids)
+    if is_equality(constraint) or affine.offset.any() or len(switch.terms) != 1:
+        return None
+    if len(rest.terms) != 1 or rest.variables() or np.any(_entries_in_rows(switch) != 1):
+        return None
+    ((atom, block),), ((variable, reach),) = rest.atoms(), switch.variables()
+    row, output, weight = block.triples()
+    if (outputs := _output_of_entries(atom)) is None or len(np.unique(output)) < len(output):
+        return None
+    if (inside := read(atom.args[0])).atoms() or weight.min() < 0 or reach.triples()[2].max() > 0:
+        return None
+    place = np.full(atom.size, -1)
+    place[output] = np.arange(len(output))
+    entry = np.flatnonzero(place[outputs] >= 0)
+    bound = switch.take(row[place[outputs[entry]]])
+    size = inside.take(entry).scaled(weight[place[outputs[entry]]])
+    links = [Affine(side.terms | bound.terms, side.offset) for side in (size, size.scaled(-1.0))]
+    return replaced(constraint, {id(variable): cp.Constant(np.ones(variable.shape))}), links
+
+
+def as_counts(objective: Any, switches: list[cp.Variable]) -> Any:
+    """The objective with each switch written as the count of itself, which reads as a price."""
+    return replaced(objective, {id(v): Card(v, (), None) for v in switches})
+
+
+def _output_of_entries(atom: cp.Expression) -> Any:
+    """For a norm, the output that bounds the magnitude of each entry; otherwise None."""
+    if isinstance(atom, cp.abs):
+        return np.arange(atom.size)
+    if not isinstance(atom, cp.norm1 | cp.norm_inf) and not (
+        isinstance(atom, Pnorm) and atom.p > 1
+    ):
+        return None
+    inside = atom.args[0]
+    kept = np.sum(np.empty(inside.shape, bool), axis=atom.axis, keepdims=True).shape
+    outputs = np.arange(atom.size).reshape(kept, order="F")
+    return np.broadcast_to(outputs, inside.shape).ravel(order="F")
+
+
+def _entries_in_rows(affine: Affine) -> Any:
+    rows = [block.triples()[0] for _, block in affine.terms.values()]
+    return np.bincount(np.concatenate([np.arange(0), *rows]), minlength=len(affine.offset))

@@ -1,0 +1,58 @@
+"""Without a minimum size, `sum(on) == K` asks only for at most K nonzeros.
+
+The booleans that are still missing can be set beside entries that are zero.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.bridge.switches.switch_links import Rows
+from cvxcard.model.csr import row_of_entry
+from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.utilities.arrays import Bools, Ints
+
+
+class Padding(NamedTuple):
+    """Disjoint families of units, and how many of each must be on."""
+
+    families: tuple[tuple[Ints, int], ...] = ()
+
+    def filled(self, on: Bools) -> Bools:
+        on = on.copy()
+        for units, least in self.families:
+            missing = least - int(on[units].sum())
+            on[units[~on[units]][: max(missing, 0)]] = True
+        return on
+
+
+def find_padding(limits: Rows, free: Bools) -> tuple[Padding, Rows]:
+    """The padding that meets lower limits on `free` units, and the limits that are then left.
+
+    A family qualifies if every limit that touches it is a plain count of exactly its units.
+    """
+    matrix, least, most = limits.matrix, limits.least.copy(), limits.most.copy()
+    if not (np.any(least > -np.inf) or np.any(matrix.data < 0)):
+        return Padding(), limits
+    matrix.sort_indices()
+    touched = np.bincount(matrix.indices, minlength=len(free))
+    alike: dict[bytes, list[int]] = {}
+    lead = matrix.data[matrix.indptr[row_of_entry(matrix)]]
+    uneven = np.bincount(row_of_entry(matrix), matrix.data != lead, len(most)) > 0
+    for row in np.flatnonzero(~uneven & (np.diff(matrix.indptr) > 0)).tolist():
+        units = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
+        alike.setdefault(units.tobytes(), []).append(row)
+
+    families = []
+    for key, rows in alike.items():
+        units, weight = np.frombuffer(key, matrix.indices.dtype), matrix.data[matrix.indptr[rows]]
+        ends = np.sort([least[rows] / weight, most[rows] / weight], axis=0)
+        needed = np.ceil(ends[0].max() - LIMIT_TOLERANCE)
+        possible = 0 < needed <= min(ends[1].min() + LIMIT_TOLERANCE, len(units))
+        if possible and free[units].all() and np.all(touched[units] == len(rows)):
+            families.append((units, int(needed)))
+            least[rows] = np.where(weight > 0, -np.inf, least[rows])
+            most[rows] = np.where(weight < 0, np.inf, most[rows])
+    return Padding(tuple(families)), Rows(matrix, least, most)

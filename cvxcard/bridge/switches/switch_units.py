@@ -1,0 +1,192 @@
+"""Turns linked booleans into units of the rules, and finds their values from a point.
+
+Each gate has a *rest* state, in which its columns are narrowest. Every other state becomes a unit,
+which is on when a column lies beyond its range at rest. That takes one freedom from the model: to
+be in such a state while the columns are at rest. So the state must either exclude those points, as
+a minimum size does, or never be of any advantage.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.bridge.constraints.counts import Counts
+from cvxcard.bridge.reading.affine import Affine
+from cvxcard.bridge.reading.builder import Builder, Triples, joined
+from cvxcard.bridge.reading.variables import Layout
+from cvxcard.bridge.switches.switch_links import Links, Rows, keep_boolean
+from cvxcard.bridge.switches.switch_padding import Padding, find_padding
+from cvxcard.model.csr import row_of_entry
+from cvxcard.model.pieces import ROUNDING
+from cvxcard.model.rules import LIMIT_TOLERANCE, Entries, Sizes
+from cvxcard.utilities.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """booleans = `at_rest` + `change` @ units."""
+
+    booleans: Layout
+    at_rest: Floats
+    change: Any  # CSR
+    entries: Entries
+    padding: Padding
+    counted: Ints  # the units that the rules hold, once those for two sides are merged
+    first: int  # the number that the first of them has there
+
+    def on_units(self, affine: Affine) -> tuple[Triples, Floats]:
+        """A sum of booleans as weights on the rules' units, and its value at rest."""
+        matrix = self.booleans.matrix(affine)
+        weights = _product(matrix, self.change[:, self.counted])
+        return _triples(weights, self.first), matrix @ self.at_rest
+
+    def place(self, z: Floats) -> None:
+        column, anchor, side, unit = self.entries
+        beyond = side * (z[column] - anchor) > ROUNDING * np.abs(anchor)
+        on = np.bincount(unit, beyond, self.change.shape[1]) > 0
+        self.booleans.place(self.at_rest + self.change @ self.padding.filled(on))
+
+
+class _Units(NamedTuple):
+    at_rest: Floats
+    change: Any
+    gate: Ints
+    entries: Entries  # each counts one side
+    sizes: Floats  # of the entries
+    rigid: Bools  # whether the unit's state excludes the points at rest
+    free: Bools  # whether it includes them all, and is its gate's only unit
+
+
+def recognise(
+    links: Links, booleans: Layout, sums: Any, exact: Bools, builder: Builder, counts: Counts
+) -> Switches:
+    """Add the bounds, sizes, units and limits that the links state.
+
+    `sums` has a row on the booleans for each price or charge, which is best low unless `exact`.
+    """
+    units = _units(links, booleans)
+    allowed = links.allowed[:, links.gate]
+    lower = np.where(allowed, links.low, np.inf).min(axis=0)
+    upper = np.where(allowed, links.high, -np.inf).max(axis=0)
+    builder.add_bounds(links.column, lower, upper)
+    column, anchor, side, _ = units.entries
+    if (sized := units.sizes > 0).any():
+        counts.add_sizes(Sizes(column[sized], anchor[sized], units.sizes[sized], side[sized]))
+
+    fixed = links.limits.matrix @ units.at_rest
+    limits = Rows(
+        _product(links.limits.matrix, units.change),
+        links.limits.least - fixed,
+        links.limits.most - fixed,
+    )
+    sums = _product(sums, units.change)
+    paid = np.bincount(sums.indices, minlength=len(units.gate)) > 0
+    padding, limits = find_padding(limits, units.free & ~paid)
+    limits = _binding(limits)
+    row = row_of_entry(limits.matrix)
+    needed = np.where(
+        limits.matrix.data > 0, limits.least[row] > -np.inf, limits.most[row] < np.inf
+    )
+    wanted = np.append(
+        limits.matrix.indices[needed], sums.indices[(sums.data < 0) | exact[row_of_entry(sums)]]
+    )
+    keep_boolean(booleans, units.gate[wanted[~units.rigid[wanted]]])
+
+    entries, kept = _merged(units.entries, [limits.matrix, sums], *builder.bounds())
+    first = counts.add_units(entries, len(kept))
+    if len(kept) < len(units.gate):
+        limits = _binding(limits._replace(matrix=limits.matrix[:, kept]))
+    counts.add_limits(_triples(limits.matrix, first), limits.least, limits.most)
+    return Switches(booleans, units.at_rest, units.change, units.entries, padding, kept, first)
+
+
+def _units(links: Links, booleans: Layout) -> _Units:
+    gate, low, high, count = links.gate, links.low, links.high, booleans.size
+    allowed, every = links.allowed[:, gate], np.arange(len(gate))
+    nested = (low >= np.where(allowed, low, -np.inf).max(axis=0)) & (
+        high <= np.where(allowed, high, np.inf).min(axis=0)
+    )
+    breadth = [np.bincount(gate, row, count) for row in 1.0 * (low != high) + ~nested]
+    rest = np.argmin(np.where(links.allowed, breadth, np.inf), axis=0)
+    is_unit = links.allowed & (np.arange(4)[:, None] != rest) & (links.gate_of == np.arange(count))
+    unit_gate, unit_state = np.nonzero(is_unit.T)
+    number = np.zeros((4, count), np.int64)
+    number[unit_state, unit_gate] = np.arange(len(unit_gate))
+
+    floor, ceiling = low[rest[gate], every], high[rest[gate], every]
+    above, below = allowed & (high > ceiling), allowed & (low < floor)
+    inside = np.bincount(gate, ~nested[rest[gate], every], count) == 0
+    simple = inside & (is_unit.sum(axis=0) <= 1)
+    # A group is on when any member is, so turning it on must ask nothing of the others.
+    grouped = np.bincount(gate, minlength=count)[gate] > 1
+    unclear = (above.sum(axis=0) > 1) | (below.sum(axis=0) > 1) | (grouped & ~simple[gate])
+    keep_boolean(booleans, gate[unclear])
+
+    parts, rigid = [], np.zeros(len(unit_gate), bool)
+    for side, beyond, anchor, near in ((1, above, ceiling, low), (-1, below, floor, high)):
+        link, state = np.nonzero(beyond.T)
+        size = np.maximum(side * (near[state, link] - anchor[link]), 0.0)
+        unit = number[state, gate[link]]
+        parts.append((links.column[link], anchor[link], np.full(len(link), side), unit, size))
+        rigid[unit[size > 0]] = True
+    *entries, sizes = joined(parts)
+
+    at_rest = links.values[rest[links.gate_of], np.arange(count)]
+    moves = (links.values - at_rest) * is_unit[:, links.gate_of]
+    state, boolean = np.nonzero(moves)
+    places = (boolean, number[state, links.gate_of[boolean]])
+    change = sp.csr_array((moves[state, boolean], places), shape=(count, len(unit_gate)))
+    return _Units(at_rest, change, unit_gate, Entries(*entries), sizes, rigid, simple[unit_gate])
+
+
+def _binding(limits: Rows) -> Rows:
+    """The limits without the sides that no choice of units can break."""
+    row, weight, count = row_of_entry(limits.matrix), limits.matrix.data, len(limits.most)
+    smallest, largest = (
+        np.bincount(row, clip(weight, 0), count) for clip in (np.minimum, np.maximum)
+    )
+    room = LIMIT_TOLERANCE * (largest - smallest) / np.maximum(np.diff(limits.matrix.indptr), 1)
+    least = np.where(limits.least > smallest + room, limits.least, -np.inf)
+    most = np.where(limits.most < largest - room, limits.most, np.inf)
+    kept = np.flatnonzero((least > -np.inf) | (most < np.inf))
+    return Rows(
+        limits.matrix if len(kept) == count else limits.matrix[kept], least[kept], most[kept]
+    )
+
+
+def _merged(
+    entries: Entries, uses: list[Any], lower: Floats, upper: Floats
+) -> tuple[Entries, Ints]:
+    """Count both sides of an anchor in one entry where that is the same, as the engines prefer.
+
+    Also returns the units that remain.
+    """
+    order = np.lexsort((entries.side, entries.anchor, entries.column))
+    column, anchor, side, unit = Entries._make(part[order] for part in entries)
+    members = np.bincount(unit)
+    down = np.flatnonzero((np.diff(column) == 0) & (np.diff(anchor) == 0) & (np.diff(side) > 0))
+    same = unit[down] == unit[down + 1]
+    if len(twins := np.flatnonzero((members[unit[down]] == 1) & (members[unit[down + 1]] == 1))):
+        both = sp.csc_array(sp.vstack(uses))
+        difference = both[:, unit[down[twins]]] - both[:, unit[down[twins] + 1]]
+        same[twins] = abs(difference).sum(axis=0) == 0
+    side[down[same]] = 0
+    side[np.where(side > 0, lower[column] >= anchor, upper[column] <= anchor)] = 0
+    stays = np.ones(len(unit), bool)
+    stays[down[same] + 1] = False
+    kept, unit = np.unique(unit[stays], return_inverse=True)
+    return Entries(column[stays], anchor[stays], side[stays], unit), kept
+
+
+def _product(left: Any, right: Any) -> Any:
+    product = sp.csr_array(left @ right)
+    product.eliminate_zeros()
+    return product
+
+
+def _triples(matrix: Any, first: int) -> Triples:
+    return row_of_entry(matrix), first + matrix.indices.astype(np.int64), matrix.data
