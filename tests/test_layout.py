@@ -1,13 +1,15 @@
-"""Imports point one way, and names are not used twice."""
+"""Imports point one way, names are not used twice, and the tests and docs follow the folders."""
 
 import ast
 import graphlib
+import re
 from collections import Counter, defaultdict
 from pathlib import Path
 
 import cvxcard
 
 PACKAGE = Path(cvxcard.__file__).parent
+ROOT = Path(__file__).parents[1]
 FILES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
     for path in PACKAGE.rglob("*.py")
@@ -56,3 +58,17 @@ def test_no_two_importable_functions_share_a_name():
         if isinstance(node, ast.FunctionDef) and node.name[0] != "_" and file[0] != "plot"
     )
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_each_folder_of_tests_is_one_of_the_package():
+    folders = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert folders and folders <= {file[0] for file in FILES}
+
+
+def test_the_architecture_names_only_paths_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    paths = re.findall(r"`(\w[\w/]*(?:/|\.py))`", text)
+    missing = [
+        p for p in paths if not (ROOT / p).exists() and not any(PACKAGE.rglob(p.rstrip("/")))
+    ]
+    assert paths and missing == []
