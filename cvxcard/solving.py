@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -35,6 +36,9 @@ from cvxcard.strategies.ratio.series import solve_ratio
 from cvxcard.subproblems.choice import choose_solver
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.blas import one_blas_thread
+
+_WORTH_THREADS = 1.5e7  # entries: from here on, products with the data are most of a solve
 
 
 def solve(problem: cp.Problem, **options: Any) -> Result:
@@ -177,7 +181,8 @@ def execute(
     bound_by_rules(run)
     try:
         if not run.finished:
-            _follow_algorithm(run, algorithm)
+            with one_blas_thread() if model.program.entries < _WORTH_THREADS else nullcontext():
+                _follow_algorithm(run, algorithm)
     except (Stop, KeyboardInterrupt) as cause:
         run.stopped, run.interrupted = True, isinstance(cause, KeyboardInterrupt)
         run.log.line("Stopped early.")

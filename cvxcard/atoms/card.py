@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import Equality, Inequality
 
@@ -76,7 +77,9 @@ class Card(RuleAtom):
 def _instead_of(constraint: cp.Constraint) -> str:
     if not isinstance(constraint, Equality | Inequality):
         return "Write card(x) <= K to limit the nonzeros of x."
-    difference = quote(constraint.expr)
+    # CVXPY prints a scalar beside a vector as Promote(...), which nobody could type.
+    left, right = (quote(a.args[0] if isinstance(a, Promote) else a) for a in constraint.args)
+    difference = f"{left} - ({right})" if " " in right else f"{left} - {right}"
     broken = difference if isinstance(constraint, Equality) else f"cp.pos({difference})"
     return (
         f"The entries that break {quote(constraint)} are counted by card({broken}). To have at "

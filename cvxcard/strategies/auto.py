@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
-
 from cvxcard.exact.dual.quick_bound import bound_by_perspective
 from cvxcard.exact.settle import settle
 from cvxcard.model.model import Model
@@ -12,9 +10,6 @@ from cvxcard.running.run import Run
 from cvxcard.search.factors.factor_search import has_factors
 from cvxcard.search.walks.first_supports import support_near
 from cvxcard.strategies.order import follow, serving
-from cvxcard.utilities.blas import one_blas_thread
-
-_WORTH_THREADS = 1.5e7  # entries: from here on, products with the data are most of a solve
 
 
 class Auto(Algorithm):
@@ -29,11 +24,10 @@ class Auto(Algorithm):
         return next(serving(model, "search")).description
 
     def _run(self, run: Run) -> None:
-        with _threads_for(run.model):
-            follow(run, "search")
-            if not has_factors(run.model):  # that search starts from this bound
-                bound_by_perspective(run)
-            settle(run)
+        follow(run, "search")
+        if not has_factors(run.model):  # that search starts from this bound
+            bound_by_perspective(run)
+        settle(run)
         run.record_best()
 
     def _salvage(self, run: Run) -> None:
@@ -58,9 +52,4 @@ class Exact(Auto):
     def _run(self, run: Run) -> None:
         super()._run(run)
         if not run.finished:
-            with _threads_for(run.model):
-                follow(run, "proof")
-
-
-def _threads_for(model: Model) -> AbstractContextManager[None]:
-    return one_blas_thread() if model.program.entries < _WORTH_THREADS else nullcontext()
+            follow(run, "proof")

@@ -37,6 +37,7 @@ _LEAST_BUDGET, _BUDGET = 1e5, 600  # units of work: a few convex solves, as they
 _SMOOTH_KICKS = 0.15  # units for each entry: on a smooth loss, later restarts seldom gain 1%
 _THINNING = 3  # between the sizes of two first supports; a descent soon bridges that
 _SMOOTH = Habits(neighbours=4, visits=2, patience=5, kicks=0, votes=2)  # the model is accurate
+_LARGE_AND_SMOOTH = _SMOOTH._replace(votes=1)  # there each restart costs as much as the answer did
 _WITH_MULTIPLIERS = Habits(neighbours=6, visits=4, patience=20, kicks=1, votes=4)
 _KINKED = Habits(neighbours=8, visits=8, patience=30, kicks=1, votes=6)  # and here it is rough
 
@@ -62,7 +63,7 @@ def search_losses(run: Run) -> None:
     given, near = known_supports(run), engine.relaxation() or engine.at_rest()
     if run.finished:
         return
-    for_kicks = _LEAST_BUDGET + _SMOOTH_KICKS * entries if engine.habits is _SMOOTH else math.inf
+    for_kicks = _LEAST_BUDGET + _SMOOTH_KICKS * entries if engine.is_smooth else math.inf
     rounded = support_near(run.model, near.z)
     search.run([*given, *engine.thinned(rounded, near.z), rounded], near, for_kicks)
     # A limit with room to spare asks for the proof, and a small model can afford a bound.
@@ -86,7 +87,10 @@ class LossEngine:
         assert run.model.structure is not None
         self._run, self._land = run, Landscape(run.model, run.model.structure)
         priced = self._land.structure.caps or len(self._land.kinks.at)
+        self.is_smooth = not self._land.hinges and not priced
         self.habits = _KINKED if self._land.hinges else _WITH_MULTIPLIERS if priced else _SMOOTH
+        if self.is_smooth and run.model.program.entries > 3 * _SMALL:
+            self.habits = _LARGE_AND_SMOOTH
         self.work = 0.0
         self._stake = 1 / run.model.program.scaling.cost  # until a fit shows better
 
