@@ -216,7 +216,7 @@ def _follow_algorithm(run: Run, algorithm: Algorithm) -> None:
     algorithm._run(run)
     if not run.finished and not isinstance(algorithm, Auto):
         if run.options.refine:
-            follow(run, "search")
+            follow(run)
         relax(run, cheaply=True)
 
 

@@ -10,8 +10,8 @@ from cvxcard.strategies import auto, order
 
 @contextlib.contextmanager
 def only(search):
-    row = order.Strategy("search", lambda model: True, search, "the engine under test")
-    with mock.patch.object(order, "STRATEGIES", (row,)), mock.patch.object(auto, "settle"):
+    row = order.Strategy(lambda model: True, search, "the engine under test")
+    with mock.patch.object(order, "STRATEGIES", (row,)), mock.patch.object(auto, "prove"):
         yield
 
 

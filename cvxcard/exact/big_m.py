@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.exact.cost_forms import convex_from_below, factored
+from cvxcard.model.cost_forms import convex_from_below, factored
 from cvxcard.model.implied import implied_bounds
 from cvxcard.model.model import Model
 from cvxcard.model.program import Cone, Program

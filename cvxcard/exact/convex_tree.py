@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.exact.leaf import bound_on_support
-from cvxcard.exact.progress import Progress
-from cvxcard.exact.region import Region, whole_region
+from cvxcard.exact.nodes.leaf import bound_on_support
+from cvxcard.exact.nodes.progress import Progress
+from cvxcard.exact.nodes.region import Region, whole_region
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from cvxcard.exact.leaf import bound_on_support
-from cvxcard.exact.progress import Progress
+from cvxcard.exact.nodes.leaf import bound_on_support
+from cvxcard.exact.nodes.progress import Progress
 from cvxcard.model.model import Model
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.running.run import Run

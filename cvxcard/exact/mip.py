@@ -11,11 +11,11 @@ import numpy as np
 from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import Box, derive_box, request_for_bounds
 from cvxcard.exact.convex_tree import ConvexTree
-from cvxcard.exact.cost_forms import convex_from_below
-from cvxcard.exact.dense_time import relax_in_time
 from cvxcard.exact.mip_call import Request, ask_solver
-from cvxcard.exact.progress import Progress
+from cvxcard.exact.nodes.dense_time import relax_in_time
+from cvxcard.exact.nodes.progress import Progress
 from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite
+from cvxcard.model.cost_forms import convex_from_below
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop
 from cvxcard.subproblems.mip_solvers import (

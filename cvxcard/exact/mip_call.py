@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxcard.exact.cost_forms import solver_friendly
+from cvxcard.model.cost_forms import solver_friendly
 from cvxcard.model.program import Program
 from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options

@@ -12,8 +12,8 @@ from cvxcard.bridge.parse import Parser
 from cvxcard.bridge.reading import survey
 from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import box_from_constraints, derive_box, request_for_bounds
-from cvxcard.exact.cost_forms import solver_friendly
 from cvxcard.exact.rewriting import rewrite
+from cvxcard.model.cost_forms import solver_friendly
 from cvxcard.running.options import Options
 from cvxcard.running.run import Run
 from cvxcard.solving import execute

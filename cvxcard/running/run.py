@@ -80,6 +80,7 @@ class Run:
         self.neighbour: Neighbour | None = None
         self.stopped = self.interrupted = False  # early, and by Ctrl-C
         self.seconds = 0.0
+        self.work = 0.0  # counted so far by searches and trees, at about one unit a microsecond
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the findings travel back from a worker."""

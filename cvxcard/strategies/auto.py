@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from cvxcard.exact.dual.quick_bound import bound_by_perspective
-from cvxcard.exact.settle import settle
+import math
+
+from cvxcard.exact.proving import describe_proof, prove, root_bound
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
-from cvxcard.search.factors.factor_search import has_factors
+from cvxcard.search.charges.share_tree import prove_charged
 from cvxcard.search.walks.first_supports import support_near
 from cvxcard.strategies.order import follow, serving
 
@@ -21,14 +22,12 @@ class Auto(Algorithm):
         return None
 
     def _describe(self, model: Model) -> str:
-        return next(serving(model, "search")).description
+        return next(serving(model)).description
 
     def _run(self, run: Run) -> None:
-        follow(run, "search")
-        if not has_factors(run.model):  # that search starts from this bound
-            bound_by_perspective(run)
-        settle(run)
-        run.record_best()
+        follow(run)
+        root_bound(run)
+        prove(run, run.work)
 
     def _salvage(self, run: Run) -> None:
         if run.best is None and not run.model.sets and not run.model.integer.any():
@@ -47,9 +46,11 @@ class Exact(Auto):
         return super()._obstacle(model)
 
     def _describe(self, model: Model) -> str:
-        return next(serving(model, "proof")).description
+        return describe_proof(model)
 
     def _run(self, run: Run) -> None:
-        super()._run(run)
+        follow(run)
+        root_bound(run)
         if not run.finished:
-            follow(run, "proof")
+            prove_charged(run, follow)
+        prove(run, math.inf)

@@ -1,4 +1,4 @@
-"""Which engine or proof serves which model. The solve, its log and `explain` all read this.
+"""Which engine serves which model. The solve, its log and `explain` all read this.
 
 A model goes to the first row that applies. That one may raise `Unsuited`, and so hand the run,
 with what it has found, to the next row that applies.
@@ -7,20 +7,14 @@ with what it has found, to the next row that applies.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from cvxcard.exact.chains.change_points import is_chain, solve_chain
-from cvxcard.exact.dual.dual_tree import prove_by_duals
-from cvxcard.exact.dual.separation import has_lagrangian
-from cvxcard.exact.mip import solve_as_mip
-from cvxcard.exact.quadratic.proof import is_small_quadratic, prove_quadratic, suits_compiled_tree
-from cvxcard.exact.quadratic.subsets import is_best_subset
 from cvxcard.exact.separable import is_separable, solve_separable
 from cvxcard.exact.settle import is_tiny, settle_tiny
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
-from cvxcard.search.charges.share_tree import prove_charged, search_charged
-from cvxcard.search.charges.shares import at_one_share, has_one_charge
+from cvxcard.search.charges.share_tree import search_charged
 from cvxcard.search.determinants.determinant_search import has_determinant, search_determinant
 from cvxcard.search.factors.factor_search import has_factors, search_factors
 from cvxcard.search.general.from_relaxation import round_relaxation, search_general, search_uncurved
@@ -34,15 +28,11 @@ from cvxcard.search.rows.outliers import has_outliers, search_outliers
 from cvxcard.search.rows.releasing import has_scenarios, search_scenarios
 from cvxcard.search.tableau.suitability import fits_tableau, is_curved
 from cvxcard.search.wide.batches import has_wide_limit, search_in_batches, suits_batches
-from cvxcard.subproblems.mip_solvers import suitable_solvers
-
-Role: TypeAlias = Literal["search", "proof"]
 
 _IN_BATCHES = "a swap search that moves many entries of a large support at a time"
 
 
 class Strategy(NamedTuple):
-    role: Role  # `auto` runs a search; `exact` runs a search and then a proof
     applies: Callable[[Model], bool]
     run: Callable[[Run], None]
     description: str
@@ -50,161 +40,100 @@ class Strategy(NamedTuple):
 
 STRATEGIES = (
     Strategy(
-        "search",
         lambda model: model.charges is not None,
         lambda run: search_charged(run, follow),
         "a search for each of a few ways to divide a constraint between its counts and the rest",
     ),
     Strategy(
-        "proof",
-        lambda model: has_one_charge(model) and suits_compiled_tree(at_one_share(model)),
-        lambda run: prove_charged(run, follow),
-        "branch and bound on how a constraint is divided between its counts and the rest",
-    ),
-    Strategy(
-        "search",
         lambda model: bool(model.integer.any()),
-        lambda run: search_integers(run, lambda side: follow(side, "search")),
+        lambda run: search_integers(run, follow),
         "rounding, a local search in whole steps and HiGHS, since the model has integer variables",
     ),
     Strategy(
-        "search",
         lambda model: bool(model.sets),
         search_with_sets,
         "a search by projections from several starts, since a set has no CVXPY form",
     ),
     Strategy(
-        "search",
         is_separable,
         solve_separable,
         "hard thresholding, which is exact since nothing couples the entries",
     ),
     Strategy(
-        "search",
         is_chain,
         solve_chain,
         "dynamic programming over the change points, which is exact",
     ),
     Strategy(
-        "search",
         lambda model: is_tiny(model) and not is_quadratic(model),
         settle_tiny,
         "branch and bound with a convex solve at each node, since the supports are few",
     ),
     Strategy(
-        "search",
         has_determinant,
         search_determinant,
         "a swap search with low-rank updates of the determinant, and Newton's method",
     ),
     Strategy(
-        "search",
         has_outliers,
         search_outliers,
         "least trimmed squares from random starts, since each counted entry shifts one residual",
     ),
     Strategy(
-        "search",
         has_scenarios,
         search_scenarios,
         "dropping the constraints with the largest dual values, since violations are counted",
     ),
     Strategy(
-        "search",
         has_factors,
         search_factors,
         "a swap search from the rounded perspective relaxation, which uses the factor model",
     ),
     Strategy(
-        "search",
         has_losses,
         search_losses,
         "a swap search that fits each support by Newton's method, and ranks swaps by the Hessian",
     ),
     Strategy(
-        "search",
         is_grouped,
         search_groups,
         "a swap search that exchanges whole groups",
     ),
-    Strategy("search", has_wide_limit, search_in_batches, _IN_BATCHES),
+    Strategy(has_wide_limit, search_in_batches, _IN_BATCHES),
     Strategy(
-        "search",
         suits_highs,
         search_with_highs,
         "HiGHS on the model as a mixed-integer program, whole or near the best point",
     ),
     Strategy(
-        "search",
         is_quadratic,
         search_quadratic,
         "a swap search from a greedy start, which solves each support by updating the last",
     ),
-    Strategy("search", suits_batches, search_in_batches, _IN_BATCHES),
+    Strategy(suits_batches, search_in_batches, _IN_BATCHES),
     Strategy(
-        "search",
         lambda model: fits_tableau(model) and not is_curved(model),
         search_uncurved,
         "a swap search from the relaxation, which solves each support by updating the last",
     ),
     Strategy(
-        "search",
         lambda model: not fits_tableau(model),
         search_general,
         "a swap search on a quadratic approximation, judged by the convex solver",
     ),
-    Strategy("search", lambda model: True, round_relaxation, "rounding of the relaxation"),
-    Strategy(
-        "proof",
-        lambda model: is_small_quadratic(model) and is_best_subset(model),
-        prove_quadratic,
-        "branch and bound for best subsets (leaps and bounds), from the search's answer",
-    ),
-    Strategy(
-        "proof",
-        is_small_quadratic,
-        prove_quadratic,
-        "branch and bound from the search's answer, where each node is a perspective "
-        "relaxation, solved by a compiled active-set method",
-    ),
-    Strategy(
-        "proof",
-        has_lagrangian,
-        prove_by_duals,
-        "branch and bound from the search's answer, where each node has a perspective bound "
-        "from Newton's method on a working set",
-    ),
-    Strategy(
-        "proof",
-        suits_compiled_tree,
-        prove_quadratic,
-        "branch and bound from the search's answer, where each node is a convex relaxation, "
-        "solved by a compiled active-set method",
-    ),
-    Strategy(
-        "proof",
-        lambda model: bool(suitable_solvers(model.program, None)),
-        solve_as_mip,
-        "the model as a mixed-integer program (MIP), by the best MIP solver that is installed",
-    ),
-    Strategy(
-        "proof",
-        lambda model: True,
-        solve_as_mip,
-        "branch and bound with a convex solve at each node, as no MIP solver suits",
-    ),
+    Strategy(lambda model: True, round_relaxation, "rounding of the relaxation"),
 )
 
 
-def serving(model: Model, role: Role) -> Iterator[Strategy]:
+def serving(model: Model) -> Iterator[Strategy]:
     """The rows that apply to the model, in order. There is always one."""
-    return (row for row in STRATEGIES if row.role == role and row.applies(model))
+    return (row for row in STRATEGIES if row.applies(model))
 
 
-def follow(run: Run, role: Role) -> None:
+def follow(run: Run) -> None:
     """Run the first row that applies and does not hand on."""
-    for strategy in serving(run.model, role):
-        run.log.line(f"{role.capitalize()}: {strategy.description}.")
+    for strategy in serving(run.model):
+        run.log.line(f"Search: {strategy.description}.")
         try:
             strategy.run(run)
         except Unsuited as reason:

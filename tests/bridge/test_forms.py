@@ -46,7 +46,7 @@ def charged(kind, seed):
 def test_counts_beside_convex_terms(kind, seed, monkeypatch):
     if seed:  # as for a larger model, by shares of the constraint
         monkeypatch.setattr(share_tree, "_TINY", 0)
-        monkeypatch.setattr(cvxcard.strategies.auto, "settle", lambda run: None)
+        monkeypatch.setattr(cvxcard.strategies.auto, "prove", lambda run, work: None)
     cost, constraints, counted = charged(kind, seed)
     link = (lambda e: e) if kind == "ucits" else cp.abs
     best = best_choice(lambda on: (cost, [*constraints(on), link(counted) <= 2 * on]), N)

@@ -12,15 +12,15 @@ from reference import Case, Counted, mixed
 import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
-from cvxcard.exact.dense_time import relax_in_time
 from cvxcard.exact.dual import bounder, dual_tree, extraction, handover, quick_bound
 from cvxcard.exact.dual.bounder import Bounder, Care
 from cvxcard.exact.dual.dual_function import dual_bound
 from cvxcard.exact.dual.dual_tree import prove_by_duals
 from cvxcard.exact.dual.quick_bound import bound_by_perspective
 from cvxcard.exact.dual.separation import has_lagrangian, written_splits
+from cvxcard.exact.nodes.dense_time import relax_in_time
+from cvxcard.exact.nodes.region import whole_region
 from cvxcard.exact.quadratic.proof import prove_quadratic
-from cvxcard.exact.region import whole_region
 from cvxcard.running.options import Options
 from cvxcard.running.run import Run, Unsuited
 

@@ -20,7 +20,7 @@ def without_other_engines(monkeypatch):
     """They would settle such small models, whatever this search did."""
     rows = tuple(row for row in order.STRATEGIES if row.run is order.search_determinant)
     monkeypatch.setattr(order, "STRATEGIES", rows)
-    monkeypatch.setattr(auto, "settle", lambda run: None)
+    monkeypatch.setattr(auto, "prove", lambda run, work: None)
 
 
 def test_slopes_and_curvatures_against_the_dense_formulas():

@@ -25,7 +25,7 @@ LABELS = np.array([0, 0, 0, 1, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6, 6, 1, 7])
 @pytest.fixture(autouse=True)
 def without_other_engines(monkeypatch):
     """They would settle such small models, whatever this search did."""
-    monkeypatch.setattr(auto, "settle", lambda run: None)
+    monkeypatch.setattr(auto, "prove", lambda run, work: None)
     rows = tuple(row for row in order.STRATEGIES if row.run is order.search_groups)
     monkeypatch.setattr(order, "STRATEGIES", rows)
 

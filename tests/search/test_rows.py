@@ -19,7 +19,7 @@ from cvxcard.strategies import auto, order
 @pytest.fixture(autouse=True)
 def without_other_engines(monkeypatch):
     """They would settle such small models, whatever these searches did."""
-    monkeypatch.setattr(auto, "settle", lambda run: None)
+    monkeypatch.setattr(auto, "prove", lambda run, work: None)
     monkeypatch.setattr(order, "is_tiny", lambda model: False)
     monkeypatch.setattr(outliers, "_FEW_ROWS", 0)
 

@@ -22,7 +22,7 @@ def test_mixed_rules(seed):
 
 @pytest.mark.parametrize("seed", range(1000, 1021))
 def test_the_search_alone_finds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(auto, "settle", lambda run: None)
+    monkeypatch.setattr(auto, "prove", lambda run, work: None)
     monkeypatch.setattr(order, "is_tiny", lambda model: False)
     case = reference.limited(seed, n=9)
     optimum, result = case.optimum(), cvxcard.solve(case.problem())

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.exact.dense_time import relax_in_time
 from cvxcard.exact.dual.bounder import Bounder, Care, Iterate
 from cvxcard.exact.dual.dual_function import Bound
 from cvxcard.exact.dual.extraction import with_more_diagonal
 from cvxcard.exact.dual.handover import Handover
 from cvxcard.exact.dual.separation import written_splits
-from cvxcard.exact.leaf import bound_on_support
-from cvxcard.exact.progress import Progress
-from cvxcard.exact.region import Region, whole_region
+from cvxcard.exact.nodes.dense_time import relax_in_time
+from cvxcard.exact.nodes.leaf import bound_on_support
+from cvxcard.exact.nodes.progress import Progress
+from cvxcard.exact.nodes.region import Region, whole_region
 from cvxcard.model.rounding import nearest_support
 from cvxcard.model.rules import support_key
 from cvxcard.running.run import Run, Unsuited

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from cvxcard.exact.dense_time import has_time_for_factors
 from cvxcard.exact.dual.separation import Split
+from cvxcard.exact.nodes.dense_time import has_time_for_factors
 from cvxcard.exact.quadratic.diagonal import MARGIN, STEP_FACTORS, DiagonalSearch, lacks_rank
 from cvxcard.model.hessian import Explicit, Factor, Hessian
 from cvxcard.running.run import Run, Stop

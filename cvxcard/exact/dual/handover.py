@@ -10,11 +10,11 @@ import numpy as np
 
 from cvxcard.exact.dual.bounder import Iterate
 from cvxcard.exact.dual.separation import Separation, Split
+from cvxcard.exact.nodes.region import Region
 from cvxcard.exact.quadratic.exchange import search_exchanged
 from cvxcard.exact.quadratic.goal import Goal, Relaxed, whole_model
 from cvxcard.exact.quadratic.perspective import search_by_perspective
 from cvxcard.exact.quadratic.proof import suits_compiled_tree
-from cvxcard.exact.region import Region
 from cvxcard.running.run import Run
 
 # Columns and rows. Up to here a compiled node is several times cheaper than one in NumPy.

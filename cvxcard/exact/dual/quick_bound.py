@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxcard.exact.dual.bounder import Bounder, Care
 from cvxcard.exact.dual.separation import has_lagrangian, written_splits
-from cvxcard.exact.region import whole_region
+from cvxcard.exact.nodes.region import whole_region
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run
 from cvxcard.subproblems.support import Point

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.exact.cost_forms import convex_from_below
 from cvxcard.exact.dual.coupling import Coupling, Losses, RoundedHinge, Squares
 from cvxcard.exact.dual.lagrangian import Lagrangian
-from cvxcard.exact.region import Region
+from cvxcard.exact.nodes.region import Region
+from cvxcard.model.cost_forms import convex_from_below
 from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.kinks import Kinks, turns_of

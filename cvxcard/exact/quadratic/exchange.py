@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxcard.exact.leaf import bound_on_support
+from cvxcard.exact.nodes.leaf import bound_on_support
 from cvxcard.exact.quadratic.goal import Goal, Relaxed
 from cvxcard.exact.quadratic.perspective import search_by_perspective
 from cvxcard.model.model import Model

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxcard.exact.cost_forms import convex_from_below
+from cvxcard.model.cost_forms import convex_from_below
 from cvxcard.model.model import Model
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 

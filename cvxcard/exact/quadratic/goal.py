@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.exact.leaf import bound_on_support
+from cvxcard.exact.nodes.leaf import bound_on_support
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Bools, Floats, Ints

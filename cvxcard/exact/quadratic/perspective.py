@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from cvxcard.exact.dense_time import has_time_for_factors
+from cvxcard.exact.nodes.dense_time import has_time_for_factors
 from cvxcard.exact.quadratic.diagonal import STEP_FACTORS, DiagonalSearch, lacks_rank
 from cvxcard.exact.quadratic.form import Dense, densify
 from cvxcard.exact.quadratic.goal import Goal

@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
-from cvxcard.exact.dense_time import relax_in_time
-from cvxcard.exact.progress import Progress
+from cvxcard.exact.nodes.dense_time import relax_in_time
+from cvxcard.exact.nodes.progress import Progress
 from cvxcard.exact.quadratic.exchange import can_exchange, exchanged, search_exchanged
 from cvxcard.exact.quadratic.form import LARGEST, fits
 from cvxcard.exact.quadratic.goal import whole_model

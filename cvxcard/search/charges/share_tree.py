@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from cvxcard.exact.convex_tree import ConvexTree
-from cvxcard.exact.settle import settle
+from cvxcard.exact.proving import prove
+from cvxcard.exact.quadratic.proof import suits_compiled_tree
 from cvxcard.model.indicators import support_with_indicators
 from cvxcard.model.model import Model
 from cvxcard.model.solution import Solution
@@ -26,8 +27,10 @@ from cvxcard.running.run import Run
 from cvxcard.search.charges.shares import (
     Share,
     amounts,
+    at_one_share,
     at_prices,
     by_multipliers,
+    has_one_charge,
     lightest,
     on_working_set,
     whole_share,
@@ -37,7 +40,7 @@ from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.general.from_relaxation import round_relaxation
 from cvxcard.utilities.arrays import Floats, padded
 
-Follow = Callable[[Run, Any], None]  # `strategies.order.follow`
+Follow = Callable[[Run], None]  # `strategies.order.follow`
 
 _PRICED_ROUNDS = 3  # the multiplier has all but settled by then
 _NODES = 12  # enough to try each number of large positions under the UCITS rule
@@ -84,8 +87,9 @@ def search_charged(run: Run, follow: Follow) -> None:
 
 
 def prove_charged(run: Run, follow: Follow) -> None:
-    tree = _Tree(run, follow, proving=True)
-    tree.explore(whole_share(tree.charges), math.inf)
+    if has_one_charge(run.model) and suits_compiled_tree(at_one_share(run.model)):
+        tree = _Tree(run, follow, proving=True)
+        tree.explore(whole_share(tree.charges), math.inf)
 
 
 class _Tree:
@@ -158,10 +162,10 @@ class _Tree:
             if rounding and not side.finished:
                 round_relaxation(side)
             elif not side.finished:
-                self._follow(side, "search")
-                settle(side)
+                self._follow(side)
+                prove(side, 0.0)
             if self._proving and not side.finished and side.bound < self._run.cutoff:
-                self._follow(side, "proof")
+                prove(side, math.inf)
         finally:  # also at the time limit
             if side.best is not None:
                 self._offer(side.best.solution.z)

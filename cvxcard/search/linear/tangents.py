@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.exact.big_m import Box
-from cvxcard.exact.cost_forms import factored
 from cvxcard.exact.rewriting import Rewriting
+from cvxcard.model.cost_forms import factored
 from cvxcard.utilities.arrays import Floats, Ints, padded
 
 _ON = 1e-6  # a binary below this is off, and says nothing on where its entry would lie
