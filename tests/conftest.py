@@ -1,4 +1,4 @@
-"""Fixtures for the tests that draw, or that run what a user would."""
+"""Fixtures: a watch on every bound, and those for drawing or for running what a user would."""
 
 import contextlib
 import importlib.util
@@ -6,8 +6,19 @@ import io
 
 import pytest
 
+from cvxcard.running.run import Run
+
 OPTIONAL = {"distributed", "matplotlib", "pandas", "pyscipopt"}
 OPTIONAL |= {"cvxportfolio", "pypfopt", "riskfolio", "skfolio"}
+
+
+@pytest.fixture(autouse=True)
+def beaten_bounds(monkeypatch):
+    """A test fails if a point beats a bound in any of its solves, unless it clears this list."""
+    beaten = []
+    monkeypatch.setattr(Run, "report_beaten", lambda run, *pair: beaten.append(pair))
+    yield beaten
+    assert not beaten, f"false bounds, each with the cost of a point: {beaten}"
 
 
 @pytest.fixture

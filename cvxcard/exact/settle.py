@@ -109,4 +109,4 @@ def _ask_highs(run: Run) -> None:
     if answer.z is not None:
         run.offer(rewriting.support(answer.z), whole=answer.z[: model.program.size])
     else:
-        run.raise_bound(answer.bound)
+        run.raise_bound(answer.bound, certified=True)

@@ -37,7 +37,7 @@ def relax(run: Run, cheaply: bool = False, solver: ConvexSolver | None = None) -
     shared = run.neighbour.own_relaxation if run.neighbour else None
     solution = shared if shared and shared.solved else _solve_relaxed(run, cheaply, solver)
     if not (run.best and solution.status == "infeasible"):
-        run.raise_bound(solution.bound + run.model.rules.lowest_price)
+        run.raise_bound(solution.bound + run.model.rules.lowest_price, certified=True)
     run.relaxation = solution
     return solution
 

@@ -27,6 +27,10 @@ _FINISHING = 3e-9  # seconds for each matrix entry, kept back for the last solve
 _KEPT = 4  # points; the others stand by if the best fails the final check
 _INSIDE = 0.95  # of the gap, so that the user's own evaluation of the point agrees
 _ROUNDING = 1e-10  # of the cost: a bound this near closes even a gap of zero
+# What a bound may exceed a point's cost by, since the point meets the constraints only nearly.
+_NOISE = 1e-6  # of the cost
+_NOISY_SOLVES = 1e3  # times the accuracy of one solve
+_CANCELLING = 1e-13  # of the constant of expanded squares
 
 
 class Stop(Exception):
@@ -145,9 +149,36 @@ class Run:
         """Let the solver finish one point after the time limit or Ctrl-C."""
         self.solver.deadline = max(self.deadline, time.perf_counter()) + GRACE
 
-    def raise_bound(self, bound: float) -> None:
-        if self.model.provable and bound > self.bound:
+    def raise_bound(self, bound: float, certified: bool = False) -> None:
+        """Take a bound on the cost of every point, unless one that the run holds beats it.
+
+        An overflow proves nothing. So inf counts only if `certified`: from a source that gives it
+        for nothing but a solver's certificate, an exhausted tree or a count.
+        """
+        if not (self.model.provable and bound > self.bound):
+            return
+        if bound == math.inf and not certified:
+            return
+        if self.is_beaten(bound, self.cost):
+            self.report_beaten(bound, self.cost)
+        else:
             self.bound = bound
+
+    def is_beaten(self, bound: float, cost: float) -> bool:
+        """Whether a point of this cost shows the bound to be false."""
+        noise = _NOISE * abs(cost) + _NOISY_SOLVES * self._cost_tolerance
+        return bound > cost + noise + _CANCELLING * abs(self.model.program.constant)
+
+    def report_beaten(self, bound: float, cost: float) -> None:
+        """A false bound is a bug, here or in a solver. The tests fail on this call."""
+        bound, cost = map(self.model.objective.value, (bound, cost))
+        self.log.line(f"Discarding the bound {bound:.9g}, as a point has the value {cost:.9g}.")
+
+    def test_bound(self, cost: float) -> None:
+        """Discard the bound if a point of this cost beats it. Earlier ones may share its fault."""
+        if self.is_beaten(self.bound, cost):
+            self.report_beaten(self.bound, cost)
+            self.bound = -math.inf
 
     def offer(
         self, support: Ints, guess: Guess | None = None, whole: Floats | None = None
@@ -163,6 +194,7 @@ class Run:
         self.unbounded |= point.solution.status == "unbounded"
         if point.solution.solved and all(point.cost != other.cost for other in self.points):
             self.points = sorted([*self.points, point], key=lambda p: p.cost)[:_KEPT]
+            self.test_bound(point.cost)
 
     def record(
         self,

@@ -53,6 +53,7 @@ def _trusted_bound(parsed: Parsed, run: Run, point: Point, value: float) -> floa
     """The run's bound in the user's terms, given the user's own value of the point."""
     model, objective = run.model, run.model.objective
     cost = objective.cost(value)
+    run.test_bound(cost)
     if model.ratio is not None:  # the program's tolerances are not in the ratio's units
         return objective.value(min(run.bound, run.cost, cost))
     floor = model.floor + model.rules.lowest_price

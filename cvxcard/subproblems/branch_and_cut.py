@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
+from cvxcard.subproblems.mip_solvers import HIGHS_SAFEGUARDS
 from cvxcard.subproblems.simplex import load_highs, pivot_work
 from cvxcard.utilities.arrays import Bools, Floats
 from cvxcard.utilities.threads import LATE, finish_by
@@ -25,6 +26,7 @@ _FEASIBLE = 2  # HiGHS's code for a point that meets the constraints
 _LONG_ROW = 2000
 _MOST_LONG_ROWS = 8  # a shorter row counts by the square of its share
 _OPTIONS: dict[str, Any] = {
+    **HIGHS_SAFEGUARDS,
     "threads": 1,
     "small_matrix_value": 1e-12,
     # These cost more than they save where a good start is given and the nodes are few.

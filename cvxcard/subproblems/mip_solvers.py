@@ -14,6 +14,8 @@ from cvxcard.model.program import Program
 _CONIC = frozenset({"quadratic", "second_order"})
 _EITHER = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 _PER_CONE = 1 / 15  # of a handover: CVXPY reads the matrix anew for each cone
+# HiGHS 1.16's dual-fixing probing, rule 20 of its presolve, cuts off optima of small MILPs.
+HIGHS_SAFEGUARDS = {"presolve_rule_off": 1 << 20}
 
 
 class MipSolver(NamedTuple):
@@ -27,6 +29,7 @@ class MipSolver(NamedTuple):
     # CVXPY's statuses for a stop at the gap. Where it passes no bound on, they are the proof.
     at_the_gap: tuple[str, ...] = (cp.OPTIMAL,)
     clock: Callable[[float], float] = float  # from seconds to the value of its option
+    safeguards: Mapping[str, Any] = {}  # options without which its proofs have been false
 
     def handover_time(self, entries: int, cones: int) -> float:
         return self.handover * entries * (1 + cones * _PER_CONE)
@@ -59,7 +62,12 @@ MIP_SOLVERS = {
     ),
     "COPT": MipSolver(_CONIC, "TimeLimit", "RelGap", None, lambda answer: answer["model"].BestBnd),
     "HIGHS": MipSolver(
-        frozenset(), "time_limit", "mip_rel_gap", None, lambda answer: answer["info"].mip_dual_bound
+        frozenset(),
+        "time_limit",
+        "mip_rel_gap",
+        None,
+        lambda answer: answer["info"].mip_dual_bound,
+        safeguards=HIGHS_SAFEGUARDS,
     ),
     "SCIP": MipSolver(
         _CONIC,
@@ -123,8 +131,8 @@ def solver_options(
 
     The user's own options prevail, but for a time limit that is longer than ours.
     """
-    solver, options = MIP_SOLVERS[name], dict(given)
-    nested = options
+    solver = MIP_SOLVERS[name]
+    nested = options = {**solver.safeguards, **given}
     if solver.nest is not None:
         nested = options[solver.nest] = dict(given.get(solver.nest, {}))
     if gap < math.inf and solver.gap not in options:

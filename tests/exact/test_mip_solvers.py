@@ -11,7 +11,7 @@ from cvxcard import ModelError, card
 from cvxcard.exact import mip, mip_call
 from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.mip import solve_as_mip
-from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options
+from cvxcard.subproblems.mip_solvers import HIGHS_SAFEGUARDS, MIP_SOLVERS, solver_options
 
 INSTALLED = [name for name in MIP_SOLVERS if name in cp.installed_solvers() and name != "MOSEK"]
 
@@ -123,6 +123,6 @@ def test_the_untested_solver_comes_last_and_glpk_counts_milliseconds():
 def test_the_shorter_time_limit_and_the_users_gap_prevail(theirs, kept):
     given = {"time_limit": theirs, "mip_rel_gap": 0.2}
     expected = {"time_limit": kept, "mip_rel_gap": 0.2}
-    assert solver_options("HIGHS", 0.5, 0.01, given) == expected
+    assert solver_options("HIGHS", 0.5, 0.01, given) == expected | HIGHS_SAFEGUARDS
     nested = solver_options("SCIPY", 0.5, 0.01, {"scipy_options": given})
     assert nested == {"scipy_options": expected}

@@ -42,7 +42,7 @@ def solve_chain(run: Run) -> None:
     levels = _with_fewest_jumps(links, costs)
     jumped = links.limits[1:][levels[1:, 0] != levels[:-1, 0]]
     if np.any(np.bincount(jumped[jumped != NONE], minlength=len(links.most)) > links.most):
-        run.raise_bound(math.inf)
+        run.raise_bound(math.inf, certified=True)
         return
     try:
         for owner, span in zip(owners, spans, strict=True):

@@ -19,7 +19,7 @@ class Progress:
     def report(self, bound: float) -> None:
         """Raises `Stop` if time is up or the callback asks for it."""
         run = self._run
-        run.raise_bound(bound)
+        run.raise_bound(bound, certified=True)
         gap = run.cost - run.bound
         if run.best and (run.cost < self._cost or gap < _NOTABLE * self._gap or run.finished):
             self._cost, self._gap = run.cost, gap

@@ -112,7 +112,7 @@ class _Tree:
         offer_first_point(self._run)
         with side.solver.hurried(_FOR_THE_RELAXATION):
             relaxation = relax(side)
-        self._run.raise_bound(side.bound)
+        self._run.raise_bound(side.bound, certified=True)
         if not relaxation.solved:
             return np.zeros(len(self._step))
         if (
@@ -192,7 +192,7 @@ class _Tree:
                 key = bound if self._proving else relaxed
                 heapq.heappush(waiting, (key, next(order), bound, half, amount))
             closed = closed if halves else min(closed, bound)
-            run.raise_bound(min([closed, run.cost, *(node[2] for node in waiting)]))
+            run.raise_bound(min([closed, run.cost, *(node[2] for node in waiting)]), certified=True)
 
     def _halves(self, share: Share, amount: Floats, z: Floats, before: Any) -> list[Share]:
         """Two ranges, in neither of which the room that the point left can miss its amount so."""

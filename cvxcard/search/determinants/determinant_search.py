@@ -37,7 +37,7 @@ def search_determinant(run: Run) -> None:
     assert run.model.smooth is not None and run.model.smooth.determinant is not None
     descent = Descent(run, Merged(run.model, run.model.smooth.determinant))
     if is_design(descent.merged) and has_too_few(descent.merged):
-        run.raise_bound(np.inf)
+        run.raise_bound(np.inf, certified=True)
         return
     try:
         _search(run, descent)

@@ -102,16 +102,17 @@ def _raise_bound(run: Run, parts: Decoupling, choices: Dual, at: Response) -> No
     unpadded = columns._replace(
         low=np.maximum(columns.low, low),
         high=np.minimum(columns.high, high),
-        padding=np.full(len(low), 1e-300),
+        padding=np.full(
+            len(low), 1e-150
+        ),  # so small that an endless range shows, but cannot overflow
     )
     dual, without_cost = Dual(parts.places, unpadded, levels), at.multipliers.copy()
     without_cost[parts.places.factors] *= parts.places.owner > 0
     with np.errstate(all="ignore"):
         response, bare = dual.respond(at.multipliers), dual.respond(without_cost, worth=0.0)
         terms = np.abs(at.multipliers) @ np.abs(levels) + np.abs(response.scores.min(axis=0)).sum()
-    if (
-        terms := terms + abs(response.value) + abs(land.levels[0])
-    ) < 1e100:  # else a range is endless
+    terms += abs(response.value) + abs(land.levels[0])
+    if terms < 1e100:  # else a range is endless
         run.raise_bound(land.levels[0] + response.value - _ROUNDING * terms)
         if _PLAINLY * terms < bare.value < math.inf:
-            run.raise_bound(math.inf)
+            run.raise_bound(math.inf, certified=True)

@@ -56,7 +56,7 @@ def _relax_and_round(run: Run, search: Callable[[Run], None]) -> None:
     side.start, side.neighbour = run.start, run.neighbour
     with suppress(Stop):
         search(side)
-    run.raise_bound(side.bound)
+    run.raise_bound(side.bound, certified=True)
     if side.best is None or side.unbounded:
         return
     for point in side.points[:_SUPPORTS]:
@@ -109,4 +109,4 @@ def _nearest_whole_point(run: Run, z: Floats) -> None:
     if side.best is not None:
         run.offer(side.best.support, whole=side.best.solution.z[: program.size])
     elif side.bound == np.inf:
-        run.raise_bound(np.inf)
+        run.raise_bound(np.inf, certified=True)

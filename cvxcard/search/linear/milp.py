@@ -150,11 +150,9 @@ class Milp:
         return answer
 
     def _raise_bound(self, bound: float) -> None:
-        """Take a bound on this program for one on the model, unless a checked point refutes it."""
-        run, bound = self.run, bound - self._offset
-        relaxes = not self.guessed and not run.model.program.hessian.deficit.any()
-        if relaxes and bound <= run.cost + run.model.cost_tolerance:
-            run.raise_bound(bound)
+        """Take a bound on this program for one on the model, if the program relaxes it."""
+        if not self.guessed and not self.run.model.program.hessian.deficit.any():
+            self.run.raise_bound(bound - self._offset, certified=True)
 
     def beats_best(self, z: Floats) -> bool:
         run = self.run

@@ -69,5 +69,5 @@ def bound_by_hulls(run: Run) -> Floats | None:
     lower, upper = np.maximum(lower, program.lower), np.minimum(upper, program.upper)
     solution = solve_accurately(run.solver_for(program), lower, upper)
     if not (run.best and solution.status == "infeasible"):
-        run.raise_bound(solution.bound + model.rules.lowest_price)
+        run.raise_bound(solution.bound + model.rules.lowest_price, certified=True)
     return solution.z[: model.program.size] if solution.solved else None

@@ -200,7 +200,7 @@ class _Series:
                 "scale with a constraint such as cp.sum(w) == 1, or bound them."
             )
         if side.bound == math.inf and side.best is None and run.best is None:
-            run.bound = math.inf
+            run.raise_bound(math.inf, certified=True)
         self._outline.add(weight, min(side.bound, side.cost) - weight * self._ratio.constant)
         self._found.add(weight, side.cost - weight * self._ratio.constant)
         if (found := side.best) is not None:
@@ -241,5 +241,4 @@ class _Series:
         return -1 / quotient if quotient > 0 else -math.inf
 
     def _raise_bound(self, quotient: float) -> None:
-        if (bound := self._cost(quotient)) < math.inf:  # that is no proof of infeasibility
-            self._run.raise_bound(bound)
+        self._run.raise_bound(self._cost(quotient))
