@@ -17,7 +17,7 @@ from cvxcard.solving import solve
 from cvxcard.solving import solve_method as _solve_method
 from cvxcard.sweeping.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ModelError",
     "Result",

@@ -15,6 +15,7 @@ from cvxcard.utilities.arrays import Floats
 from cvxcard.utilities.tables import Table, cell_for, shortened
 
 Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "not_found", "unbounded"]
+StopReason: TypeAlias = Literal["time_limit", "interrupt", "callback"]
 
 # CVXPY numbers its variables afresh in each process, so an id means nothing in another one.
 _THIS_PROCESS = uuid.uuid4().hex
@@ -100,6 +101,8 @@ class Result:
         seconds: The time that the whole solve took.
         history: The iterates of a paper's method, or each improvement under `auto` and `exact`.
         repaired: The method's own support had no feasible point, so the repair step found this.
+        stopped: What cut the solve short: "time_limit", "interrupt" (Ctrl-C) or "callback". None if
+            nothing did.
     """
 
     status: Status
@@ -114,6 +117,7 @@ class Result:
     _parameters: tuple[tuple[int, Floats], ...] = ()  # those inside counted expressions, by id
     _process: str = field(default=_THIS_PROCESS)
     repaired: bool = False
+    stopped: StopReason | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "history", History(self.history))
@@ -172,12 +176,13 @@ class Result:
         return (
             f"Result(status={self.status!r}, value={self.value:.6g}, bound={self.bound:.6g}, "
             f"gap={self.gap:.2%}, algorithm={self.algorithm!r}, seconds={self.seconds:.3g}"
-            f"{', repaired=True' if self.repaired else ''})"
+            f"{', repaired=True' if self.repaired else ''}"
+            f"{f', stopped={self.stopped!r}' if self.stopped else ''})"
         )
 
     def _repr_html_(self) -> str:
         rows = [
-            ["status", self.status],
+            ["status", self.status + (f", stopped by {self.stopped}" if self.stopped else "")],
             ["value", cell_for(self.value)],
             ["bound", cell_for(self.bound)],
             ["gap", cell_for(self.gap, ".2%")],

@@ -18,8 +18,8 @@ FILES = {
 # Each may import only from those before it.
 LAYERS = (
     *("errors", "utilities", "sets", "atoms", "result", "model", "bridge", "subproblems"),
-    *("running", "algorithms", "exact", "search", "strategies", "solving", "inspection"),
-    *("sweeping", "datasets", "portfolio", "plot", "__main__"),
+    *("running", "algorithms", "exact", "search", "strategies", "executing", "solving"),
+    *("inspection", "sweeping", "datasets", "portfolio", "plot", "__main__"),
 )
 
 

@@ -107,9 +107,11 @@ def test_skfolio(goal, measure, score):
 
 def recognised(monkeypatch):
     """A list that fills with the models that are solved."""
-    models, execute = [], cvxcard.solving.execute
+    models, execute = [], cvxcard.executing.execute
     monkeypatch.setattr(
-        cvxcard.solving, "execute", lambda m, *rest: models.append(m) or execute(m, *rest)
+        cvxcard.executing,
+        "execute",
+        lambda m, *rest: models.append(m) or execute(m, *rest),
     )
     return models
 

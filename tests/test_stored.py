@@ -1,4 +1,4 @@
-"""Pickles of format version 1, written by release 0.1.0, open whole.
+"""Pickles of the releases b533980 (v1) and 92b9155 (v2) open whole.
 
 They hold the nearest point to (1, -3, 2, 0.5) with k nonzeros.
 """
@@ -12,13 +12,15 @@ import pytest
 STORED = Path(__file__).with_name("stored")
 
 
-def opened(name):
-    return pickle.loads((STORED / name).read_bytes())
+@pytest.fixture(params=["v1", "v2"])
+def opened(request):
+    return lambda name: pickle.loads((STORED / f"{name}_{request.param}.pickle").read_bytes())
 
 
-def test_a_released_result_opens():
-    result = opened("result_v1.pickle")
+def test_a_released_result_opens(opened):
+    result = opened("result")
     assert (result.status, result.algorithm) == ("optimal", "auto")
+    assert (result.repaired, result.stopped) == (False, None)
     assert (result.value, result.bound, result.gap) == (1.25, 1.25, 0)
     assert result["x"].tolist() == [0, -3, 2, 0]
     assert result.support(cp.Variable(4, name="x")).tolist() == [1, 2]
@@ -28,8 +30,8 @@ def test_a_released_result_opens():
     assert pickle.loads(pickle.dumps(result)).history[-1].nonzeros == 2
 
 
-def test_a_released_sweep_opens():
-    sweep = opened("sweep_v1.pickle")
+def test_a_released_sweep_opens(opened):
+    sweep = opened("sweep")
     assert sweep.shape == (3,)
     assert [setting["k"] for setting in sweep.settings] == [1, 2, 3]
     assert [result.value for result in sweep] == [5.25, 1.25, 0.25]

@@ -148,6 +148,7 @@ def _ask_solvers(
             bound = max(bound, run.cutoff)
         Progress(run).report(bound)
         if answer.interrupted and not run.finished:
-            raise Stop
+            has_limit = run.options.time_limit or run.options.solver_options
+            raise Stop("time_limit" if has_limit else "interrupt")  # SCIP catches Ctrl-C itself
         return f"The tolerances of {name} are too coarse for a cost this small." if coarse else None
     return f"The MIP rewriting could not be solved by {', '.join(failures)}."

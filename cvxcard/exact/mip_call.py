@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +21,7 @@ from cvxcard.model.program import Program
 from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options
 from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.utilities.quiet import no_warnings
 
 # Handing a model over and presolving it are on no solver's clock. With more matrix entries than
 # this they can take seconds, and only a process can be stopped in them.
@@ -97,8 +97,7 @@ def _solve(request: Request, deadline: float, share: float) -> Answer:
         return Answer()
     options = solver_options(name, seconds, request.gap, given)
     started = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with no_warnings():
         raw = chain.solve_via_data(problem, data, False, request.verbose, options)
         took = time.perf_counter() - started
         stopped = took > _NEARLY_ALL * seconds or bool(_read(solver.interrupted, raw))

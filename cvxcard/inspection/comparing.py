@@ -14,12 +14,12 @@ from cvxcard.algorithms.own import Task
 from cvxcard.bridge.parse import Parser
 from cvxcard.bridge.reading import survey
 from cvxcard.errors import ModelError
+from cvxcard.executing import execute
 from cvxcard.result import Result
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.log import relative_gap
 from cvxcard.running.options import read_options, refuse_other_rulesets
 from cvxcard.running.verdict import conclude
-from cvxcard.solving import execute
 from cvxcard.strategies.methods import choose_algorithm, every_algorithm
 from cvxcard.utilities.optional import require
 from cvxcard.utilities.tables import Table, cell_for

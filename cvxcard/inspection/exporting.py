@@ -13,10 +13,10 @@ from cvxcard.bridge.reading import survey
 from cvxcard.errors import ModelError
 from cvxcard.exact.big_m import box_from_constraints, derive_box, request_for_bounds
 from cvxcard.exact.rewriting import rewrite
+from cvxcard.executing import execute
 from cvxcard.model.cost_forms import solver_friendly
 from cvxcard.running.options import Options
 from cvxcard.running.run import Run
-from cvxcard.solving import execute
 from cvxcard.strategies.auto import Auto
 from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
 

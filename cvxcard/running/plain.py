@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -52,6 +53,8 @@ def solve_plainly(problem: cp.Problem, options: Mapping[str, Any], started: floa
         # A solver that the user's own options have stopped is not asked again.
         return give_up(problem, started) if problem.status == cp.USER_LIMIT else None
     result = _result(problem, status, started)
+    if status != "optimal" and result.seconds >= (options.get("time_limit") or math.inf):
+        result = replace(result, stopped="time_limit")
     problem.solver_stats.extra_stats = result
     return result
 

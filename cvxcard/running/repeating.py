@@ -104,8 +104,8 @@ def solve_loose(model: Model, kept: Kept, options: Options, started: float) -> R
         return None
     try:
         run.record_best()
-    except Stop:
-        run.stopped = True
+    except Stop as stop:
+        run.stopped = stop.reason
     run.seconds = time.perf_counter() - started
     return run
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +15,7 @@ import numpy as np
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
-from cvxcard.result import Step
+from cvxcard.result import Step, StopReason
 from cvxcard.running.log import Log
 from cvxcard.running.options import Options
 from cvxcard.subproblems.backends import SolverChoice
@@ -23,6 +24,7 @@ from cvxcard.subproblems.support import Point, solve_on_support
 from cvxcard.utilities.arrays import Floats, Ints
 
 GRACE = 0.1  # seconds past the time limit in which a point may still be finished
+_AFTER_CTRL_C = 0.7  # seconds in which a point may still be finished
 _FINISHING = 3e-9  # seconds for each matrix entry, kept back for the last solve and the check
 _KEPT = 4  # points; the others stand by if the best fails the final check
 _INSIDE = 0.95  # of the gap, so that the user's own evaluation of the point agrees
@@ -35,6 +37,10 @@ _CANCELLING = 1e-13  # of the constant of expanded squares
 
 class Stop(Exception):
     """Ends a run early: its time is up, or the callback asked for it."""
+
+    def __init__(self, reason: StopReason = "time_limit") -> None:
+        super().__init__(reason)
+        self.reason = reason
 
 
 class Unsuited(Exception):
@@ -82,7 +88,7 @@ class Run:
         self.perspective: Perspective | None = None
         self.iterate: Floats | None = None  # the last z recorded
         self.neighbour: Neighbour | None = None
-        self.stopped = self.interrupted = False  # early, and by Ctrl-C
+        self.stopped: StopReason | None = None
         self.seconds = 0.0
         self.work = 0.0  # counted so far by searches and trees, at about one unit a microsecond
 
@@ -147,6 +153,8 @@ class Run:
 
     def grant_last_solve(self) -> None:
         """Let the solver finish one point after the time limit or Ctrl-C."""
+        if self.stopped == "interrupt" or isinstance(sys.exc_info()[1], KeyboardInterrupt):
+            self.deadline = min(self.deadline, time.perf_counter() + _AFTER_CTRL_C)
         self.solver.deadline = max(self.deadline, time.perf_counter()) + GRACE
 
     def raise_bound(self, bound: float, certified: bool = False) -> None:
@@ -226,7 +234,7 @@ class Run:
         self.history.append(step)
         self.log.step(step)
         if self.options.callback is not None and _is_true(self.options.callback(step)):
-            raise Stop
+            raise Stop("callback")
         self.check_time()
 
     def _by_name(self, z: Floats) -> tuple[tuple[str, Floats], ...]:

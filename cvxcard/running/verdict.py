@@ -46,7 +46,7 @@ def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]
     history = tuple(run.history)
     parameters = tuple(zip([p.id for p in counted], present_values(counted), strict=True))
     result = Result(status, value, bound, gap, name, seconds, history, tuple(stored), parameters)
-    return replace(result, repaired=isinstance(point, Repaired)), point
+    return replace(result, repaired=isinstance(point, Repaired), stopped=run.stopped), point
 
 
 def _trusted_bound(parsed: Parsed, run: Run, point: Point, value: float) -> float:

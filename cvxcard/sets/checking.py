@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from itertools import pairwise, permutations
 from typing import NoReturn
 
@@ -13,6 +12,7 @@ from cvxcard.errors import ModelError
 from cvxcard.sets.base import Set
 from cvxcard.sets.guarded import Hull, is_dcp_list, listed_neighbours
 from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.quiet import no_warnings
 
 _TOLERANCE = 1e-6  # relative to the length of the points
 _SOLVER_TOLERANCE = 1e-3  # a solver's point is only as good as the root of its gap
@@ -134,8 +134,7 @@ def _check_form(the_set: Set, pairs: list[tuple[Floats, Floats]], owner: Set) ->
     problem = cp.Problem(cp.Minimize(cp.norm((y - target).flatten(order="C"), 2)), list(form))
     for x, nearest in pairs:
         target.value = x
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with no_warnings():
             problem.solve(solver=cp.CLARABEL)
         if y.value is None:
             _fail(owner, f"{name} hold no point, but project returns one.", projection=nearest)
@@ -176,8 +175,7 @@ def _check_hull(the_set: Set, points: list[Floats]) -> None:
     problem = cp.Problem(cp.Minimize(cp.norm((y - target).flatten(order="C"), 2)), list(form))
     for point in points:
         target.value = point
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with no_warnings():
             distance = problem.solve(solver=cp.CLARABEL)
         if distance > _SOLVER_TOLERANCE * max(_length(point), _SOLVER_TOLERANCE):
             _fail(the_set, "its hull leaves out a point of the set. Loosen it.", point=point)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,12 +18,17 @@ from cvxcard.errors import ModelError
 from cvxcard.model.program import Cone
 from cvxcard.model.solution import Outcome
 from cvxcard.subproblems.as_cvxpy import cone_constraints
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options
 from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.memory import memory_limit
+from cvxcard.utilities.quiet import no_warnings
 from cvxcard.utilities.threads import LATE, finish_by
 
 _TOLERANCE = 1e-9  # in scaled units, well inside the check of a point
 _LARGE = 5000  # matrix entries, from which fill-in can make one iteration outlast a time limit
 _SET_UP_SECONDS = 3e-7  # for each entry
+_BYTES = 130  # that Clarabel takes for each entry, before any fill-in
+_ALWAYS_FITS = 1e6  # entries
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,7 @@ class _Clarabel:
         self._solver: Any = None
         settings = self._settings = clarabel.DefaultSettings()
         settings.verbose = False
+        settings.max_threads = 1  # a forked child would wait for ever for the threads of its pool
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
         # Either of these forbids updates.
         settings.presolve_enable = settings.chordal_decomposition_enable = False
@@ -106,12 +111,14 @@ class _Clarabel:
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
         if self._solver is None and seconds < self._entries * _SET_UP_SECONDS:
             return Answer("failed")  # copying the data cannot be interrupted
+        _require_memory(self._entries)
         self._settings.time_limit, abandoned = seconds, threading.Event()
         job = partial(self._run, self._solver, q, b, abandoned)
         self._solver = None
         # In a thread, a long iteration holds up neither the limit nor Ctrl-C.
         deadline = time.perf_counter() + seconds + LATE
-        done = finish_by(deadline, job, abandoned.set) if self._entries > _LARGE else job()
+        is_large = self._entries > _LARGE
+        done = finish_by(deadline, job, abandoned.set, self._entries) if is_large else job()
         self._solver, answer = done or (None, None)
         if answer is None:
             return Answer("failed")
@@ -148,6 +155,15 @@ class _Clarabel:
         return solver, None if abandoned.is_set() else solver.solve()
 
 
+def _require_memory(entries: int) -> None:
+    """Where Clarabel cannot allocate, it aborts the interpreter."""
+    if entries > _ALWAYS_FITS and (needed := _BYTES * entries) > (limit := memory_limit()):
+        raise MemoryError(
+            f"Clarabel would need about {needed / 1e9:.0f} GB, and this process may take "
+            f'{limit / 1e9:.0f} GB. Make the model smaller, or try solver="SCS".'
+        )
+
+
 def _clarabel_cone(cone: Cone) -> Any:
     if cone.kind == "second_order":
         return clarabel.SecondOrderConeT(cone.size)
@@ -165,16 +181,16 @@ class _Abandonable:
 
     def __init__(self, backend: Backend, entries: int) -> None:
         self._backend: Backend | None = backend
-        self._set_up = entries * _SET_UP_SECONDS
+        self._entries = entries
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
         backend, deadline = self._backend, time.perf_counter() + seconds + LATE
-        if backend is None or seconds < self._set_up:
+        if backend is None or seconds < self._entries * _SET_UP_SECONDS:
             return Answer("failed")
         if seconds == np.inf:
             return backend.solve(q, b, seconds)
         self._backend = None
-        answer = finish_by(deadline, lambda: backend.solve(q, b, seconds))
+        answer = finish_by(deadline, lambda: backend.solve(q, b, seconds), size=self._entries)
         if answer is not None:
             self._backend = backend
         return answer or Answer("failed")
@@ -247,9 +263,14 @@ class _ThroughCvxpy:
 
     def solve(self, q: Floats, b: Floats, seconds: float) -> Answer:
         self._q.value, self._b.value = q, b if len(b) else np.ones(1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            self._problem.solve(solver=self._name, **self._options)
+        problem, options, started = self._problem, self._limited(seconds), time.perf_counter()
+        with no_warnings():
+            data, chain, inverse = problem.get_problem_data(self._name, solver_opts=dict(options))
+        raw = chain.solve_via_data(problem, data, True, False, options)
+        if time.perf_counter() - started >= seconds:
+            return Answer("failed")  # CVXPY may call any iterate an inaccurate optimum
+        with no_warnings():
+            problem.unpack_results(raw, chain, inverse)
         status, duals = self._problem.status, self._tie.dual_value
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return Answer(
@@ -259,3 +280,10 @@ class _ThroughCvxpy:
             )
         proofs: dict[str, Outcome] = {cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded"}
         return Answer(proofs.get(status, "failed"))
+
+    def _limited(self, seconds: float) -> dict[str, Any]:
+        """The options, with the time limit where we know the solver's name for it."""
+        if self._name in MIP_SOLVERS:
+            return solver_options(self._name, seconds, np.inf, self._options)
+        limit = {"time_limit_secs": seconds} if self._name == cp.SCS and seconds < np.inf else {}
+        return limit | self._options

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from cvxcard.model.model import Model
 from cvxcard.subproblems.as_cvxpy import cone_constraints
 from cvxcard.subproblems.backends import SolverChoice
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
+from cvxcard.utilities.quiet import no_warnings
 
 
 def choose_solver(
@@ -44,8 +44,7 @@ def _require_able(model: Model, name: str | None, options: Mapping[str, Any]) ->
             "Leave solver out, or choose CLARABEL."
         ) from error
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with no_warnings():
             if options:
                 problem.solve(solver=name, **options)
     except Exception as error:  # each solver has its own

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, overload
 
 import cvxpy as cp
@@ -19,9 +21,8 @@ from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.options import Options, read_options, refuse_other_rulesets
 from cvxcard.running.run import Run
 from cvxcard.running.verdict import conclude
-from cvxcard.solving import default_algorithm, for_search
 from cvxcard.strategies.auto import Auto
-from cvxcard.strategies.methods import choose_algorithm
+from cvxcard.strategies.routing import algorithm_for, for_search
 from cvxcard.sweeping.grid import Grid
 from cvxcard.sweeping.sharing import SharingParser
 from cvxcard.sweeping.tiles import exchange, solve_tile, tile_size
@@ -128,8 +129,7 @@ def sweep(
     require_problem(problem)
     settings = read_options(options)
     refuse_other_rulesets(options)
-    chosen = options.get("algorithm") is not None
-    algorithm = choose_algorithm(settings.algorithm) if chosen else default_algorithm(problem)
+    algorithm = algorithm_for(problem, options)
     points = Grid(problem, grid)
     parser = SharingParser(Parser(problem, keep_sets=algorithm._keeps_sets), points.parameters)
     with values_kept(points.parameters):
@@ -146,8 +146,12 @@ def sweep(
         results = []
         for point, item in enumerate(parsed):
             points.apply(point)
-            run = runs.get(point) or Run(item.model, settings, time.perf_counter())
+            if (run := runs.get(point)) is None:
+                run = Run(item.model, settings, time.perf_counter())
+                run.stopped = "interrupt"
             results.append(replace(conclude(item, run, algorithm.name)[0], seconds=run.seconds))
+    if cut := sum(result.stopped == "interrupt" for result in results):
+        warnings.warn(f"Ctrl-C left {cut} of {len(results)} points unfinished.", stacklevel=2)
     return Sweep(points.shape, tuple(map(points.setting, range(len(results)))), tuple(results))
 
 
@@ -178,7 +182,7 @@ def _run_tiles(
             for tile, found in zip(tiles, done, strict=True):
                 runs.update(zip(tile.ravel().tolist(), found, strict=False))
                 bar.update(0 if alone else tile.size)
-                if found[-1].interrupted:
+                if found[-1].stopped == "interrupt":
                     break
         except KeyboardInterrupt:
             pass
@@ -190,8 +194,10 @@ def _run_tiles(
 def _farmed(tasks: list[Any], n_jobs: int | None) -> Iterator[list[Run]]:
     import joblib
 
+    jobs = [partial(solve_tile, *task) for task in tasks]
     try:
         parallel = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # this backend returns only when all is done
+    except ValueError:  # multiprocessing returns only when all is done, and pickles no closure
         parallel = joblib.Parallel(n_jobs)
-    return iter(parallel(joblib.delayed(solve_tile)(*task) for task in tasks))
+        jobs = [joblib.wrap_non_picklable_objects(job, keep_wrapper=False) for job in jobs]
+    return iter(parallel(joblib.delayed(job)() for job in jobs))

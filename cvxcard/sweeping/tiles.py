@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxcard.executing import execute
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.options import Options
 from cvxcard.running.run import Neighbour, Run
 from cvxcard.search.quadratic.swap_search import is_quadratic
-from cvxcard.solving import execute
 
 _TILE_ENTRIES = 6e6  # of all the programs in a tile: some tenths of a second of work
 
@@ -44,7 +44,7 @@ def solve_tile(
         runs[-1].release()
         if tick is not None:
             tick()
-        if runs[-1].interrupted:
+        if runs[-1].stopped == "interrupt":
             break
     return runs
 

@@ -7,7 +7,6 @@ the kernel takes it in.
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any, TypeVar
@@ -43,16 +42,11 @@ class _Unfinished(JITCodeLibrary):
 
 
 class Pipeline(compiler.Compiler):
-    """Numba's own, for `njit(pipeline_class=...)`, less two overheads."""
+    """Numba's own, for `njit(pipeline_class=...)`, with the quicker flags."""
 
     def compile_extra(self, function: Any) -> Any:
-        self.state.flags, collecting = _Flags(self.state.flags), gc.isenabled()
-        gc.disable()  # the compiler makes millions of objects, and drops few before it is done
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
+        self.state.flags = _Flags(self.state.flags)
+        return super().compile_extra(function)
 
 
 def linked(function: Function, options: dict[str, Any]) -> Function:

@@ -7,7 +7,7 @@ anew at every call. Behind a pointer, a kernel with dozens of arrays compiles tw
 from __future__ import annotations
 
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -23,14 +23,7 @@ from numba.extending import (
     unbox,
 )
 
-Fields = TypeVar("Fields", bound=tuple[Any, ...])
-
 _WORD = ir.IntType(64)
-
-
-def by_reference(fields: Fields) -> Fields:
-    """A stand-in for a named tuple of arrays, floats and such tuples. Read its fields by name."""
-    return cast(Fields, _Reference(fields))
 
 
 class _Layout(types.Type):
@@ -45,7 +38,7 @@ class _Layout(types.Type):
         return self.name, tuple(self.fields.items())
 
 
-class _Reference:
+class Reference:
     def __init__(self, fields: Any) -> None:
         vars(self).update(fields._asdict())  # which also keeps the arrays alive
         words: list[int] = []

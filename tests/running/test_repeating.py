@@ -63,7 +63,7 @@ def test_a_loose_limit_needs_no_search_the_second_time(monkeypatch):
     p = cp.Parameter(N, value=np.ones(N))
     problem = problem_of("loose", p)
     cvxcard.solve(problem)
-    monkeypatch.setattr(cvxcard.solving, "execute", None)
+    monkeypatch.setattr(cvxcard.executing, "execute", None)
     p.value = np.linspace(0, 1, N)
     expected = cp.Problem(problem.objective, problem.constraints[:2]).solve(solver=cp.CLARABEL)
     result = cvxcard.solve(problem)

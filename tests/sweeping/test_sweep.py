@@ -110,6 +110,7 @@ def test_the_progress_bar(capsys):
     assert "27/27" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:Ctrl-C")
 def test_ctrl_c_keeps_the_points_so_far():
     problem, _, grid = frontier()
     seen = []

@@ -6,8 +6,9 @@ import numba
 import numpy as np
 import pytest
 
-from cvxcard.utilities.compiled import inner
-from cvxcard.utilities.references import by_reference
+from cvxcard.utilities.compiled import IS_TESTED_NUMBA, by_reference, inner
+
+pytestmark = pytest.mark.skipif(not IS_TESTED_NUMBA, reason="this Numba gets plain njit")
 
 
 class Part(NamedTuple):

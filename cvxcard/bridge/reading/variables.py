@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -18,6 +17,7 @@ from cvxcard.bridge.reading.builder import csr
 from cvxcard.bridge.reading.memo import Memo
 from cvxcard.errors import ModelError
 from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.quiet import no_warnings
 
 
 class Layout:
@@ -98,10 +98,8 @@ def dense_reads(variables: list[cp.Variable]) -> Iterator[None]:
             if variable.attributes["diag"] and sp.issparse(value := variable.value):
                 stack.callback(variable.save_value, value)
                 variable.save_value(value.toarray())
-        # CVXPY warns on reading a sparse one. Filters are not thread-safe, so only then.
         if any(variable.attributes["sparsity"] for variable in variables):
-            stack.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("ignore", RuntimeWarning)
+            stack.enter_context(no_warnings())  # CVXPY warns on reading a sparse one
         yield
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from cvxcard.bridge.terms.rewriter import Rewriter
 from cvxcard.errors import ModelError
 from cvxcard.model.program import Cone, Program
 from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.quiet import no_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +132,7 @@ def _reduce(
     divided = any(isinstance(n, cp.quad_over_lin) and n.args[1].variables() for n in nodes(cost))
     options = {"use_quad_obj": False} if divided else {}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with no_warnings():
             problem = cp.Problem(cp.Minimize(cost), markers + copies)
             data, chain, inverse_data = problem.get_problem_data(cp.CLARABEL, solver_opts=options)
     except (cp.SolverError, ValueError) as error:

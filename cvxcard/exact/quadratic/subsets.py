@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxcard.exact.quadratic.compiling import compile_in_time
 from cvxcard.exact.quadratic.leaps import (
     FOUND,
     LEAST_PIVOT,
@@ -19,7 +18,7 @@ from cvxcard.exact.quadratic.leaps import (
 )
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run
-from cvxcard.utilities.references import by_reference
+from cvxcard.utilities.compiled import by_reference
 
 _LARGEST = 400  # columns; with more, even the last two levels are too many
 _MOST_ENTRIES = 2e7  # in the Gram matrices of all levels, or 160 MB
@@ -67,7 +66,6 @@ def search_subsets(run: Run) -> Iterator[float]:
         run.offer(rules.rest())
     levels.cutoff[0] = cost
     reference = by_reference(levels)
-    compile_in_time(run, leap, (reference, _SLICE))
     while levels.state[LEVEL] >= 0:
         levels.cutoff[0] = min(levels.cutoff[0], run.cutoff / unit**2)
         leap(reference, _SLICE)

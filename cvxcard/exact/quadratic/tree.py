@@ -12,14 +12,13 @@ from functools import partial
 
 import numpy as np
 
-from cvxcard.exact.quadratic.compiling import compile_in_time
 from cvxcard.exact.quadratic.explore import CLOSED, IN_HAND, LEAF, PAUSED, explore, new_workspace
 from cvxcard.exact.quadratic.factor import WORK
 from cvxcard.exact.quadratic.form import Dense, Form
 from cvxcard.exact.quadratic.goal import Goal
 from cvxcard.exact.quadratic.pool import NODES, new_pool
 from cvxcard.utilities.arrays import Bools, Floats
-from cvxcard.utilities.references import by_reference
+from cvxcard.utilities.compiled import by_reference
 from cvxcard.utilities.threads import in_pair
 
 _SLICE = 5e7  # multiplications, or about ten milliseconds
@@ -55,7 +54,6 @@ class Tree:
         self._workers = [first := _Worker(self._form)]
         first.pool.plant(dense.every_cell(), self._scaled_start() if start is None else start)
         self._space = first.space
-        compile_in_time(goal.run, explore, (*first.arguments, 0.0, 0))
 
     @property
     def done(self) -> bool:

@@ -33,7 +33,7 @@ from cvxcard.strategies.ratio.tilting import (
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 from cvxcard.utilities.arrays import Floats, padded
 
-Execute = Callable[..., Run]  # `solving.execute`
+Execute = Callable[..., Run]  # `executing.execute`
 
 _WORTH_A_SEARCH = 0.005  # the share of the ratio that a corner must promise
 _FARTHEST = 4e3  # times the best point's gain: where a corner at zero or infinity is looked for
@@ -102,6 +102,7 @@ class _Series:
             scale = scale if scale > 1e-6 * cone.program.scaling.columns[-1] else 1.0
             self._guess = weight / scale
             if side.stopped:
+                run.stopped = side.stopped
                 run.grant_last_solve()
             run.polish(nearest_support(run.model.rules, np.array(y) / scale), self._guess)
             reached = self._cost(weight / (2 * math.sqrt(-side.cost)))
@@ -228,7 +229,7 @@ class _Series:
     def _go_on(self, side: Run) -> None:
         self._run.record_best()
         if side.stopped:
-            raise KeyboardInterrupt if side.interrupted else Stop
+            raise KeyboardInterrupt if side.stopped == "interrupt" else Stop
         self._run.check_time(grace=True)
 
     def _was_tried(self, weight: float, near: float) -> bool:
