@@ -70,7 +70,7 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
 
     duals = {}
     if point is not None:
-        parsed.place(point.solution.z)
+        parsed.place(point.solution.z, point.support)
         duals = dual_values(parsed, point.solution)
     write_back(problem, result.status, result.value, duals)
     attach(problem, result, "CVXCARD", result.seconds, len(result.history))

@@ -18,19 +18,20 @@ def zero_or_at_least(expr: Any, size: Any) -> cp.Constraint:
 
     Args:
         expr: An affine expression. With `cp.pos` or `cp.neg` of one, only that sign is bound.
-        size: A nonnegative number or Parameter, or one for each entry.
+        size: A nonnegative number or Parameter, or one for each entry. If `expr` cannot be
+            negative, the size may be affine in the variables, as `0.05 * cp.sum(x)` is.
     """
     expr = as_expression(expr, "zero_or_at_least")
     inside, side = signed_part(expr, "zero_or_at_least")
     expr = expr if side else as_expression(inside, "zero_or_at_least")
     size = as_expression(size, "The size in zero_or_at_least")
-    if size.variables():
+    if not size.is_affine():
         raise ModelError(
-            f"The size in zero_or_at_least must be a number or a Parameter, but {quote(size)} "
-            "holds a variable."
+            f"The size in zero_or_at_least must be affine, but {quote(size)} is not. For a convex "
+            "size, use a new variable that is constrained to be at least that."
         )
     atom = Shortfall(expr, size)
-    if not size.parameters():
+    if not size.parameters() and not size.variables():
         atom.sizes()
     return atom <= 0
 

@@ -67,6 +67,8 @@ class Assembly:
                 raise switch_finding.StaysBoolean(
                     variable for variable, _ in charge.counts.variables()
                 )
+        if self.switches is not None:
+            self.switches.require_own_columns(self._counts)
 
     def finish(self) -> tuple[Model, RowMap, lowering.Lowered | None]:
         """Lower what is not linear."""

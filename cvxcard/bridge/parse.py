@@ -22,7 +22,8 @@ from cvxcard.bridge.switches.switch_units import Switches
 from cvxcard.bridge.terms import lowering
 from cvxcard.bridge.updating import holders_of_parameters, with_new_constants
 from cvxcard.model.model import Model
-from cvxcard.utilities.arrays import Floats
+from cvxcard.model.parents import vanished_units, with_tiny_parents
+from cvxcard.utilities.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,17 @@ class Parsed:
     switches: Switches | None
     counted_parameters: list[cp.Parameter]
 
-    def place(self, z: Floats) -> None:
-        """Give all the user's variables their values at z."""
+    def place(self, z: Floats, support: Ints | None = None) -> None:
+        """Give the user's variables their values at z. The support tells which parents count."""
+        model, switches = self.model, self.switches
+        vanished = switched = np.zeros(0, np.int64)
+        if support is not None and model.rules.needed.any():
+            vanished = vanished_units(model.rules, support, z)
+            switched = switches.first + switches.vanishing if switches else switched
+            z = with_tiny_parents(model, support, z, vanished, exempt=switched)
         self.layout.place(z)
-        if self.switches is not None:
-            self.switches.place(z)
+        if switches is not None:
+            switches.place(z, vanished)
         self.restated.complete()
 
     def start(self) -> Floats | None:

@@ -122,6 +122,17 @@ class Rules:
         return bool(np.any(self.members > 1))
 
     @cached_property
+    def needed(self) -> Bools:
+        """The units that a limit may need on."""
+        needed, weight = np.zeros(len(self.prices), bool), self.weights.data
+        if np.any(self.least > -np.inf) or np.any(weight < 0):
+            smallest, largest = self.load_range(self.present)
+            row = row_of_entry(self.weights)
+            binds = np.where(weight > 0, (self.least > smallest)[row], (self.most < largest)[row])
+            needed[self.weights.indices[binds & (weight != 0)]] = True
+        return needed
+
+    @cached_property
     def piece_prices(self) -> Floats:
         """Layers x columns: the prices of the one-entry units that each piece turns on."""
         own = np.where(self.members == 1, self.prices, 0.0)[self.entries.unit]

@@ -26,7 +26,8 @@ def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]
     bound = objective.value(min(run.bound, run.cost))
     with values_kept(variables):
         for candidate in [] if run.unbounded else run.points:
-            if (checked := place_and_check(parsed, candidate.solution.z)) is not None:
+            checked = place_and_check(parsed, candidate.solution.z, candidate.support)
+            if checked is not None:
                 point, value, values = candidate, checked, present_values(variables)
                 bound = _trusted_bound(parsed, run, point, value)
                 break

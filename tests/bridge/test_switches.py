@@ -66,12 +66,14 @@ RECOGNISED = {
     "by sign": lambda x, a, b: (FEES @ b, [*long_and_short(x, a, b), cp.sum(a) == 1]),
     "on and up": lambda x, on, up: [*on_and_up(x, on, up), cp.sum(on) == 3],
     "skfolio": lambda x, a, b: [*as_in_skfolio(x, a, b), cp.sum(a + b) <= 2],
+    "implied": lambda x, on: [*box(x, on), on[0] <= on[1], cp.sum(on) <= 2],
+    "two quotas": lambda x, on: [*box(x, on), cp.sum(on) == 2, cp.sum(on[:3]) <= 1],
 }
 # Here a boolean is worth having on beside a zero, or is more than a switch.
 KEPT = {
     "rewarded": lambda x, on: (-FEES @ on, [*box(x, on), cp.sum(on) <= 2]),
-    "implied": lambda x, on: [*box(x, on), on[0] <= on[1], cp.sum(on) <= 2],
-    "two quotas": lambda x, on: [*box(x, on), cp.sum(on) == 2, cp.sum(on[:3]) <= 1],
+    "one-sided parent": lambda x, on: [x <= on, on[0] <= on[1], cp.sum(on) <= 2],
+    "counted parent": lambda x, on: [*box(x, on), *box(x[::-1], on), on[0] <= on[1]],
     "burnt": lambda x, on: [*box(x, on), cp.sum(x) + FEES @ on == 1],
     "either": lambda x, on: [*box(x[:2], on[:2]), *box(x[2:], 1 - on[:2])],
     "all or none": lambda x, on: [*sized(x, on[LABELS]), cp.sum(on) <= 2],

@@ -16,17 +16,17 @@ from cvxcard.bridge.parse import Parsed
 from cvxcard.bridge.reading.survey import nodes
 from cvxcard.bridge.reading.variables import attribute_bounds, attribute_constraints, dense_reads
 from cvxcard.errors import ModelError
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, Ints
 
 TOLERANCE = 1e-7  # of the size of a constraint's terms
 _UNPOLISHED = 1e-6  # the same for a point straight from a solver, whose own tolerance this is
 
 
-def place_and_check(parsed: Parsed, z: Floats) -> float | None:
+def place_and_check(parsed: Parsed, z: Floats, support: Ints | None = None) -> float | None:
     """Give the variables the values in z; the objective's value, or None if z is not feasible."""
     layout, problem = parsed.layout, parsed.problem
     constraints = list(problem.constraints)
-    parsed.place(z)
+    parsed.place(z, support)
     for variable in layout.variables:
         span = layout.span(variable)
         lower, upper = attribute_bounds(variable)

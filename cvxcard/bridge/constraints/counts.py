@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,12 @@ from cvxcard.atoms.within import Distance
 from cvxcard.bridge.constraints.lifting import Lifter
 from cvxcard.bridge.reading.affine import Affine
 from cvxcard.bridge.reading.builder import Builder, Triples, csr, joined
-from cvxcard.bridge.reading.refusals import vanishing_count
+from cvxcard.bridge.reading.refusals import (
+    count_under_count,
+    discrete_parent,
+    signed_under_moving_size,
+    vanishing_count,
+)
 from cvxcard.bridge.reading.variables import Layout
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Membership
@@ -22,6 +28,7 @@ from cvxcard.model.rules import Entries, Rules, Sizes
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _WHOLE, _REAL = np.zeros(0, np.int64), np.zeros(0)
+_IMPLIED_ROUNDING = 1e-9  # in scaled units: implied bounds are widened by less
 
 
 class Sums:
@@ -50,12 +57,14 @@ class Counts:
 
     def __init__(self, layout: Layout, builder: Builder) -> None:
         self.lifter = Lifter(layout, builder)
-        self._atoms: dict[int, tuple[Card, int, Ints]] = {}  # the atom, its first unit, outputs
+        self._atoms: dict[int, tuple[Card, Ints, Ints]] = {}  # the atom, its units, their outputs
+        self._unsigned: list[tuple[Shortfall, Entries]] = []  # each must lie on its entry's side
         self._entries: list[Any] = [(_WHOLE, _REAL, _WHOLE, _WHOLE)]
         self._sizes: list[Any] = [(_WHOLE, _REAL, _REAL, _WHOLE)]
         self._limits, self._sides = Sums(), [(_REAL, _REAL)]
         self.prices, self.fees, self.charges = Sums(), Sums(), Sums()  # fees lower a ratio's gain
         self.units = 0
+        self.switched = _WHOLE  # the units of booleans, which may be on beside zeros
         self.sets: list[Membership] = []
 
     def add_units(self, entries: Entries, count: int) -> int:
@@ -72,14 +81,25 @@ class Counts:
         self._sides.append((least, most))
 
     def add_price(self, atom: Card, weights: Floats) -> None:
-        first, output = self._register(atom)
-        units = first + np.arange(len(output))
+        units, output = self._register(atom)
         self.prices.append((np.zeros(len(units), np.int64), units, weights[output]), 1)
 
     def add_size(self, atom: Shortfall) -> None:
         expr, side = signed_part(atom.args[0])
         column, anchor, scale = self.lifter.of_expression(expr)
-        self.add_sizes(Sizes(column, anchor, atom.sizes() / np.abs(scale), _sides(side, scale)))
+        if not atom.args[1].variables():
+            self.add_sizes(Sizes(column, anchor, atom.sizes() / np.abs(scale), _sides(side, scale)))
+            return
+        # A size that moves: no entry is both nonzero and short of its size.
+        each, sign = np.arange(expr.size), side or 1
+        nonzero = Entries(column, anchor, _sides(side, scale), each)
+        if not side:
+            self._unsigned.append((atom, nonzero._replace(side=_sides(1, scale))))
+        column, anchor, scale = self.lifter.of_expression(sign * expr - atom.args[1])
+        short = Entries(column, anchor, _sides(-1, scale), each)
+        first = [self.add_units(entries, len(each)) for entries in (nonzero, short)]
+        pairs = (np.tile(each, 2), np.add.outer(first, each).ravel(), np.ones(2 * len(each)))
+        self.add_limits(pairs, np.full(len(each), -np.inf), np.ones(len(each)))
 
     def add_set(self, atom: Distance) -> None:
         self.sets.append(Membership(self.lifter.whole(atom.args[0]), atom.set))
@@ -88,7 +108,7 @@ class Counts:
         """The weights of the units in an expression whose sources are all counts."""
         parts = [(_WHOLE, _WHOLE, _REAL)]
         for source, block in affine.terms.values():
-            first, output = self._register(source)
+            units, output = self._register(source)
             row, chosen, value = block.triples()
             # Each coefficient of an output goes to all the units that add to it.
             order = np.argsort(output, kind="stable")
@@ -96,29 +116,47 @@ class Counts:
             lengths = np.diff(starts)[chosen]
             which = np.repeat(np.arange(len(row)), lengths)
             at = np.arange(len(which)) + (starts[chosen + 1] - np.cumsum(lengths))[which]
-            parts.append((row[which], first + order[at], value[which]))
+            parts.append((row[which], units[order[at]], value[which]))
         row, unit, value = joined(parts)
         return row, unit, value
 
+    def units_with_own_column(self) -> Bools:
+        """The units that count both sides of a column of which no other entry or size speaks."""
+        column, _, side, unit = joined(self._entries)
+        mentions = np.bincount(np.append(column, joined(self._sizes)[0]))
+        return np.bincount(unit, (mentions[column] == 1) & (side == 0), self.units) > 0
+
     def rules(self, program: Program, exact: Bools) -> Rules:
         """`exact` marks the charges that must equal their counts."""
+        for atom, entries in self._unsigned:
+            lower, upper = (side[entries.column] for side in program.implied_bounds)
+            beyond = np.where(entries.side > 0, entries.anchor - lower, upper - entries.anchor)
+            if np.any(beyond > _IMPLIED_ROUNDING * program.scaling.columns[entries.column]):
+                raise signed_under_moving_size(atom)
         rules = self._build(program)
         charge, unit, weight = self.charges.triples()
-        charged = np.zeros(self.units, bool)
-        charged[unit[(weight < 0) | exact[charge]]] = True
-        roles = {
-            "rewarded": (self.prices.total(self.units) < 0) | (self.fees.total(self.units) < 0),
-            "in an equality": charged & np.isin(np.arange(self.units), unit[exact[charge]]),
-            "bounded from below": charged | _bounded_from_below(rules),
-        }
-        wanted = np.any(list(roles.values()), axis=0)
-        if (vanishing := _vanishing(rules, wanted)).any():
-            self._separate_integers(Entries._make(part[vanishing] for part in rules.entries))
-            rules = self._build(program)
-            units = rules.entries.unit[_vanishing(rules, wanted)]
-            for atom, first, output in self._atoms.values():
-                if len(own := units[(first <= units) & (units < first + len(output))]):
-                    raise vanishing_count(atom, next(r for r in roles if roles[r][own].any()))
+        rewarded = (self.prices.total(self.units) < 0) | (self.fees.total(self.units) < 0)
+        equated, raised = np.zeros((2, self.units), bool)
+        equated[unit[exact[charge]]], raised[unit[weight < 0]] = True, True
+        wanted = rewarded | equated | raised | rules.needed
+        wanted[self.switched] = False
+        if not (vanishing := _vanishing(rules, wanted)).any():
+            return rules
+
+        self._separate_integers(Entries._make(part[vanishing] for part in rules.entries))
+        rules = self._build(program)
+        vanishing = rules.units(_vanishing(rules, wanted))
+        floored, compared = _needed_but_no_parents(rules)
+        discrete = rules.units(self._discrete_columns(program)[rules.entries.column])
+        for units, refusal in (
+            (rewarded, partial(vanishing_count, role="rewarded")),
+            (equated, partial(vanishing_count, role="in an equality")),
+            (raised | floored, partial(vanishing_count, role="bounded from below")),
+            (compared, count_under_count),
+            (discrete, discrete_parent),
+        ):
+            for refused in np.flatnonzero(units & vanishing)[:1]:
+                raise refusal(next(a for a, own, _ in self._atoms.values() if refused in own))
         return rules
 
     def _build(self, program: Program) -> Rules:
@@ -136,14 +174,26 @@ class Counts:
         charged = np.bincount(self.charges.triples()[1], minlength=self.units) > 0
         return Rules.build(entries, sizes, limits, prices, program.lower, program.upper, charged)
 
-    def _register(self, atom: Card) -> tuple[int, Ints]:
+    def _register(self, atom: Card) -> tuple[Ints, Ints]:
         if id(atom) not in self._atoms:
             expr, side = signed_part(atom.args[0])
             column, anchor, scale = self.lifter.of_expression(expr)
             unit, output = atom.units()
             first = self.add_units(Entries(column, anchor, _sides(side, scale), unit), len(output))
-            self._atoms[id(atom)] = (atom, first, output)
+            self._atoms[id(atom)] = (atom, first + np.arange(len(output)), output)
         return self._atoms[id(atom)][1:]
+
+    def _discrete_columns(self, program: Program) -> Bools:
+        """The columns in a set, and those that an equality ties to one integer column."""
+        rows, discrete = program.rows, np.zeros(program.size, bool)
+        pairs = np.flatnonzero(
+            (np.diff(rows.indptr) == 2) & (program.row_lower == program.row_upper)
+        )
+        tied = rows.indices[rows.indptr[pairs] + np.array([[0], [1]])]
+        discrete[tied[:, np.isin(tied, np.flatnonzero(self.lifter.steps())).any(axis=0)]] = True
+        for member in self.sets:
+            discrete[member.columns] = True
+        return discrete
 
     def _separate_integers(self, entries: Entries) -> None:
         """A column on a lattice has a minimum size: the distance to its nearest other point."""
@@ -159,15 +209,24 @@ def _sides(side: int, scale: Floats) -> Ints:
     return side * np.sign(scale).astype(np.int64)
 
 
-def _bounded_from_below(rules: Rules) -> Bools:
-    """The units that a limit may need on."""
-    bounded, weight = np.zeros(len(rules.prices), bool), rules.weights.data
-    if np.any(rules.least > -np.inf) or np.any(weight < 0):
-        smallest, largest = rules.load_range(rules.present)
-        row = row_of_entry(rules.weights)
-        binds = np.where(weight > 0, (rules.least > smallest)[row], (rules.most < largest)[row])
-        bounded[rules.weights.indices[binds]] = True
-    return bounded
+def _needed_but_no_parents(rules: Rules) -> tuple[Bools, Bools]:
+    """The units of limits that ask for some nonzeros, and of those that set many against many.
+
+    The other limits that need units on are hierarchies: they hold where all is zero, and have one
+    child or one parent.
+    """
+    row, unit, height = row_of_entry(rules.weights), rules.weights.indices, len(rules.most)
+    smallest, largest = rules.load_range(rules.present)
+    floored, compared = np.zeros((2, len(rules.prices)), bool)
+    for weight, most, load in (
+        (rules.weights.data, rules.most, largest),
+        (-rules.weights.data, -rules.least, -smallest),
+    ):
+        children, parents = (np.bincount(row, side, height) for side in (weight > 0, weight < 0))
+        needed = (weight < 0) & (most < load)[row]
+        floored[unit[needed & (most < 0)[row]]] = True
+        compared[unit[needed & (np.minimum(children, parents) > 1)[row]]] = True
+    return floored, compared
 
 
 def _vanishing(rules: Rules, wanted: Bools) -> Bools:

@@ -43,6 +43,32 @@ def rescaled_limit(
     )
 
 
+def signed_under_moving_size(atom: RuleAtom) -> ModelError:
+    counted = quote(signed_part(atom.args[0])[0])
+    return ModelError(
+        f"The size in {quote(atom)} holds a variable, which needs entries that cannot be "
+        f"negative. Add {counted} >= 0, or bind one sign at a time with cp.pos and cp.neg."
+    )
+
+
+def count_under_count(atom: Card) -> ModelError:
+    """For a limit that sets one count against another, but is no hierarchy."""
+    return ModelError(
+        f"{quote(atom)} bounds other counts, but its entries may be as small as one likes, and "
+        "1e-300 would count. For entries that each need a parent, write "
+        "card(x[children], axis=()) <= card(x[parents], axis=()). Otherwise give nonzeros a "
+        f"minimum size: zero_or_at_least({quote(atom.args[0])}, 0.01)."
+    )
+
+
+def discrete_parent(atom: Card) -> ModelError:
+    return ModelError(
+        f"{quote(atom)} is a parent, and gets a tiny value where it is best at zero, but a set or "
+        "an equality with an integer variable rules that out. State its smallest nonzero value: "
+        f"zero_or_at_least({quote(atom.args[0])}, size)."
+    )
+
+
 def vanishing_count(atom: Card, role: str) -> ModelError:
     """For a count that a tiny entry could raise to the model's advantage."""
     inside, side = signed_part(atom.args[0])

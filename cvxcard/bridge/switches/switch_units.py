@@ -3,7 +3,8 @@
 Each gate has a *rest* state, in which its columns are narrowest. Every other state becomes a unit,
 which is on when a column lies beyond its range at rest. That takes one freedom from the model: to
 be in such a state while the columns are at rest. So the state must either exclude those points, as
-a minimum size does, or never be of any advantage.
+a minimum size does, or never be of any advantage, or only serve a limit and have a column of its
+own, whose wide piece then stands for it.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ class Switches:
     padding: Padding
     counted: Ints  # the units that the rules hold, once those for two sides are merged
     first: int  # the number that the first of them has there
+    vanishing: Ints  # those among them that a limit may need on while their columns are at rest
 
     def on_units(self, affine: Affine) -> tuple[Triples, Floats]:
         """A sum of booleans as weights on the rules' units, and its value at rest."""
@@ -44,10 +46,19 @@ class Switches:
         weights = _product(matrix, self.change[:, self.counted])
         return _triples(weights, self.first), matrix @ self.at_rest
 
-    def place(self, z: Floats) -> None:
+    def require_own_columns(self, counts: Counts) -> None:
+        """A boolean can be on beside zeros only if no other rule would then count them."""
+        if len(self.vanishing):
+            alone = counts.units_with_own_column()[self.first + self.vanishing]
+            lacking = self.change[:, self.counted[self.vanishing[~alone]]]
+            keep_boolean(self.booleans, lacking.nonzero()[0])
+
+    def place(self, z: Floats, vanished: Ints) -> None:
+        """`vanished` are the rules' units that are on although their columns are at rest."""
         column, anchor, side, unit = self.entries
         beyond = side * (z[column] - anchor) > ROUNDING * np.abs(anchor)
         on = np.bincount(unit, beyond, self.change.shape[1]) > 0
+        on[self.counted[np.intersect1d(vanished - self.first, self.vanishing)]] = True
         self.booleans.place(self.at_rest + self.change @ self.padding.filled(on))
 
 
@@ -91,17 +102,21 @@ def recognise(
     needed = np.where(
         limits.matrix.data > 0, limits.least[row] > -np.inf, limits.most[row] < np.inf
     )
-    wanted = np.append(
-        limits.matrix.indices[needed], sums.indices[(sums.data < 0) | exact[row_of_entry(sums)]]
-    )
-    keep_boolean(booleans, units.gate[wanted[~units.rigid[wanted]]])
+    wanted = sums.indices[(sums.data < 0) | exact[row_of_entry(sums)]]
+    vanishing = np.setdiff1d(limits.matrix.indices[needed], np.flatnonzero(units.rigid))
+    unsound = np.append(wanted[~units.rigid[wanted]], vanishing[~units.free[vanishing]])
+    keep_boolean(booleans, units.gate[unsound])
 
-    entries, kept = _merged(units.entries, [limits.matrix, sums], *builder.bounds())
-    first = counts.add_units(entries, len(kept))
+    apart = sp.eye_array(len(units.gate), format="csr")[vanishing] if len(vanishing) else sums
+    entries, kept = _merged(units.entries, [limits.matrix, sums, apart], *builder.bounds())
+    keep_boolean(booleans, units.gate[np.setdiff1d(vanishing, kept)])
+    first, vanishing = counts.add_units(entries, len(kept)), np.searchsorted(kept, vanishing)
+    counts.switched = first + np.arange(len(kept))
     if len(kept) < len(units.gate):
         limits = _binding(limits._replace(matrix=limits.matrix[:, kept]))
     counts.add_limits(_triples(limits.matrix, first), limits.least, limits.most)
-    return Switches(booleans, units.at_rest, units.change, units.entries, padding, kept, first)
+    parts = (units.at_rest, units.change, units.entries, padding)
+    return Switches(booleans, *parts, counted=kept, first=first, vanishing=vanishing)
 
 
 def _units(links: Links, booleans: Layout) -> _Units:
