@@ -49,8 +49,9 @@ class Assembly:
                 division.add(constraint, set(), memo)
 
         self.layout = memo.get("layout", variables, lambda: Layout(variables, memo), static=True)
-        self.builder = Builder(*self.layout.bounds())
+        self.builder = Builder(*self.layout.bounds(), self.layout.integer(self.layout.size))
         self._counts = Counts(self.layout, self.builder)
+        self._counts.fees_cost = restated.fraction is None or restated.fraction.wants_gain
         self.sorter = Sorter(self.layout, self.builder, self._counts)
         self._cost = memo.get(
             ("cost", self.layout), [restated.objective], partial(self._read_cost, switches)
@@ -59,7 +60,7 @@ class Assembly:
         for constraint, affine in division.ordinary:
             self.sorter.add(constraint, affine)
         fees = self._gain.split(self.layout.first)[1].scaled(-1.0)
-        self.switches = self._recognise(Layout(switches), [prices, fees]) if switches else None
+        self.switches = self._recognise(Layout(switches), prices, fees) if switches else None
         self._price_at_rest = float(self._add_sum(self._counts.prices, prices)[0])
         self._fee_at_rest = float(self._add_sum(self._counts.fees, fees)[0])
         for charge in division.charges:
@@ -133,10 +134,10 @@ class Assembly:
                 self._counts.add_price(atom, weights)
         return total(left)
 
-    def _recognise(self, booleans: Layout, priced: list[Affine]) -> Switches:
+    def _recognise(self, booleans: Layout, prices: Affine, fees: Affine) -> Switches:
         division, counts = self._division, self._counts
-        links = read_links(division.links, booleans, self.layout, self.builder, counts.lifter)
-        uses = [(affine, False) for affine in priced]
+        links = read_links(division.links, booleans, self.layout, self.builder, counts)
+        uses = [(prices, False), (fees, not counts.fees_cost)]
         uses += [(charge.counts, charge.equal) for charge in division.charges]
         matrices, exact = [sp.csr_array((0, booleans.size))], np.zeros(0, bool)
         for affine, equal in uses:

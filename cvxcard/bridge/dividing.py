@@ -8,12 +8,13 @@ import cvxpy as cp
 
 from cvxcard.atoms.card import Card
 from cvxcard.bridge.constraints.mixed import Charge, as_charge, refuse_rescaled
-from cvxcard.bridge.constraints.sorting import is_equality, read_constraint
+from cvxcard.bridge.constraints.sorting import read_constraint
 from cvxcard.bridge.reading.affine import Affine, key_of
 from cvxcard.bridge.reading.memo import Memo
 from cvxcard.bridge.reading.refusals import misplaced_count
 from cvxcard.bridge.reading.survey import holds_rule
 from cvxcard.bridge.switches import switch_finding
+from cvxcard.bridge.switches.switch_finding import LinkRows
 
 
 @dataclass(eq=False)
@@ -21,7 +22,7 @@ class Division:
     """`ids` are those of the boolean variables that are taken for switches."""
 
     ordinary: list[tuple[cp.Constraint, Affine | None]] = field(default_factory=list)
-    links: list[tuple[Affine, bool]] = field(default_factory=list)  # and whether each is equal to 0
+    links: list[LinkRows] = field(default_factory=list)
     charges: list[Charge] = field(default_factory=list)
 
     def add(self, constraint: cp.Constraint, ids: set[int], memo: Memo) -> None:
@@ -46,10 +47,10 @@ class Division:
         self, constraint: cp.Constraint, affine: Affine, ids: set[int], memo: Memo
     ) -> None:
         if (sides := switch_finding.as_links(constraint, affine, ids)) is not None:
-            self.links += [(side, is_equality(constraint)) for side in sides]
+            self.links += switch_finding.with_ends(constraint, sides, ids)
         elif (found := switch_finding.as_norm_links(constraint, affine, ids)) is not None:
             self.add(found[0], set(), memo)
-            self.links += [(side, False) for side in found[1]]
+            self.links += [LinkRows(side, False, None) for side in found[1]]
         else:
             self._add_charge(constraint, affine.split(ids)[0], memo)
 

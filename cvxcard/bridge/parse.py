@@ -79,7 +79,7 @@ class Parser:
         self, problem: cp.Problem, *, keep_sets: bool = False, as_written: bool = False
     ) -> None:
         self.problem, self.keep_sets, self._as_written = problem, keep_sets, as_written
-        self._memo = Memo(problem.parameters())
+        self._memo = Memo(survey.all_parameters(problem) if problem.parameters() else ())
         self._last: tuple[Parsed, Builder] | None = None
 
     @cached_property
@@ -88,15 +88,9 @@ class Parser:
 
     @cached_property
     def is_lasting(self) -> bool:
-        """Whether all that may change in the problem is a Parameter that CVXPY lists."""
+        """Whether all that may change in the problem is a Parameter that the parse can see."""
         kinds = (Distance, cp.perspective)
-        if any(isinstance(node, kinds) for node in survey.nodes(self.problem)):
-            return False
-        bounds = (side for v in self.problem.variables() for side in v.attributes["bounds"] or ())
-        hidden = [
-            p for side in bounds if isinstance(side, cp.Expression) for p in side.parameters()
-        ]
-        return all(parameter.id in self._holders for parameter in hidden)
+        return not any(isinstance(node, kinds) for node in survey.nodes(self.problem))
 
     def parse(self) -> Parsed:
         changed, last, self._last = self._memo.refresh(), self._last, None

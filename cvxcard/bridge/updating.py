@@ -15,6 +15,7 @@ from cvxcard.bridge.constraints.sorting import (
     row_ends,
 )
 from cvxcard.bridge.reading.builder import Builder, RowMap
+from cvxcard.bridge.reading.survey import all_parameters
 from cvxcard.bridge.reading.variables import Layout
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
@@ -57,6 +58,6 @@ def holders_of_parameters(problem: cp.Problem) -> dict[int, list[int]]:
     """For each Parameter's id, the `id()` of the variables, constraints and objective with it."""
     holders: dict[int, list[int]] = {}
     for root in (problem.objective, *problem.constraints, *problem.variables()):
-        for parameter in root.parameters():
+        for parameter in all_parameters(root):
             holders.setdefault(parameter.id, []).append(id(root))
     return holders

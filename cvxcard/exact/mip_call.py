@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ import numpy as np
 from cvxcard.model.cost_forms import solver_friendly
 from cvxcard.model.program import Program
 from cvxcard.subproblems.as_cvxpy import constraint_list, cost_expression
-from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, read_answer, solver_options
 from cvxcard.utilities.arrays import Bools, Floats
 from cvxcard.utilities.quiet import no_warnings
 
@@ -100,7 +100,7 @@ def _solve(request: Request, deadline: float, share: float) -> Answer:
     with no_warnings():
         raw = chain.solve_via_data(problem, data, False, request.verbose, options)
         took = time.perf_counter() - started
-        stopped = took > _NEARLY_ALL * seconds or bool(_read(solver.interrupted, raw))
+        stopped = took > _NEARLY_ALL * seconds or bool(read_answer(solver.interrupted, raw))
         try:
             problem.unpack_results(raw, chain, inverse)
         except Exception:  # CVXPY takes a stop without a point for a failure
@@ -111,7 +111,7 @@ def _solve(request: Request, deadline: float, share: float) -> Answer:
         return Answer(
             math.inf if problem.status == cp.INFEASIBLE else -math.inf, None, False, either
         )
-    bound = _read(solver.bound, raw) if request.integer.any() else None
+    bound = read_answer(solver.bound, raw) if request.integer.any() else None
     if bound is None:  # the status must do
         sure = problem.status == cp.OPTIMAL or took < _PLAINLY_EARLY * seconds
         closed = problem.status in solver.at_the_gap and sure and not stopped and not given
@@ -129,10 +129,3 @@ def _problem(program: Program, integer: Bools) -> tuple[cp.Problem, cp.Expressio
     one = cp.Variable()
     cost = cost_expression(replace(program, constant=0.0), z) + program.constant * one
     return cp.Problem(cp.Minimize(cost), [*constraint_list(program, z), one == 1]), z
-
-
-def _read(reader: Callable[[Any], float] | None, raw: Any) -> float | None:
-    try:
-        return None if reader is None else float(reader(raw))
-    except Exception:  # the solver has no such figure, or this CVXPY does not pass it on
-        return None

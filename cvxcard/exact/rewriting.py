@@ -85,7 +85,8 @@ def rewrite(model: Model, box: Box) -> Rewriting:
     binary = width + np.where(
         group < 0, np.cumsum(group < 0) - 1, own + np.searchsorted(groups, group)
     )
-    program = model.program.with_columns(np.zeros(own + len(groups)), np.ones(own + len(groups)))
+    program = model.program.with_tight_big_ms()
+    program = program.with_columns(np.zeros(own + len(groups)), np.ones(own + len(groups)))
     identity = sp.eye_array(program.size, format="csr")
     picks, group_on = identity[binary], identity[width + own :]
 

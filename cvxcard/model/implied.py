@@ -1,4 +1,4 @@
-"""Bounds on columns that linear rows imply: x >= 0 and sum(x) = 1 give x <= 1."""
+"""What rows and bounds imply for each other: x >= 0 and sum(x) = 1 give x <= 1."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from cvxcard.model.csr import row_of_entry
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, Ints
 
 _PASSES = 6  # enough for the usual chain of a budget, a lifted column and an epigraph
 _MOST_PASSES = 50  # a chain is followed one link a pass, and bounds may creep for ever
 _VISITS = 2e6  # of matrix entries, that thorough propagation may spend beyond those passes
 _PROGRESS = 0.05  # of a column's range; a pass that gains less everywhere is the last
 _ROUNDING = 1e-12  # of the size of a row's terms
+_LOOSE = 10.0  # an M is cut down if it is larger than need be by this factor
 
 
 def implied_bounds(
@@ -55,3 +56,31 @@ def implied_bounds(
         if (settled and not narrowing) or np.any(lower > upper):
             break
     return lower, upper
+
+
+def tightened_big_ms(
+    rows: Any, sides: tuple[Floats, Floats], bounds: tuple[Floats, Floats], booleans: Ints
+) -> tuple[Any, Floats, Floats]:
+    """The rows and their sides, with each M cut down to about what the bounds call for.
+
+    This keeps every point whose booleans are whole. MIP solvers lose optima on an M that is a
+    million times too large, since a boolean of 1e-6 passes for zero.
+    """
+    row, column, height = row_of_entry(rows), rows.indices, rows.shape[0]
+    # A row with one side is read as value' z <= limit. The others stay as they are.
+    sign = np.where(
+        np.isinf(sides[0]) == np.isinf(sides[1]), 0.0, np.where(sides[1] < np.inf, 1, -1)
+    )
+    value = sign[row] * rows.data
+    most = value * np.where(value > 0, bounds[1][column], np.where(value < 0, bounds[0][column], 0))
+    limit = np.where(sign > 0, sides[1], np.where(sign < 0, -sides[0], 0.0))
+    excess = np.bincount(row, most, height) - limit
+    margin = _ROUNDING * (np.bincount(row, np.abs(most), height) + np.abs(limit))
+    enough = 2 * (np.abs(excess) + margin)[row]
+    is_open = (bounds[0][column] <= 0) & (bounds[1][column] >= 1)
+    is_loose = np.isin(column, booleans) & is_open & (np.abs(value) > _LOOSE * enough)
+    tight = rows.copy()
+    tight.data[is_loose] = np.copysign(enough, rows.data)[is_loose]
+    # Where the row binds with the boolean on, its side moves with the coefficient.
+    shift = np.bincount(row, (tight.data - rows.data) * (value > 0), height)
+    return tight, sides[0] + shift, sides[1] + shift

@@ -4,55 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
-from cvxcard.model.implied import implied_bounds
+from cvxcard.model.implied import tightened_big_ms
 from cvxcard.model.scaling import Scaling, choose_scaling
+from cvxcard.model.standard_form import Cone, StandardForm
 from cvxcard.utilities.arrays import Floats, Ints
 
 
-class Cone(NamedTuple):
-    """`size` consecutive cone rows, in Clarabel's conventions."""
-
-    kind: Literal["second_order", "semidefinite", "exponential", "power"]
-    size: int
-    exponents: tuple[float, ...] = ()  # of a power cone
-
-    @property
-    def side(self) -> int:
-        """The order of a semidefinite cone's matrix."""
-        return round((np.sqrt(8 * self.size + 1) - 1) / 2)
-
-
 @dataclass(frozen=True, eq=False)
-class Program:
-    """minimise    z' hessian z / 2 + linear' z + constant
-    subject to  lower <= z <= upper
-                row_lower <= rows z <= row_upper
-                cone_rows z + cone_offset in cones
-    """
-
-    hessian: Hessian
-    linear: Floats
-    constant: float
-    lower: Floats
-    upper: Floats
-    rows: Any  # CSR
-    row_lower: Floats
-    row_upper: Floats
-    cone_rows: Any  # CSR
-    cone_offset: Floats
-    cones: tuple[Cone, ...] = ()
+class Program(StandardForm):
     units: Scaling | None = None  # for a program that must share the scaling of another
-
-    @property
-    def size(self) -> int:
-        return len(self.linear)
 
     @property
     def is_costless(self) -> bool:
@@ -67,11 +34,6 @@ class Program:
     @cached_property
     def scaling(self) -> Scaling:
         return self.units or choose_scaling(self)
-
-    @cached_property
-    def implied_bounds(self) -> tuple[Floats, Floats]:
-        """Bounds on z that follow from the bounds and the linear rows."""
-        return implied_bounds(self.rows, self.row_lower, self.row_upper, self.lower, self.upper)
 
     @cached_property
     def columns(self) -> Any:
@@ -127,6 +89,16 @@ class Program:
 
     def without_cones(self) -> Program:
         return replace(self, cone_rows=self.cone_rows[:0], cone_offset=np.zeros(0), cones=())
+
+    def with_tight_big_ms(self) -> Program:
+        """The same points with whole booleans, in rows that a MIP solver can be trusted with."""
+        if not len(self.booleans):
+            return self
+        sides, own = (self.row_lower, self.row_upper), self.booleans
+        lower, upper = (side.copy() for side in self.implied_bounds)
+        lower[own], upper[own] = self.lower[own], self.upper[own]
+        rows, least, most = tightened_big_ms(self.rows, sides, (lower, upper), own)
+        return replace(self, rows=rows, row_lower=least, row_upper=most)
 
     def with_columns(self, lower: Floats, upper: Floats, linear: Floats | None = None) -> Program:
         """The program with more columns at the end, which no row uses yet."""

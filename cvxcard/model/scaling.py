@@ -6,19 +6,20 @@ factors are powers of two: scaling and unscaling lose no digit.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from cvxcard.model.standard_form import StandardForm
 from cvxcard.utilities.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from cvxcard.model.program import Program
 
 _PASSES = 5  # of balancing rows against columns; more change no power of two
 _ALL_ENTRIES = 100_000  # a larger matrix is sampled, which takes a tenth of the time
 _LONG = 200  # entries of a row or column, of which about twenty are then sampled
 _LARGEST_ENTRY = 64.0  # times the geometric mean of its row
+_BIG_M = 1e7  # times a row's other terms; a larger M would drown them in its rounding
 
 
 class Scaling(NamedTuple):
@@ -30,7 +31,36 @@ class Scaling(NamedTuple):
     cost: float
 
 
-def choose_scaling(program: Program) -> Scaling:
+def choose_scaling(program: StandardForm) -> Scaling:
+    """A big M says nothing on the size of what it switches, so booleans in rows have no say."""
+    linear = program.hessian.diagonal == 0
+    linear[program.cone_rows.indices] = False
+    booleans = program.booleans[linear[program.booleans]]
+    if not len(booleans):
+        return _balanced(program, program, booleans)
+    on = np.zeros(program.size)
+    on[booleans] = 1.0
+    switching = sp.csr_array(program.rows @ sp.diags_array(on))
+    rows, shift = sp.csr_array(program.rows - switching), program.rows @ on
+    rows.eliminate_zeros()
+    lower, upper = (_telling(side, side - shift) for side in (program.row_lower, program.row_upper))
+    others = replace(program, rows=rows, row_lower=lower, row_upper=upper)
+    scaling = _balanced(others, program, booleans)
+    largest = abs(switching).max(axis=1).toarray().ravel() if len(shift) else shift
+    mixed = np.maximum(1 / scaling.rows, largest / _BIG_M)
+    sizes = np.where((np.diff(rows.indptr) > 0) | (largest == 0), mixed, largest)
+    return scaling._replace(rows=_power_of_two(1 / sizes))
+
+
+def _telling(when_off: Floats, when_on: Floats) -> Floats:
+    """Of a row's side with its booleans off and on, the smaller one that is not zero."""
+    size_off, size_on = np.abs(when_off), np.abs(when_on)
+    is_smaller = (size_on > size_off / _BIG_M**2) & (size_on < size_off)
+    return np.where(is_smaller | (when_off == 0), when_on, when_off)
+
+
+def _balanced(program: StandardForm, whole: StandardForm, booleans: Ints) -> Scaling:
+    """`program` is `whole`, or that without its `booleans` in the rows."""
     # The rows of one cone must share a factor, so a cone counts as one row here.
     height = len(program.row_lower)
     cone_of_row = height + np.repeat(
@@ -52,9 +82,9 @@ def choose_scaling(program: Program) -> Scaling:
     # A column that nothing ties to the others has no say in their size.
     apart = (curvature == 0) & (np.bincount(column, minlength=program.size) == 0)
     own = np.abs(np.clip(0.0, program.lower, program.upper)) * apart
-    magnitude = _magnitude(
-        program, np.where(own > 0, np.inf, columns), rows[:height], rows[cone_of_row]
-    )
+    own[booleans] = 1.0
+    sizes = np.where(own > 0, np.inf, columns)
+    magnitude = _magnitude(program, whole, Scaling(sizes, rows[:height], rows[cone_of_row], 1.0))
     columns = _power_of_two(np.where(own > 0, own, columns * magnitude))
     rows = _power_of_two(np.where(rows > 0, rows / magnitude, 1.0))
     cost = max(_typical(curvature * columns**2), _typical(program.linear * columns)) or 1.0
@@ -104,8 +134,9 @@ def _relative_sizes(curvature: Floats, row: Ints, column: Ints, size: Floats, co
     return np.exp(log_column - excess)
 
 
-def _magnitude(program: Program, columns: Floats, rows: Floats, cones: Floats) -> float:
-    """How large the solution is likely to be, in the units of `columns`."""
+def _magnitude(program: StandardForm, whole: StandardForm, relative: Scaling) -> float:
+    """How large the solution is likely to be, in these units."""
+    columns, rows, cones, _ = relative
     forced = max(
         (np.maximum(program.row_lower, -program.row_upper).clip(0) * rows).max(initial=0.0),
         (np.maximum(program.lower, -program.upper) / columns).max(initial=0.0),
@@ -114,7 +145,7 @@ def _magnitude(program: Program, columns: Floats, rows: Floats, cones: Floats) -
     curved = curvature > 0
     pull = (np.abs(program.linear[curved]) / (curvature[curved] * columns[curved])).max(initial=0.0)
     if pull > forced:
-        lower, upper = program.implied_bounds
+        lower, upper = whole.implied_bounds
         room = np.median(np.maximum(-lower, upper)[curved] / columns[curved])
         return max(forced, min(pull, float(room))) or pull
     with np.errstate(invalid="ignore"):

@@ -6,19 +6,23 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 
 from cvxcard.bridge.checking.check import is_met
 from cvxcard.bridge.reading.survey import check_data, is_discrete
+from cvxcard.bridge.reading.variables import Layout
 from cvxcard.bridge.write_back import attach, present_values, write_back
 from cvxcard.errors import ModelError
 from cvxcard.result import Result, Status
 from cvxcard.running.log import relative_gap
-from cvxcard.running.options import OWN_OPTIONS, Options
-from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options
+from cvxcard.running.options import OWN_OPTIONS, Options, takes_dcp
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, read_answer, solver_options
 
 _STATUS: dict[str, Status] = {
     cp.OPTIMAL: "optimal",
@@ -28,6 +32,14 @@ _STATUS: dict[str, Status] = {
     cp.UNBOUNDED: "unbounded",
 }
 _TIME_LIMITS = {cp.CLARABEL: "time_limit", cp.OSQP: "time_limit", cp.SCS: "time_limit_secs"}
+_NO_TUNING = {"solver", "verbose", "warm_start"}  # any other option may ask for an early stop
+_SOLVER_TOLERANCE = 1e-6  # absolute, so a MIP solver proves nothing on a cost in tiny units
+
+
+class _Mip(NamedTuple):
+    solver: str
+    offset: float  # the constant of the cost, which the solver does not see
+    has_big_m: bool  # so large that a boolean within the solver's tolerance of zero switches it
 
 
 def is_tuned(options: Options) -> bool:
@@ -36,74 +48,125 @@ def is_tuned(options: Options) -> bool:
 
 
 def solve_plainly(problem: cp.Problem, options: Mapping[str, Any], started: float) -> Result | None:
-    """None if CVXPY's point fails the check, or if it has no solver for the problem's integers."""
+    """None if CVXPY has no solver for the integers, or ends without a checked point or a proof."""
     for root in (problem.objective.expr, *problem.constraints):
         check_data(root)
     given = {key: value for key, value in options.items() if key not in OWN_OPTIONS}
+    options = {key: value for key, value in options.items() if value is not None}
     try:
-        problem.solve(**_with_time_limit(problem, given, options.get("time_limit")))
+        mip = _handed_over(problem, given) if is_discrete(problem) and takes_dcp(given) else None
+        passed = _with_limits(mip.solver if mip else given.get("solver"), given, options)
+        problem.solve(**passed)
     except cp.DCPError as error:
         raise ModelError(str(error)) from error
     except cp.SolverError:
         if is_discrete(problem) and not given.get("solver"):
             return None
         raise
-    status = _STATUS.get(problem.status, "not_found")
-    if status in ("optimal", "feasible") and not is_met(problem):
+    if mip and mip.has_big_m and problem.status == cp.INFEASIBLE:
+        return None
+    status, stopped = _STATUS.get(problem.status, "not_found"), problem.status == cp.USER_LIMIT
+    found, bound = status in ("optimal", "feasible"), None
+    if found and mip:
+        bound = _mip_bound(problem, mip)
+        _remove_leaks(problem, passed)
+    if found and not is_met(problem):
         # A solver that the user's own options have stopped is not asked again.
-        return give_up(problem, started) if problem.status == cp.USER_LIMIT else None
-    result = _result(problem, status, started)
-    if status != "optimal" and result.seconds >= (options.get("time_limit") or math.inf):
+        return give_up(problem, started) if stopped else None
+    if bound is not None:
+        value = float(problem.objective.value)
+        is_proven = relative_gap(value, bound) <= options.get("gap", Options.gap)
+        if status == "optimal" and not is_proven and set(given) <= _NO_TUNING:
+            return None
+        status = "optimal" if is_proven else "feasible"
+        write_back(problem, status, value, {})
+    result = _result(problem, status, started, bound)
+    if status != "optimal" and result.seconds >= options.get("time_limit", math.inf):
         result = replace(result, stopped="time_limit")
     problem.solver_stats.extra_stats = result
     return result
 
 
 def give_up(problem: cp.Problem, started: float) -> Result:
-    warnings.warn(
-        "CVXPY found no point that meets the constraints. Name a more accurate solver, or tighten "
-        "its tolerances.",
-        stacklevel=3,
-    )
-    write_back(problem, "not_found", _worst(problem), {})
-    result = _result(problem, "not_found", started)
+    """No claim, and CVXPY's point only if it passes the check."""
+    status: Status = "feasible" if is_discrete(problem) and is_met(problem) else "not_found"
+    if status == "not_found":
+        warnings.warn(
+            "CVXPY found no point that meets the constraints. Name a more accurate solver, or "
+            "tighten its tolerances.",
+            stacklevel=3,
+        )
+    value = float(problem.objective.value) if status == "feasible" else _worst(problem)
+    write_back(problem, status, value, {})
+    result = _result(problem, status, started)
     attach(problem, result, "CVXCARD", result.seconds, 0)
     return result
 
 
-def _with_time_limit(
-    problem: cp.Problem, given: dict[str, Any], seconds: float | None
-) -> dict[str, Any]:
-    """The options that make CVXPY's solver keep the limit, as far as we know its name for it."""
-    if seconds is None:
-        return given
-    if not (name := given.get("solver")) and is_discrete(problem):
-        kind = [name for name in MIP_SOLVERS if name in cp.installed_solvers()]
-        name = next((name for name in kind if _is_accepted(problem, name, given)), None)
-    name = str(name or ("" if is_discrete(problem) else cp.CLARABEL)).upper()
+def _handed_over(problem: cp.Problem, given: Mapping[str, Any]) -> _Mip:
+    """What CVXPY will give to which solver. It keeps this work for the solve."""
+    own = {key: given[key] for key in ("ignore_dpp", "canon_backend") if key in given}
+    data, chain, inverse = problem.get_problem_data(given.get("solver"), solver_opts={}, **own)
+    parts = [data[key] for key in "AFG" if data.get(key) is not None]
+    sizes = abs(sp.csr_array(sp.vstack([sp.csr_array(part) for part in parts]))) if parts else None
+    has_big_m = False
+    if sizes is not None and sizes.shape[0]:
+        is_boolean = np.isin(np.arange(sizes.shape[1]), list(data.get("bool_vars_idx", ())))
+        m, others = (sizes @ (1.0 * chosen) for chosen in (is_boolean, ~is_boolean))
+        has_big_m = bool(np.any((others > 0) & (m * _SOLVER_TOLERANCE >= others)))
+    return _Mip(chain.solver.name(), float(inverse[-1]["offset"]), has_big_m)
+
+
+def _with_limits(solver: Any, given: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that make the solver keep the time limit and the gap, if we know its words."""
+    name, seconds = str(solver or cp.CLARABEL).upper(), options.get("time_limit", math.inf)
     if name in MIP_SOLVERS:
-        return solver_options(name, seconds, math.inf, given) | {"solver": name}
-    if name not in _TIME_LIMITS:
+        return solver_options(name, seconds, options.get("gap", math.inf), given)
+    if seconds == math.inf or name not in _TIME_LIMITS:
         return given
     return {_TIME_LIMITS[name]: seconds} | given | {"solver": name}
 
 
-def _is_accepted(problem: cp.Problem, name: str, given: dict[str, Any]) -> bool:
-    try:
-        problem.get_problem_data(name, gp=bool(given.get("gp")), solver_opts={})
-    except (cp.SolverError, cp.DCPError):
-        return False
-    return True
+def _mip_bound(problem: cp.Problem, mip: _Mip) -> float:
+    """The solver's own bound or, if CVXPY does not pass that on, the value that it calls best."""
+    sense, expr = math.copysign(1.0, _worst(problem)), problem.objective.expr
+    stats = problem.solver_stats.extra_stats
+    answer = stats if isinstance(stats, Mapping) else {"model": stats, "info": stats}
+    own = read_answer(MIP_SOLVERS[mip.solver].bound, answer) if mip.solver in MIP_SOLVERS else None
+    value = sense * float(problem.value)
+    if expr.is_constant():
+        return sense * value
+    lowest = value if problem.status == cp.OPTIMAL else -math.inf
+    lowest = lowest if own is None else min(own + mip.offset, value)
+    lowest = -math.inf if mip.has_big_m else lowest - _SOLVER_TOLERANCE
+    return sense * (max(lowest, 0.0) if (sense * expr).is_nonneg() else lowest)
+
+
+def _remove_leaks(problem: cp.Problem, passed: dict[str, Any]) -> None:
+    """Round the integers. A solver's 1e-6 times a big M is no zero, so solve again if need be."""
+    held = []
+    for variable in problem.variables():
+        if (whole := Layout([variable]).integer(variable.size)).any():
+            flat = np.ravel(variable.value, order="F") + 0.0
+            flat[whole] = np.rint(flat[whole]) + 0.0
+            variable.save_value(flat.reshape(variable.shape, order="F"))
+            held.append(cp.vec(variable, order="F")[whole] == flat[whole])
+    if held and not is_met(problem):
+        with suppress(cp.SolverError):
+            cp.Problem(problem.objective, problem.constraints + held).solve(**passed)
 
 
 def _worst(problem: cp.Problem) -> float:
     return -math.inf if isinstance(problem.objective, cp.Maximize) else math.inf
 
 
-def _result(problem: cp.Problem, status: Status, started: float) -> Result:
+def _result(
+    problem: cp.Problem, status: Status, started: float, bound: float | None = None
+) -> Result:
     worst, variables = _worst(problem), problem.variables()
     value = worst if status in ("not_found", "infeasible") else float(problem.value)
-    bound = -worst if status in ("feasible", "not_found") else value
+    if bound is None:
+        bound = -worst if status in ("feasible", "not_found") else value
     values = zip(variables, present_values(variables), strict=True)
     stored = tuple((v.id, v.name(), v.shape, x) for v, x in values)
     seconds = time.perf_counter() - started

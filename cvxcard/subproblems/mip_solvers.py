@@ -145,6 +145,13 @@ def solver_options(
     return options
 
 
+def read_answer(reader: Callable[[Any], float] | None, answer: Any) -> float | None:
+    try:
+        return None if reader is None else float(reader(answer))
+    except Exception:  # the solver has no such figure, or this CVXPY does not pass it on
+        return None
+
+
 def _needs(program: Program) -> set[str]:
     needs: set[str] = {cone.kind for cone in program.cones}
     return needs | {"quadratic"} if program.hessian.diagonal.any() else needs

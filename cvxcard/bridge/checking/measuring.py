@@ -11,6 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
@@ -24,6 +25,7 @@ CEILING = 1e3  # an entry beyond this counts as no larger, but for its own round
 _ROUNDING, _MOST_ROUNDING = 1e-8, 1e4  # the share of it whose tolerance is that, and a cap on this
 _LEAST_FLOOR, _HIGHEST_FLOOR = 1e-2, 10.0  # the range of the size of an entry that is zero
 _SHARE = 0.1  # of the point's largest entry: a solver's errors spread from there to all the others
+_CANCELLED = 1e-7  # the share of an exact sum's terms whose tolerance is the sum's rounding
 _NUDGE = 1e-6  # small enough for a slope, and well above rounding
 _KEEPING_SIZE = (NegExpression, cp.abs, cp.real, cp.imag, cp.conj)
 
@@ -81,6 +83,9 @@ class Ruler:
         if isinstance(expr, cp.maximum | cp.minimum):
             return sum(map(dense, powers))
         linear = not isinstance(expr, DivExpression) or expr.args[1].is_constant()
+        if isinstance(expr, AddExpression) and _holds_booleans_alone(expr):
+            # 1 - on is exactly zero where on is one, so an M before it earns no tolerance.
+            return _fourth(self.value(expr)) + _CANCELLED**4 * expr.numeric(powers)
         if isinstance(expr, AffAtom) and linear:
             return expr.numeric(powers)
         return _fourth(self._response(expr, [np.sqrt(np.sqrt(dense(p))) for p in powers]))
@@ -101,6 +106,10 @@ class Ruler:
                 continue
             response = np.maximum(response, np.nan_to_num(slope, posinf=0.0))
         return response
+
+
+def _holds_booleans_alone(expr: cp.Expression) -> bool:
+    return all(variable.attributes["boolean"] is True for variable in expr.variables())
 
 
 def _fourth(value: Any) -> Any:

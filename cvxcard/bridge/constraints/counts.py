@@ -63,6 +63,7 @@ class Counts:
         self._sizes: list[Any] = [(_WHOLE, _REAL, _REAL, _WHOLE)]
         self._limits, self._sides = Sums(), [(_REAL, _REAL)]
         self.prices, self.fees, self.charges = Sums(), Sums(), Sums()  # fees lower a ratio's gain
+        self.fees_cost = True  # False where only a solve can tell whether a lower gain is worse
         self.units = 0
         self.switched = _WHOLE  # the units of booleans, which may be on beside zeros
         self.sets: list[Membership] = []
@@ -104,6 +105,11 @@ class Counts:
     def add_set(self, atom: Distance) -> None:
         self.sets.append(Membership(self.lifter.whole(atom.args[0]), atom.set))
 
+    def anchors(self) -> tuple[Ints, Floats]:
+        """The columns that a count or a minimum size speaks of so far, and where each rests."""
+        column, anchor = joined([part[:2] for part in (*self._entries, *self._sizes)])
+        return column, anchor
+
     def on_units(self, affine: Affine) -> Triples:
         """The weights of the units in an expression whose sources are all counts."""
         parts = [(_WHOLE, _WHOLE, _REAL)]
@@ -135,7 +141,8 @@ class Counts:
                 raise signed_under_moving_size(atom)
         rules = self._build(program)
         charge, unit, weight = self.charges.triples()
-        rewarded = (self.prices.total(self.units) < 0) | (self.fees.total(self.units) < 0)
+        rebated = (self.fees.total(self.units) < 0) & self.fees_cost
+        rewarded = (self.prices.total(self.units) < 0) | rebated
         equated, raised = np.zeros((2, self.units), bool)
         equated[unit[exact[charge]]], raised[unit[weight < 0]] = True, True
         wanted = rewarded | equated | raised | rules.needed

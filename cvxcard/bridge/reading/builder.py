@@ -50,8 +50,9 @@ class RowMap:
 
 
 class Builder:
-    def __init__(self, lower: Floats, upper: Floats) -> None:
+    def __init__(self, lower: Floats, upper: Floats, integer: Bools | bool = False) -> None:
         self._lower, self._upper = lower, upper
+        self._booleans = np.flatnonzero(integer & (lower >= 0) & (upper <= 1))
         self._rows: list[_Batch] = []
         self._batch_at: dict[int, int] = {}  # by first row
         self._cone_rows: list[_Batch] = []
@@ -136,6 +137,7 @@ class Builder:
             self._matrix(cone_rows[:3], self._cone_height),
             cone_rows.lower,
             tuple(self._cones),
+            booleans=self._booleans,
         )
         return program, RowMap(self._height, kept, *singles)
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import cvxpy as cp
 
+from cvxcard.bridge.reading.survey import all_parameters
+
 Reading = TypeVar("Reading")
 
 
@@ -50,7 +52,7 @@ class Memo:
         entry = self._used.get(key) or self._earlier.get(key)
         if entry is None:
             watched = items if self._parameters and not static else ()
-            ids = frozenset(p.id for item in watched for p in item.parameters())
+            ids = frozenset(p.id for item in watched for p in all_parameters(item))
             entry = _Entry(items, ids, read())
         self._used[key] = entry
         return entry.reading  # type: ignore[no-any-return]

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -60,8 +61,25 @@ def holds_perspective(root: Any) -> bool:
     return any(isinstance(node, cp.perspective) for node in nodes(root))
 
 
+def has_domain(expr: cp.Expression) -> bool:
+    """Whether an atom in it restricts the variables, as it does even at a weight of zero."""
+    atoms = (node for node in nodes(expr) if isinstance(node, Atom))
+    return any(limit.variables() for atom in atoms for limit in atom._domain())
+
+
 def holds_complex(root: Any) -> bool:
     return any(isinstance(node, Leaf) and node.is_complex() for node in nodes(root))
+
+
+def all_parameters(root: Any) -> list[cp.Parameter]:
+    """With those that CVXPY does not list: in a cone's exponents, or in a variable's bounds."""
+    if isinstance(root, cp.Problem):
+        roots = (root.objective, *root.constraints, *root.variables())
+        return list({p.id: p for part in roots for p in all_parameters(part)}.values())
+    data = root.get_data() if isinstance(root, cp.Constraint) else None
+    data = root.attributes["bounds"] if isinstance(root, cp.Variable) else data
+    holders = [root, *(item for item in data or () if isinstance(item, cp.Expression))]
+    return [parameter for holder in holders for parameter in holder.parameters()]
 
 
 def counted_parameters(problem: cp.Problem) -> list[cp.Parameter]:

@@ -28,6 +28,11 @@ class Fraction(NamedTuple):
     inverted: bool
     constraints: list[cp.Constraint]  # for a variable that stands in for a concave gain
 
+    @property
+    def wants_gain(self) -> bool:
+        """Whether more gain is surely better. Below a negative numerator, less is."""
+        return self.inverted or self.rooted or bool(self.risk.expr.is_nonneg())
+
     def completed(self, cost: Cost) -> Cost:
         """The reading of `risk`, with the square root put back."""
         if not self.rooted:

@@ -86,7 +86,7 @@ def _remove_variables(restated: Restated) -> None:
             epigraph,
         )
         restated.constraints = [c for c in restated.constraints if c is not epigraph.cone]
-        restated.defined.append((epigraph.level, epigraph.norm))
+        restated.defined.insert(0, (epigraph.level, epigraph.norm))  # an alias may name it
     if switching and (unscaled := unscale(restated.objective, restated.constraints)):
         gone = [unscaled.scale, *(product.variable for product in unscaled.products)]
         restated.unscaled, restated.fraction = unscaled, unscaled.fraction

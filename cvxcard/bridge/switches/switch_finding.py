@@ -7,16 +7,17 @@ and otherwise it is only added up. Switches become rules, and get their values a
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.pnorm import Pnorm
 
 from cvxcard.atoms.card import Card
-from cvxcard.bridge.constraints.sorting import is_equality, linear_sides
+from cvxcard.bridge.constraints.sorting import is_equality, linear_sides, read_constraint
 from cvxcard.bridge.reading.affine import Affine, read
 from cvxcard.bridge.reading.survey import holds_rule, replaced
+from cvxcard.utilities.arrays import Floats
 
 _MOST_IN_A_LINK = 2  # one for each sign; a row with more pays fees from a budget
 
@@ -26,6 +27,14 @@ class StaysBoolean(Exception):
 
     def __init__(self, variables: Iterable[cp.Variable]) -> None:
         self.ids = {variable.id for variable in variables}
+
+
+class LinkRows(NamedTuple):
+    """`affine` is at most zero, or `equal` to it."""
+
+    affine: Affine
+    equal: bool
+    offset_when_on: Floats | None  # with every switch at one; None if no digits are at stake
 
 
 def possible_switches(variables: list[cp.Variable]) -> list[cp.Variable]:
@@ -58,6 +67,20 @@ def as_links(
         return None
     booleans, others = (_entries_in_rows(part) for part in sides[0].split(ids))
     return None if np.any((booleans > _MOST_IN_A_LINK) & (others > 0)) else sides
+
+
+def with_ends(
+    constraint: cp.Constraint, sides: list[Affine], ids: Collection[int]
+) -> list[LinkRows]:
+    """Reads the rows again with the switches at one, since (held + M) - M is not held."""
+    equal, variables = is_equality(constraint), constraint.variables()
+    ones = {id(v): cp.Constant(np.ones(v.shape)) for v in variables if v.id in ids}
+    if len(ones) == len(variables) or not any(side.offset.any() for side in sides):
+        return [LinkRows(side, equal, None) for side in sides]
+    affine = read_constraint(replaced(constraint, ones))
+    assert affine is not None
+    exact = linear_sides(constraint, affine) or []
+    return [LinkRows(side, equal, on.offset) for side, on in zip(sides, exact, strict=True)]
 
 
 def as_norm_links(

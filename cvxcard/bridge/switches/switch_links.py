@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxcard.bridge.constraints.lifting import Lifter
+from cvxcard.bridge.constraints.counts import Counts
 from cvxcard.bridge.constraints.sorting import row_ends
-from cvxcard.bridge.reading.affine import Affine
 from cvxcard.bridge.reading.builder import Builder, csr, joined
 from cvxcard.bridge.reading.variables import Layout
-from cvxcard.bridge.switches.switch_finding import StaysBoolean
+from cvxcard.bridge.switches.switch_finding import LinkRows, StaysBoolean
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.rules import LIMIT_TOLERANCE
@@ -53,13 +52,13 @@ def keep_boolean(booleans: Layout, entries: Ints) -> None:
 
 
 def read_links(
-    sides: list[tuple[Affine, bool]],
+    sides: list[LinkRows],
     booleans: Layout,
     layout: Layout,
     builder: Builder,
-    lifter: Lifter,
+    counts: Counts,
 ) -> Links:
-    """`sides` are at most zero, or equal to it. Rows without a boolean go to the builder."""
+    """Rows without a boolean go to the builder."""
     switching, plain, least, most = _stacked(sides, booleans, layout)
     held, linking = np.diff(switching.indptr), np.diff(plain.indptr) > 0
     if len(ordinary := np.flatnonzero(held == 0)):
@@ -87,10 +86,10 @@ def read_links(
     state, row = np.nonzero(local & ((shift < least - room) | (shift > most + room)))
     allowed[state, gate_of[first[row]]] = False
 
-    ends = least[rows] - shift[:, rows], most[rows] - shift[:, rows]
-    doubt = _CANCELLING * np.abs(shift[:, rows]) * (most[rows] != 0)
+    top, doubt = _right_sides(sides, switching, values)
+    ends = np.where(least == most, top, -np.inf)[:, rows], top[:, rows]
     gate, column, low, high = _ranges(
-        gate_of[first[rows]], plain[rows], ends, doubt, builder, lifter
+        gate_of[first[rows]], plain[rows], ends, doubt[:, rows], builder, counts
     )
     state, link = np.nonzero(low > high)
     allowed[state, gate[link]] = False
@@ -100,13 +99,25 @@ def read_links(
     return Links(gate_of, values, allowed, gate, column, low, high, limits)
 
 
+def _right_sides(sides: list[LinkRows], switching: Any, values: Floats) -> tuple[Floats, Floats]:
+    """States x rows: the bound on each row's continuous terms, and its possible rounding."""
+    offset = np.concatenate([side.affine.offset for side in sides])
+    when_on = [np.full(len(a.offset), np.nan) if on is None else on for a, _, on in sides]
+    exact, shift = -np.concatenate(when_on), (switching @ values.T).T
+    summed, all_on = -offset - shift, (abs(switching) @ (1 - values.T)).T == 0
+    # Where the two readings agree, the user may have added M to the data beforehand.
+    is_exact = all_on & ~np.isnan(exact) & (exact != summed)
+    doubt = np.where(is_exact | (offset == 0), 0.0, _CANCELLING * np.abs(shift))
+    return np.where(is_exact, exact, summed), doubt
+
+
 def _stacked(
-    sides: list[tuple[Affine, bool]], booleans: Layout, layout: Layout
+    sides: list[LinkRows], booleans: Layout, layout: Layout
 ) -> tuple[Any, Any, Floats, Floats]:
     """The rows' matrices on the booleans and on z, and their bounds."""
     parts: tuple[list[Any], list[Any]] = ([], [])
     height = 0
-    for affine, _ in sides:
+    for affine, *_ in sides:
         for found, place, part in zip(
             parts, (booleans, layout), affine.split(booleans.first), strict=True
         ):
@@ -117,7 +128,7 @@ def _stacked(
         csr(tuple(joined(found)), height, place.size)
         for found, place in zip(parts, (booleans, layout), strict=True)
     )
-    least, most = joined([row_ends(*side) for side in sides])
+    least, most = joined([row_ends(side.affine, side.equal) for side in sides])
     return switching, plain, least, most
 
 
@@ -138,11 +149,11 @@ def _ranges(
     ends: tuple[Floats, Floats],
     doubt: Floats,
     builder: Builder,
-    lifter: Lifter,
+    counts: Counts,
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """Each link's gate and column, and the column's range in each state, within its own bounds."""
     lower, upper = builder.bounds()
-    column, scale = lifter.of_rows(matrix)
+    column, scale = counts.lifter.of_rows(matrix)
     # Bounds on the terms bound a sum: that of weights which cannot be negative, above all.
     row, used, value = (
         row_of_entry(matrix),
@@ -151,16 +162,34 @@ def _ranges(
     )
     least = np.bincount(row, value * np.where(value > 0, lower[used], upper[used]))
     most = np.bincount(row, value * np.where(value > 0, upper[used], lower[used]))
-    low = np.maximum(np.where(scale > 0, *ends) / scale, least)
-    high = np.minimum(np.where(scale > 0, *ends[::-1]) / scale, most)
+    anchors = joined([counts.anchors(), (column, least), (column, most)])
+    own = np.where(scale > 0, ends, ends[::-1]) / scale
+    low, high = _snapped(column, own, doubt / np.abs(scale), anchors)
+    low, high = np.maximum(low, least), np.minimum(high, most)
 
     key = gate * builder.size + column
     order = np.argsort(key, kind="stable")
     starts = np.flatnonzero(np.append(True, np.diff(key[order]) != 0))
     low = np.maximum.reduceat(low[:, order], starts, axis=1)
     high = np.minimum.reduceat(high[:, order], starts, axis=1)
-    doubt = np.maximum.reduceat((doubt / np.abs(scale))[:, order], starts, axis=1)
-    width = np.abs(high - low)
-    point = (width <= doubt + ROUNDING * np.abs(low)) & (width < np.inf)
-    high = np.where(point, low, high)
     return gate[order[starts]], column[order[starts]], low + 0.0, high + 0.0
+
+
+def _snapped(column: Ints, ends: Floats, doubt: Floats, anchors: list[Any]) -> Floats:
+    """The ends, where those within rounding of each other or of an anchor name one point.
+
+    Otherwise a threshold would leave a gap that no column can enter, or two rules would rest apart.
+    """
+    known = len(anchors[0])
+    place = np.append(anchors[0], np.broadcast_to(column, ends.shape))
+    value = np.append(anchors[1], ends)
+    error = np.append(np.zeros(known), np.broadcast_to(doubt, ends.shape))
+    order = np.flatnonzero(np.isfinite(value))
+    order = order[np.lexsort((value[order], place[order]))]
+    reach = error[order] + ROUNDING * np.abs(value[order])
+    apart = (np.diff(place[order]) != 0) | (np.diff(value[order]) > reach[1:] + reach[:-1])
+    starts = np.append(True, apart)[: len(order)]
+    cluster = np.cumsum(starts) - 1
+    surest = order[np.lexsort((order, error[order], cluster))[starts]]
+    value[order] = value[surest[cluster]]
+    return value[known:].reshape(ends.shape)

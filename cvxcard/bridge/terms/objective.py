@@ -10,7 +10,7 @@ import numpy as np
 from cvxcard.atoms.card import Card
 from cvxcard.bridge.reading.affine import read
 from cvxcard.bridge.reading.refusals import misplaced_count
-from cvxcard.bridge.reading.survey import check_parts, holds_rule
+from cvxcard.bridge.reading.survey import check_parts, has_domain, holds_rule
 from cvxcard.bridge.reading.variables import Layout
 from cvxcard.bridge.terms.quadratic import POWER, Quadratic, is_form
 from cvxcard.errors import ModelError
@@ -40,7 +40,7 @@ def read_cost(objective: cp.Minimize | cp.Maximize, layout: Layout) -> Cost:
     for variable, block in affine.variables():
         linear[layout.span(variable)] = block.only_row()
     atoms = [(atom, block.only_row()) for atom, block in affine.atoms()]
-    atoms = [(atom, weights) for atom, weights in atoms if weights.any()]
+    atoms = [(atom, weights) for atom, weights in atoms if weights.any() or has_domain(atom)]
 
     quadratic = Quadratic(layout)
     # A lone norm has the minimisers of its square, which is quadratic.

@@ -21,7 +21,9 @@ def is_chain(model: Model) -> bool:
 
 
 def _read(model: Model) -> tuple[Links, SampleCosts] | None:
-    if not may_be_chains(model.program, model.rules) or (structure := model.structure) is None:
+    if model.sets or model.integer.any() or not may_be_chains(model.program, model.rules):
+        return None
+    if (structure := model.structure) is None:
         return None
     links = find_links(structure.program, model.rules)
     costs = None if links is None else sample_costs(structure, links.columns.ravel())

@@ -112,7 +112,10 @@ def _with_bend(costs: SampleCosts, spread: list[_Entries]) -> SampleCosts | None
     low, high = np.sort([costs.low * rates[0], costs.high * rates[0]], axis=0)
 
     # The domain may be cut only where a sample's cost has ceased to fall.
+    least: Any
     (least, most), slope = _DOMAINS[bend], own[:, SLOPE]
+    if bend == NEGATIVE_LOG:  # a sample without a logarithm has no domain to keep
+        least = np.where(own[:, BENT] > 0, least, -np.inf)
     steepest = (
         (1 + _ROUNDING) * own[:, BENT] if bend == LOGISTIC else np.where(own[:, BENT], np.inf, 0)
     )

@@ -19,6 +19,7 @@ from cvxcard.utilities.arrays import Floats, Ints, padded
 GROWTH = 8.0  # the most by which one step multiplies or divides the weight
 _MOST_STEPS = 12  # two or three are usual, as the secant is exact while the same bounds bind
 _SETTLED = 1e-6  # relative change of the weight; the ratio's error is its square
+_SAME = 1e-8  # relative; ratios that differ by less are those of one point, solved twice
 _NOTHING = 1e-7  # of a typical gain
 
 
@@ -115,6 +116,9 @@ class RatioRun(Run):
         point = Point(
             found.support, replace(solution, value=value, bound=-math.inf, **duals), value
         )
+        if abs(position.weight - weight) <= _SETTLED * abs(weight):
+            # A vertex is best over a range of weights, but has the ratio's duals only at its own.
+            self.points = [p for p in self.points if abs(p.cost - value) > _SAME * abs(value)]
         self.keep(point)
         self.position = position if self.best is point else self.position
         return point, position

@@ -28,6 +28,7 @@ from cvxcard.strategies.ratio.tilting import (
     homogenised,
     is_scale_free,
     ratio_of,
+    rewards_tiny_entries,
     tilted,
 )
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
@@ -193,7 +194,20 @@ class _Series:
     def _probe(self, weight: float, algorithm: Algorithm, briefly: bool = False) -> Run:
         run, gain = self._run, self._run.position.gain if self._run.position else 0.0
         start = run.best.solution.z if run.best else run.start
-        side = self._solve(tilted(run.model, weight, gain), algorithm, start, briefly)
+        model = tilted(run.model, weight, gain)
+        if (
+            weight
+            and self.has_gain
+            and self._ratio.prices.any()
+            and rewards_tiny_entries(model.rules)
+        ):
+            if 0.0 not in self._tried:  # the least numerator may have the other sign
+                return self._probe(0.0, algorithm)
+            raise ModelError(
+                "A count in the ratio's denominator is rewarded at the best ratio, but its entries "
+                "may be as small as one likes. Give nonzeros a minimum size with zero_or_at_least."
+            )
+        side = self._solve(model, algorithm, start, briefly)
         self._tried.append(weight)
         if side.unbounded:
             raise ModelError(

@@ -30,7 +30,8 @@ def tilted(model: Model, weight: float, gain: float = 0.0) -> Model:
         return replace(program, linear=program.linear - weight * padded(ratio.linear, program.size))
 
     def plain(model: Model) -> Model:
-        prices = model.rules.prices + (weight - 1) * padded(ratio.prices, len(model.rules.prices))
+        fees = padded(ratio.prices, len(model.rules.prices))
+        prices = (model.rules.prices - fees) + weight * fees
         charges = model.charges and model.charges._replace(inner=plain(model.charges.inner))
         return replace(
             model,
@@ -42,6 +43,13 @@ def tilted(model: Model, weight: float, gain: float = 0.0) -> Model:
         )
 
     return plain(model.with_programs(tilt))
+
+
+def rewards_tiny_entries(rules: Rules) -> bool:
+    """Whether a negative price is earned by an entry as near to its anchor as one likes."""
+    anchor = rules.entries.anchor
+    touches = (rules.low[:, rules.slot] <= anchor) & (anchor <= rules.high[:, rules.slot])
+    return bool(np.any(touches & rules.on & (rules.prices[rules.entries.unit] < 0)))
 
 
 def is_scale_free(model: Model) -> bool:

@@ -1,0 +1,167 @@
+"""Small models on which a status, a value or a bound is easily got wrong."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from enumerating import assert_optimal, best_choice
+
+import cvxcard
+from cvxcard import ModelError, card, zero_or_at_least
+from cvxcard.bridge.checking.check import is_met
+from cvxcard.bridge.parse import Parser
+
+ALGORITHMS = pytest.mark.parametrize("algorithm", [None, "auto"])
+HELD = np.array([0.1, 0.3, 0.7])
+KEEPING = {
+    "product": lambda x, kept, m: [x - HELD <= m * (1 - kept), HELD - x <= m * (1 - kept)],
+    "abs": lambda x, kept, m: [cp.abs(x - HELD) <= m - m * kept],
+    "added first": lambda x, kept, m: [x <= (HELD + m) - m * kept, x >= (HELD - m) + m * kept],
+}
+
+
+def solve(cost, constraints, **options):
+    return cvxcard.solve(cp.Problem(cp.Minimize(cost), constraints), **options)
+
+
+@pytest.mark.parametrize("m", [10, 1e4, 1e9])
+@pytest.mark.parametrize("spelling", KEEPING)
+def test_a_big_m_around_a_holding_rests_at_the_holding(spelling, m):
+    x, kept = cp.Variable(3), cp.Variable(3, boolean=True)
+    rules = [*KEEPING[spelling](x, kept, m), cp.sum(kept) >= 2, zero_or_at_least(x - HELD, 0.02)]
+    assert_optimal(solve(cp.sum_squares(x - 1), rules), 0.7**2 + 0.3**2, proven=True)
+    assert x.value[1:].tolist() == HELD[1:].tolist()
+
+
+@ALGORITHMS
+@pytest.mark.parametrize("m", [10, 1e4, 1e8])
+@pytest.mark.parametrize("reward", [0, 0.01])
+def test_a_boolean_may_be_on_at_its_threshold(m, reward, algorithm):
+    x, on = cp.Variable(3), cp.Variable(3, boolean=True)
+    links = [x <= 0.05 + m * on, x >= 0.05 - m * (1 - on), cp.sum(on) >= 2]
+    result = solve(cp.sum_squares(x) - reward * cp.sum(on), links, algorithm=algorithm)
+    assert_optimal(result, 3 * (0.05**2 - reward) if reward else 2 * 0.05**2, proven=True)
+    assert set(on.value) <= {0, 1}
+
+
+def test_an_m_that_is_switched_off_earns_no_tolerance():
+    x, on = cp.Variable(value=0.04), cp.Variable(boolean=True, value=1)
+    assert not is_met(cp.Problem(cp.Minimize(x), [x >= 0.05 - 1e6 * (1 - on)]))
+
+
+@pytest.mark.parametrize("solver", [None, "SCIPY"])
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_a_plain_mip_neither_leaks_nor_stops_early_in_tiny_units(solver, unit):
+    weights, gains = np.array([5.0, 4, 6, 3, 7]), np.array([6.0, 5, 8, 3.5, 9])
+    on, x = cp.Variable(5, boolean=True), cp.Variable(5, nonneg=True)
+
+    def build(on):
+        rows = [x <= 1e7 * on, x <= 1, weights @ on <= 13, on[0] <= on[1]]
+        return 0.1 * cp.sum(on) - gains @ x, rows
+
+    cost, rows = build(on)
+    result = solve(unit * cost, rows, solver=solver)
+    assert (result.status, set(on.value)) == ("optimal", {0, 1})
+    assert result.bound / unit - 1e-6 <= best_choice(build, 5) == pytest.approx(result.value / unit)
+
+
+def test_a_plain_mip_reports_the_solvers_bound_and_not_its_value():
+    rng, on = np.random.default_rng(0), cp.Variable(20, boolean=True)
+    weights = rng.uniform(size=(4, 20))
+    cost, rows = 3 - (weights.mean(axis=0) + 0.1) @ on, [weights @ on <= 3]
+    rough = solve(cost, rows, solver="SCIPY", scipy_options={"mip_rel_gap": 0.3})
+    assert rough.status == "feasible" and rough.bound < rough.value - 0.01
+    assert rough.bound <= solve(cost, rows).value
+
+
+def test_highs_keeps_the_optimum_of_a_mixed_integer_sum_of_squares():
+    """Its presolve has cut off optima of such models. Here three of eight entries may change."""
+    for seed in range(6):
+        rng, x, whole = np.random.default_rng(seed), cp.Variable(5), cp.Variable(3, integer=True)
+        unit = 10 ** rng.uniform(-1, 4, 5)
+        now, slope, steps = unit * rng.normal(size=5), rng.normal(size=5), rng.normal(size=3)
+        moves = (x - now) / unit
+        rows = [slope @ moves + steps @ whole >= 3.5, cp.abs(whole) <= 4, cp.abs(moves) <= 9]
+        cost = cp.sum_squares(moves) + 0.3 * cp.sum_squares(whole)
+        result = solve(cost, [*rows, card(x - now) + card(whole) <= 3], algorithm="exact")
+        grid = np.array(list(itertools.product(range(-4, 5), repeat=3)))
+        grid = grid[np.count_nonzero(grid, axis=1) < 3]
+        power = np.cumsum(np.sort(slope**2)[::-1])[2 - np.count_nonzero(grid, axis=1)]
+        costs = (3.5 - grid @ steps).clip(0) ** 2 / power + 0.3 * (grid**2).sum(axis=1)
+        assert result.status == "optimal" and result.bound <= result.value <= costs.min() * 1.0001
+
+
+@pytest.mark.parametrize("total", [1e-9, 1e9, 1e30])
+def test_a_budget_in_extreme_units_is_feasible(total):
+    x = cp.Variable(160)
+    result = solve(cp.sum_squares(x), [cp.sum(x) == total, card(x) <= 5])
+    assert result.bound <= result.value == pytest.approx(total**2 / 5, rel=1e-9, abs=0)
+
+
+def test_samples_without_a_logarithm_have_no_domain():
+    x = cp.Variable(6)
+    cost, jumps = cp.sum(x) - cp.sum(cp.log(x[:3])), card(cp.diff(x)) <= 1
+    result = solve(cost, [jumps, x >= -1])
+    assert (result.value, x.value) == (
+        pytest.approx(0, abs=1e-6),
+        pytest.approx([1] * 3 + [-1] * 3, abs=1e-4),
+    )
+    assert solve(cost, [jumps]).status == "unbounded"
+
+
+def test_an_alias_of_a_cones_head_gets_its_value():
+    x, on, head, risk = cp.Variable(4), cp.Variable(4, boolean=True), cp.Variable(), cp.Variable()
+    rows = [cp.SOC(head, x - np.arange(4)), risk == head, cp.abs(x) <= 5 * on, cp.sum(on) <= 2]
+    assert_optimal(solve(risk, rows), 1, proven=True)
+    assert (head.value, risk.value) == pytest.approx((1, 1))
+
+
+@pytest.mark.parametrize("with_booleans", [True, False])
+@pytest.mark.parametrize("fee", [0.1, -0.1])
+@pytest.mark.parametrize("gains", [(4, 1, 1, 1), (-1, -4, -4, -4)])
+def test_a_count_in_a_denominator_acts_by_the_sign_of_the_numerator(gains, fee, with_booleans):
+    w, on = cp.Variable(4, nonneg=True), cp.Variable(4, boolean=True)
+    count, links = (cp.sum(on), [w <= on]) if with_booleans else (card(w), [])
+    ratio = np.array(gains) @ w / (cp.sum(w) + fee * count)
+    rows, is_rewarded = [cp.sum(w) == 1, count <= 3, *links], fee * gains[0] < 0
+    if is_rewarded and not with_booleans:
+        with pytest.raises(ModelError, match="rewarded"):
+            solve(-ratio, rows)
+    else:
+        best = gains[0] / (1 + fee * (3 if is_rewarded else 1))
+        assert_optimal(solve(-ratio, rows, algorithm="exact"), -best, proven=True)
+
+
+@pytest.mark.parametrize("cap", np.linspace(0.34, 0.4, 7))
+def test_the_duals_of_a_ratio_at_a_vertex(cap):
+    """A vertex is optimal for a range of Dinkelbach's weights, and only one gives the duals."""
+    w, mean, spread = cp.Variable(4, nonneg=True), np.array([3, 2.9, 1, 0.1]), np.linspace(1, 2, 4)
+    rows = [w <= cap, cp.sum(w) == 1, card(w) <= 3]
+    solve(-mean @ w / cp.norm(cp.multiply(spread, w)), rows)
+
+    def ratio(cap):
+        point = np.array([cap, cap, 1 - 2 * cap, 0])
+        return mean @ point / np.linalg.norm(spread * point)
+
+    slope = (ratio(cap + 1e-7) - ratio(cap)) / 1e-7
+    assert rows[0].dual_value.sum() == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize("also_in_a_row", [False, True])
+def test_a_new_exponent_of_a_power_cone_is_seen(also_in_a_row):
+    x, mean = cp.Variable(4, nonneg=True), cp.Variable()
+    alpha, budget = cp.Parameter(value=0.5), cp.Parameter(value=1.0)
+    rows = [cp.PowCone3D(x[0], x[1], mean, alpha), cp.sum(x) == budget, card(x) <= 2]
+    problem = cp.Problem(cp.Maximize(mean), rows + [x[2] + x[3] <= alpha] * also_in_a_row)
+    for alpha.value in (0.5, 0.1):
+        best = alpha.value**alpha.value * (1 - alpha.value) ** (1 - alpha.value)
+        assert problem.solve(method="card") == pytest.approx(best, rel=1e-5)
+
+
+def test_a_term_of_zero_weight_keeps_its_domain():
+    x, weight = cp.Variable(3), cp.Parameter(nonneg=True, value=0.0)
+    cost = cp.sum_squares(x + 1) - weight * cp.sum(cp.sqrt(x))
+    assert_optimal(solve(cost, [card(x) <= 2]), 3, proven=True)
+    ridge = cp.Problem(cp.Minimize(cp.norm(x + 1) + weight * cp.sum_squares(x)), [card(x) <= 2])
+    assert Parser(ridge).parse().model.objective.root  # a term without a domain still drops out
