@@ -72,6 +72,7 @@ def rank_moves(
         load = limits[k, LOAD]
         excess += max(max(limits[k, LEAST] - load, load - limits[k, MOST]), 0.0)
     allowed = max(excess - 2 * LIMIT_TOLERANCE, 0.0) + LIMIT_TOLERANCE - excess
+    if_idle = 0.0 if excess > LIMIT_TOLERANCE else NEVER  # a limit may need a column at zero
     group_price, head, found, threshold, horizon = limits[groups, LOAD], rest, rest, NEVER / 2, 0.0
 
     # The first half of a move takes the column at place s to the layer `to`.
@@ -106,7 +107,8 @@ def rank_moves(
         for layer in range(0 if alone else 1, layers):
             spent, candidates, estimates[0] = cost + limits[groups, LOAD] - group_price, 1, 0.0
             if layer > 0:
-                hopeful = _estimate(state, row, pull, give, pieces, layer, threshold - spent)
+                reach = threshold - spent
+                hopeful = _estimate(state, row, pull, give, pieces, layer, reach, if_idle)
                 candidates = size if hopeful else 0
             for j in range(candidates):
                 if estimates[j] + spent >= threshold or pieces[KIND, layer, j] == refused:
@@ -154,7 +156,14 @@ def rank_moves(
 
 @inner
 def _estimate(
-    state: Floats, row: Floats, pull: float, give: float, pieces: Floats, layer: int, reach: float
+    state: Floats,
+    row: Floats,
+    pull: float,
+    give: float,
+    pieces: Floats,
+    layer: int,
+    reach: float,
+    if_idle: float,
 ) -> int:
     """The change in cost by waking each column, into the scratch; returns how many are in reach.
 
@@ -166,7 +175,7 @@ def _estimate(
     for j in range(len(price)):
         slope, curve = dual[j] + pull * row[j], diagonal[j] + give * row[j] * row[j]
         step = min(max(-slope / curve, down[j]), up[j])
-        estimate = (slope + curve * step / 2) * step + price[j] if step != 0 else NEVER
+        estimate = price[j] + ((slope + curve * step / 2) * step if step != 0 else if_idle)
         estimates[j] = estimate
         hopeful += estimate < reach
     return hopeful

@@ -104,6 +104,7 @@ class System:
         self._ridge[self.gone[self.gone < width]] *= _RIDGE_IF_GONE
         self._diagonal = np.append(curvature + self._ridge, np.full(len(scaling.rows), -SOFTNESS))
         self._diagonal[self.gone[self.gone >= width]] = -_SOFTNESS_IF_GONE
+        self.curvature = self._diagonal[self.kept]  # before any elimination
         lower, upper = rules.bounds(rules.rest(), program.lower, program.upper)
         z = np.clip(0.0, lower, upper)
         units = np.append(1 / scaling.columns, scaling.rows)

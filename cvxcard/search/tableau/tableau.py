@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxcard.model.links import Preference, find_links
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
 from cvxcard.model.solution import Guess
 from cvxcard.running.run import Unsuited
 from cvxcard.search.tableau import effort, storage
-from cvxcard.search.tableau.menu import CEILING, DOWN, FLOOR, UP, menu_of
+from cvxcard.search.tableau.menu import CEILING, DOWN, FLOOR, NEVER, UP, menu_of
 from cvxcard.search.tableau.pivoting import commit, enter
 from cvxcard.search.tableau.ranking import rank_moves
 from cvxcard.search.tableau.storage import DIAGONAL, DUAL, HIGH, LOW, PRIMAL, Moves, Table, Trial
@@ -68,6 +69,10 @@ class Tableau:
         self._pieces, self.barred_until = menu.pieces, menu.barred_until
         self._switches, self._terms = moves
         self._rest = np.where(rules.low[0] == rules.high[0], start, np.nan)
+        self.links = find_links(program, rules)
+        self._needed = np.zeros(rules.size, bool)  # these may keep their place at zero
+        self._needed[rules.slot[rules.needed[rules.entries.unit]]] = True
+        self._has_needed = bool(self._needed.any())
         self._width = self.system.start.shape[1]
         self._piece_count = rules.low.size
         self._wanted = _FEWEST_MOVES
@@ -149,6 +154,44 @@ class Tableau:
             self.rules.away_from_rest(self.support), np.inf, pull / np.sqrt(np.abs(diagonal))
         )
 
+    def preference(self) -> Preference:
+        """About what each column would gain by entering, or cost by leaving, and its best layer."""
+        size, pieces = self.rules.size, self._pieces
+        primal, dual, diagonal = self._state[: DIAGONAL + 1, :size]
+        # A penalised row that ties a column to others would hide what they can gain together.
+        curvature = np.minimum(np.abs(diagonal), self.system.curvature[:size])
+        step = np.clip(-dual / curvature, pieces[DOWN], pieces[UP])
+        gain = np.where(self.rules.present, -(dual + curvature * step / 2) * step, -np.inf)
+        gain[0] = -np.inf
+        distance = primal - self.system.start[PRIMAL, :size]
+        stiffness = np.minimum(1 / np.abs(diagonal), self.system.curvature[:size])
+        merit = np.where(self.support > 0, stiffness * distance**2 / 2, gain.max(axis=0))
+        return Preference(merit, gain.argmax(axis=0))
+
+    def change_by(self, slots: Ints, layers: Ints) -> float:
+        """The change in cost, without prices, if these columns all took these layers."""
+        self._make_room(self._count + len(slots) + 2)
+        count, rows, state = self._count, self._rows, self._state
+        live = self._live[:count]
+        entering = slots[~(slots[:, None] == live).any(axis=1)]
+        total = count + len(entering)
+        if len(entering):  # they get rows only as far as a trial reads them
+            self._live[count:total] = entering
+            rows[count:total, live] = rows[:count, entering].T
+            rows[count:total, entering] = self._block_of_w(entering)
+        ranges = state[LOW : HIGH + 1, slots]
+        state[LOW : HIGH + 1, slots] = self._pieces[FLOOR : CEILING + 1, layers, slots]
+        none = self._no_move()
+        solved, change, pivots, _ = try_moves(
+            self._table, total, self._moves, none, none + 1, self._trials[0]
+        )
+        state[LOW : HIGH + 1, slots] = ranges
+        self._work += effort.block_trial_work(total, pivots)
+        return change if solved >= 0 else NEVER
+
+    def add_work(self, work: float) -> None:
+        self._work += work
+
     def neighbours(self) -> list[Ints]:
         """The supports one move away, best estimate first."""
         self.barred_until[:] = 0
@@ -201,6 +244,14 @@ class Tableau:
         move, change, _ = min(halves, key=lambda half: (half[0] < 0, half[1]))
         return move, change, sum(pivots for _, _, pivots in halves)
 
+    def _block_of_w(self, columns: Ints) -> Floats:
+        """W on columns that are not live, as `enter` would fill it."""
+        live = self._live[: self._count]
+        is_loose = self._state[DIAGONAL, live] < 0
+        signs = np.where(live < self.system.columns, is_loose, is_loose - 1.0)
+        base = np.array([self.system.row(column) for column in columns.tolist()])
+        return base[:, columns] - (base[:, live] * signs) @ self._rows[: self._count, columns]
+
     def _no_move(self) -> int:
         """List a move that changes nothing, to solve for ranges that were set in the state."""
         self._switches[-1], self._terms[-1] = storage.NOBODY, 0.0
@@ -226,7 +277,10 @@ class Tableau:
         if solved < 0:
             return False
         self.value += change
-        self._commit(pivots, self._rest)
+        rest = self._rest
+        if self._has_needed:
+            rest = np.where(self._needed & (self.support > 0), np.nan, rest)
+        self._commit(pivots, rest)
         return True
 
     def _commit(self, pivots: int, rest: Floats) -> None:

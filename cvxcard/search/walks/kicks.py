@@ -36,9 +36,9 @@ def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
     seeded = smaller.copy()
     seeds = len(dropped) + grows if keeps_size else random.randint(0, _MOST_SEEDS)
     _wake(rules, seeded, _some(resting, seeds, random), random)
-    return (
-        Start(seeded, dropped, not keeps_size) if rules.allows(seeded) else Start(smaller, dropped)
-    )
+    if rules.allows(seeded) or np.any(rules.weights.data < 0):  # the search adds missing parents
+        return Start(seeded, dropped, not keeps_size)
+    return Start(smaller, dropped)
 
 
 def _exchange_groups(rules: Rules, support: Ints, random: Random) -> Start:

@@ -10,13 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxcard.model.links import Preference
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.search.tableau.tableau import Tableau
+from cvxcard.search.walks.linked_moves import linked_moves
 from cvxcard.utilities.arrays import Ints
 
 # The longest bars, in steps. Each is drawn at random, so that a walk does not cycle.
 _STAY_OUT = 10  # for a column that left
 _STAY_IN = 3  # for a new one: short, or all of a small support would be barred
+_LINKED_TRIES = 4  # linked moves that bring nothing, after which a support is a local optimum
 TIE = 1e-10  # scaled costs that differ by less are the same
 
 
@@ -41,9 +44,21 @@ def walk(
     must_stop: Callable[[], bool],
 ) -> None:
     """Walk until `patience` steps bring nothing better. `visits` keeps the best few supports."""
+    if (links := tableau.links) is not None:
+        chance = np.array([random.random() for _ in start.support])
+        preference = Preference(chance, np.ones_like(start.support))
+        start = start._replace(support=links.mend(start.support, start.barred.tolist(), preference))
     _walk(tableau, start, random, patience, visits, kept, must_stop)
     if visits and (patience or len(start.barred)) and not must_stop():
         # A bar may have hidden a way down from the best support.
+        _walk(tableau, Start(visits[0].support), random, 0, visits, kept, must_stop)
+    while links and visits and not must_stop() and tableau.jump((best := visits[0]).support):
+        for _, support, changed in linked_moves(tableau, links)[:_LINKED_TRIES]:
+            _walk(tableau, Start(support, changed), random, 0, visits, kept, must_stop)
+            if visits[0] is not best:
+                break
+        else:
+            return
         _walk(tableau, Start(visits[0].support), random, 0, visits, kept, must_stop)
 
 
