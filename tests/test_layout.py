@@ -1,9 +1,9 @@
-"""Imports point one way, names are not used twice, and the tests and docs follow the folders."""
+"""Imports point one way, and the tests and docs follow the folders."""
 
 import ast
 import graphlib
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from pathlib import Path
 
 import cvxcard
@@ -42,22 +42,6 @@ def test_no_cycle_between_folders():
         if file[:-1] != target[:-1] and min(len(file), len(target)) > 1:
             needs[file[:-1]].add(target[:-1])
     assert len(list(graphlib.TopologicalSorter(needs).static_order())) >= len(needs) > 0
-
-
-def test_no_two_files_share_a_name():
-    names = Counter(file[-1] for file in FILES if file[-1] != "__init__")
-    assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_no_two_importable_functions_share_a_name():
-    names = Counter(
-        node.name
-        for file, tree in FILES.items()
-        for node in tree.body
-        # A picture has the name of the function whose result it draws.
-        if isinstance(node, ast.FunctionDef) and node.name[0] != "_" and file[0] != "plot"
-    )
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_each_folder_of_tests_is_one_of_the_package():

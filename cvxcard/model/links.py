@@ -1,9 +1,9 @@
 """Implications and exclusions between indicators, and the closure of a move under them.
 
 A *link* is a short inequality on indicators that a single swap often cannot keep. It comes from a
-limit, such as child <= parent, a + b <= 1 or both >= a + b - 1, or from a linear row on a few counted
-columns, where one that leaves zero needs another to make up for it. Links only guide the search:
-what is feasible is still said by the rules and the program.
+limit, such as child <= parent, a + b <= 1 or both >= a + b - 1, or from a linear row on a few
+counted columns, where one that leaves zero needs another to make up for it. Links only guide the
+search: what is feasible is still said by the rules and the program.
 """
 
 from __future__ import annotations
@@ -40,17 +40,30 @@ class _Indicator(NamedTuple):
     members: list[tuple[int, tuple[int, ...]]]
 
 
+class _Inequalities(NamedTuple):
+    """For each link, the sum of weight * indicator is at most `most`."""
+
+    link: Ints
+    indicator: Ints
+    weight: Floats
+    most: Floats
+
+
+_NONE = _Inequalities(*np.zeros((2, 0), np.int64), *np.zeros((2, 0)))
+
+
 def find_links(program: Program, rules: Rules) -> Links | None:
     """None if single swaps serve, which for a model with one limit and a budget is seen at once."""
-    if len(rules.most) <= 1 and np.all(np.diff(program.rows.indptr) > _LONGEST_ROW):
+    stated, implied = _from_limits(program, rules), _from_rows(program, rules)
+    if not len(stated.most) and not len(implied.most):
         return None
-    of_limits, most = _from_limits(program, rules)
-    of_rows = _from_rows(program, rules)
-    weights = sp.csr_array(sp.block_diag([of_limits, of_rows]))
-    links = Links(rules, weights, np.append(most, np.zeros(of_rows.shape[0])))
+    implied = implied._replace(link=len(stated.most) + implied.link)
+    link, indicator, weight, most = _Inequalities._make(map(np.append, stated, implied))
+    shape = (len(most), len(rules.prices) + rules.size)
+    links = Links(rules, sp.csr_array((weight, (link, indicator)), shape), most)
     # Exclusions that share no column are kept by a swap of one member for another.
     overlapping = np.any(np.diff(links.of_slot.indptr) > 1)
-    return links if overlapping or np.any(weights.data < 0) else None
+    return links if overlapping or np.any(weight < 0) else None
 
 
 class Links:
@@ -76,7 +89,7 @@ class Links:
         needing, needed = (self._weights.multiply(sign).maximum(0) for sign in (1, -1))
         chosen, count = np.zeros(self._rules.size), 0
         chosen[slots] = 1.0
-        while count < (count := np.count_nonzero(chosen)):
+        while count < (count := int(np.count_nonzero(chosen))):
             chosen += (needing @ (self._slots @ chosen) > 0) @ needed @ self._slots
         return np.flatnonzero(chosen)
 
@@ -166,46 +179,73 @@ class Links:
         return order[rules.present[order, slot]].tolist()
 
 
-def _from_limits(program: Program, rules: Rules) -> tuple[Any, Floats]:
+def _from_limits(program: Program, rules: Rules) -> _Inequalities:
     """The sides of limits that set units against each other, or that allow one at most."""
-    weights = sp.csr_array(sp.vstack([rules.weights, -rules.weights]))
-    weights.eliminate_zeros()
-    most, row = np.append(rules.most, -rules.least), row_of_entry(weights)
-    rising, falling = (np.bincount(row, s * weights.data > 0, len(most)) for s in (1, -1))
+    if len(rules.most) <= 1 and not np.any(rules.weights.data < 0):
+        return _NONE
+    row, unit, weight, most = _both_sides(rules.weights, rules.least, rules.most)
+    rising, falling = (np.bincount(row, side, len(most)) for side in (weight > 0, weight < 0))
     implies = (rising > 0) & (falling > 0) & (most < np.inf)
     excludes = (rising > 1) & (falling == 0) & (most < 2)  # the least weight of a limit is 1
+    if not np.any(implies | excludes):
+        return _NONE
 
-    # A count on one side of a free column, in no other limit, is best on whenever it may be.
-    entries, idle = rules.entries, (program.linear == 0) & (program.hessian.diagonal == 0)
-    spare = rules.units((entries.side != 0) & idle[entries.column]) & (rules.prices == 0)
+    # A count on one side of a costless column, in no other limit, is best on whenever it may be:
+    # that of a shortfall from a moving size. So one of the two that it excludes is always on.
+    entries, costless = rules.entries, (program.linear == 0) & (program.hessian.diagonal == 0)
+    spare = rules.units((entries.side != 0) & costless[entries.column]) & (rules.prices == 0)
     spare &= np.bincount(rules.weights.indices, minlength=len(spare)) == 1
-    either = excludes & (rising == 2) & (np.bincount(row, spare[weights.indices], len(most)) == 1)
-    kept, either = np.flatnonzero(implies | excludes), np.flatnonzero(either)
-    return sp.vstack([weights[kept], -weights[either]]), np.append(most[kept], -most[either])
+    either = excludes & (rising == 2) & (np.bincount(row, spare[unit], len(most)) == 1)
+    opposite = np.roll(np.arange(len(most)), len(rules.most))
+    most = np.where(either[opposite], -most[opposite], most)
+    kept = implies | excludes | either[opposite]
+    terms = kept[row] & (weight != 0)
+    return _Inequalities((np.cumsum(kept) - 1)[row[terms]], unit[terms], weight[terms], most[kept])
 
 
-def _from_rows(program: Program, rules: Rules) -> Any:
+def _from_rows(program: Program, rules: Rules) -> _Inequalities:
     """Where a short row binds at zero, a column that would break it needs one that relieves it."""
+    short = np.diff(program.rows.indptr) <= _LONGEST_ROW
+    if not short.any():
+        return _NONE
+    zero = np.clip(0.0, *rules.bounds(rules.rest(), program.lower, program.upper))
+    activity, sizes = program.activity(zero), program.scaling.rows
+    least, most = ((side - activity) * sizes for side in (program.row_lower, program.row_upper))
+    row, column, value, slack = _both_sides(program.rows, least, most, among=short)
+
     slot_of = np.full(program.size, -1)
     slot_of[rules.columns] = np.where(rules.low[0] == rules.high[0], np.arange(rules.size), -1)
     lower, upper = rules.hull(rules.present, program.lower, program.upper)
-    zero = np.clip(0.0, *rules.bounds(rules.rest(), program.lower, program.upper))
-    short = np.flatnonzero(np.diff(program.rows.indptr) <= _LONGEST_ROW)
-    rows = sp.csr_array(sp.vstack([program.rows[short], -program.rows[short]]))
-    slack = np.append(program.row_upper[short], -program.row_lower[short]) - rows @ zero
-    row, column = row_of_entry(rows), rows.indices
-    ways = np.array([upper > zero, lower < zero])[:, column]
-    breaks, relieves = np.where(rows.data > 0, ways, ways[::-1])
-    binds = np.abs(slack) * np.tile(program.scaling.rows[short], 2) <= _BINDING
-    binds &= np.bincount(row, relieves & (slot_of[column] < 0), len(slack)) == 0
+    slot, ways = slot_of[column], np.array([upper > zero, lower < zero])[:, column]
+    breaks, relieves = np.where(value > 0, ways, ways[::-1])
+    always_relieved = np.bincount(row, relieves & (slot < 0), len(slack)) > 0
+    binding = (slot >= 0) & ((np.abs(slack) <= _BINDING) & ~always_relieved)[row]
 
-    def marked(chosen: Bools) -> tuple[Ints, Ints]:
-        chosen = chosen & binds[row] & (slot_of[column] >= 0)
-        return row[chosen], slot_of[column[chosen]]
+    # Pair each column that breaks a row with the others in that row that relieve it.
+    needing = np.flatnonzero(binding & breaks)
+    other = needing[:, None] + np.arange(1 - _LONGEST_ROW, _LONGEST_ROW)
+    inside = (other >= 0) & (other < len(row)) & (other != needing[:, None])
+    other = np.where(inside, other, 0)
+    paired = inside & (row[other] == row[needing, None]) & (binding & relieves)[other]
+    needing, other, paired = (part[paired.any(axis=1)] for part in (needing, other, paired))
+    return _Inequalities(
+        np.append(np.arange(len(needing)), paired.nonzero()[0]),
+        len(rules.prices) + slot[np.append(needing, other[paired])],
+        np.append(np.ones(len(needing)), -np.ones(paired.sum())),
+        np.zeros(len(needing)),
+    )
 
-    places, (needing_row, needing) = marked(relieves), marked(breaks)
-    relievers = sp.csr_array((np.ones(len(places[0])), places), (len(slack), rules.size))
-    own = sp.eye_array(rules.size, format="csr")[needing]
-    others = sp.csr_array((relievers[needing_row] - own).maximum(0))
-    others.eliminate_zeros()
-    return sp.csr_array(own - others)[np.flatnonzero(np.diff(others.indptr))]
+
+def _both_sides(
+    matrix: Any, least: Floats, most: Floats, among: Bools | None = None
+) -> _Inequalities:
+    """Rows with two ends, as their upper sides followed by their lower sides."""
+    row = row_of_entry(matrix)
+    kept = slice(None) if among is None else among[row]
+    row, column, value = row[kept], matrix.indices[kept], matrix.data[kept]
+    return _Inequalities(
+        np.append(row, row + len(most)),
+        np.tile(column, 2),
+        np.append(value, -value),
+        np.append(most, -least),
+    )

@@ -11,7 +11,8 @@ from cvxcard.model.program import Cone, Program
 
 def cost_expression(program: Program, z: cp.Expression) -> cp.Expression:
     explicit, factor = program.hessian.sparse_parts(np.arange(program.size))
-    explicit = explicit + sp.diags_array(program.hessian.deficit)
+    # CPLEX refuses a matrix that is not symmetric to the last bit.
+    explicit = (explicit + explicit.T) / 2 + sp.diags_array(program.hessian.deficit)
     terms = [cp.quad_form(z, explicit, assume_PSD=True) / 2] if explicit.count_nonzero() else []
     if factor.shape[0]:
         terms.append(cp.sum_squares(factor @ z) / 2)

@@ -1,4 +1,4 @@
-"""Compound moves for linked entries: one with those that it needs, or without those that need it."""
+"""Compound moves: an entry with those that it needs, or without those that need it."""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ def walk(
 ) -> None:
     """Walk until `patience` steps bring nothing better. `visits` keeps the best few supports."""
     if (links := tableau.links) is not None:
-        chance = np.array([random.random() for _ in start.support])
+        chance = np.random.default_rng(random.getrandbits(32)).random(len(start.support))
         preference = Preference(chance, np.ones_like(start.support))
         start = start._replace(support=links.mend(start.support, start.barred.tolist(), preference))
     _walk(tableau, start, random, patience, visits, kept, must_stop)
