@@ -32,4 +32,3 @@ for k.value in (2, 3, 5, 10, 20):
         f"{k.value:3} {result.value**0.5:8.4%} {result.status:>9} {result.gap:6.1%} "
         f"{result.seconds:8.3f}  {holdings}"
     )
-print('\nThe gap is to a quick bound on the variance. algorithm="exact" closes it.')

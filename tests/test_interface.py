@@ -36,22 +36,21 @@ def test_a_plain_solve_shows_the_right_call():
         portfolio()[0].solve()
 
 
-def test_both_calls_leave_the_problem_solved():
+@pytest.mark.parametrize(
+    "expected", [("optimal", "optimal", "auto"), ("optimal_inaccurate", "feasible", "rp")]
+)
+def test_both_calls_leave_the_problem_solved(expected):
     problem, w = portfolio(4, n=40)
-    value = problem.solve(method="card")
+    value = problem.solve(method="card", algorithm=expected[2])
     result = problem.solver_stats.extra_stats
     assert value == problem.value == result.value == problem.objective.value
-    assert (problem.status, result.status, result.algorithm) == (
-        "optimal_inaccurate",
-        "feasible",
-        "auto",
-    )
-    assert result.bound < result.value
+    assert (problem.status, result.status, result.algorithm) == expected
+    assert result.bound <= result.value
     assert result.gap == pytest.approx(1 - result.bound / result.value)
     assert np.count_nonzero(w.value) == 4
     assert np.array_equal(result[w], w.value) and np.array_equal(result["w"], w.value)
     assert np.array_equal(result.support(w), np.flatnonzero(w.value))
-    assert cvxcard.solve(problem).value == value
+    assert cvxcard.solve(problem, algorithm=expected[2]).value == value
 
 
 def test_a_limit_that_does_not_bind_is_proven():
@@ -75,7 +74,8 @@ def test_maximize_bounds_from_above():
     mean, cov = market(40)
     w = cp.Variable(40, nonneg=True)
     utility = mean @ w - 30 * cp.quad_form(w, cov) + 1
-    result = cvxcard.solve(cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1, card(w) <= 4]))
+    problem = cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1, card(w) <= 4])
+    result = cvxcard.solve(problem, algorithm="rp")
     assert result.bound > result.value == pytest.approx(utility.value)
 
 

@@ -270,7 +270,7 @@ def test_data_is_left_untouched():
     problem = cp.Problem(cp.Minimize(cost), [mean @ w == 1, sparse @ w <= 9, card(w) <= 4])
     arrays = [c.value.data if sp.issparse(c.value) else c.value for c in problem.constants()]
     copies = [array.copy() for array in arrays]
-    assert cvxcard.solve(problem).status == "feasible"
+    assert cvxcard.solve(problem).status == "optimal"
     assert all(np.array_equal(array, copy) for array, copy in zip(arrays, copies, strict=True))
 
 

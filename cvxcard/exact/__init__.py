@@ -1,1 +1,1 @@
-"""Bounds and proofs: the relaxation, branch and bound, the MIP rewriting. Internal."""
+"""Bounds and proofs: one branch and bound, its plug-ins, and the closed forms. Internal."""

@@ -1,76 +1,169 @@
-"""The last stage of a solve: the bound at the root, and the tree."""
+"""The last stage of a solve: the bound at the root, and the tree with the plug-ins that suit."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
-from cvxcard.exact.dual.dual_tree import prove_by_duals
-from cvxcard.exact.dual.quick_bound import bound_by_perspective
-from cvxcard.exact.dual.separation import has_lagrangian
-from cvxcard.exact.mip import solve_as_mip
-from cvxcard.exact.quadratic.proof import is_small_quadratic, prove_quadratic, suits_compiled_tree
+import numpy as np
+
+from cvxcard.exact.big_m import box_from_constraints
+from cvxcard.exact.branch_and_bound import BranchAndBound
+from cvxcard.exact.dual.relaxator import LagrangianRelaxator
+from cvxcard.exact.dual.separation import has_lagrangian, written_splits
+from cvxcard.exact.mip_subtree import MipSubtreeSolver, look_for_support
+from cvxcard.exact.nodes.domain import whole_domain
+from cvxcard.exact.nodes.plug_ins import Relaxator
+from cvxcard.exact.nodes.work_limit import Budget, convex_work
+from cvxcard.exact.primal import BigMRelaxator, FitRelaxator, HullRelaxator, is_plain_fit
 from cvxcard.exact.quadratic.subsets import is_best_subset
-from cvxcard.exact.settle import settle
+from cvxcard.exact.quadratic.subtree import SMALL, CompiledSolver, suits_compiled_tree
+from cvxcard.model.csr import row_entries
 from cvxcard.model.model import Model
-from cvxcard.running.run import Run, Unsuited
-from cvxcard.subproblems.mip_solvers import suitable_solvers
+from cvxcard.running.relaxation import relax
+from cvxcard.running.run import Run
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, suitable_solvers
 
-_PROOFS: tuple[tuple[Callable[[Model], bool], Callable[[Run], None], str], ...] = (
-    (
-        lambda model: is_small_quadratic(model) and is_best_subset(model),
-        prove_quadratic,
-        "branch and bound for best subsets (leaps and bounds), from the search's answer",
-    ),
-    (
-        is_small_quadratic,
-        prove_quadratic,
-        "branch and bound from the search's answer, where each node is a perspective "
-        "relaxation, solved by a compiled active-set method",
-    ),
-    (
-        has_lagrangian,
-        prove_by_duals,
-        "branch and bound from the search's answer, where each node has a perspective bound "
-        "from Newton's method on a working set",
-    ),
-    (
-        suits_compiled_tree,
-        prove_quadratic,
-        "branch and bound from the search's answer, where each node is a convex relaxation, "
-        "solved by a compiled active-set method",
-    ),
-    (
-        lambda model: bool(suitable_solvers(model.program, None)),
-        solve_as_mip,
-        "the model as a mixed-integer program (MIP), by the best MIP solver that is installed",
-    ),
-    (
-        lambda model: True,
-        solve_as_mip,
-        "branch and bound with a convex solve at each node, as no MIP solver suits",
-    ),
-)
+# In units of work, about a microsecond each.
+_UNNOTICED = 5e4, 2e5  # the least that a tree gets: a convex solve's work, within this range
+_PATIENCE = 1e6  # for a tiny model or one without a point, and before a MIP solver is called
+_TINY = 1024  # leaves; up to here a tree is about as quick as a search
 
 
 def root_bound(run: Run) -> None:
     """Raise the bound cheaply. It may be called again once there is a better point."""
-    if run.perspective is None:  # else the search has started from this bound
-        bound_by_perspective(run)
+    model = run.model
+    if run.finished or not model.provable or model.sets:
+        return
+    budget = Budget(run, _at_least(run, run.work) / 2)
+    # A search that leaves `perspective` has started from that bound.
+    is_bounded = run.perspective is not None
+    if not is_bounded and _has_written_diagonal(model) and (root := whole_domain(model).narrowed()):
+        relaxed = LagrangianRelaxator(budget, extracting=False).bound(root, None)
+        if is_bounded := relaxed is not None:
+            run.raise_bound(min(relaxed.bound, run.cost))
+            run.root = relaxed.warm
+    if not is_bounded and not run.finished:
+        if budget.allows(convex_work(model.program)):
+            relax(run, cheaply=True)
+            relax(run)
+        elif (
+            run.best is not None
+            and not model.program.cones
+            and model.program.hessian.diagonal.any()
+        ):
+            relax(run, cheaply=True)
 
 
 def prove(run: Run, work: float) -> None:
-    """Search the tree, for about this much counted work. It may also find better points."""
-    settle(run)
+    """Search the tree for about this much counted work. It may also find better points."""
+    model, effort = run.model, run.options.effort
+    if run.finished or model.sets or (run.best and not model.provable and not is_tiny(model)):
+        return
+    run.log.line(f"Tree: {describe_proof(model)}.")
+    if work == math.inf and (run.options.solver in MIP_SOLVERS or _is_for_a_mip_solver(model)):
+        _search_with_mip_solver(run)
+    elif work == math.inf:
+        _search(Budget(run, work))
+    elif is_tiny(model, effort):
+        _search(Budget(run, max(work, _PATIENCE * effort), patient=True))
+    else:
+        if run.best is None:
+            look_for_support(run, _PATIENCE * effort)
+        _search(Budget(run, _at_least(run, work) if run.best else max(work, _PATIENCE * effort)))
     run.record_best()
-    for applies, proof, description in _PROOFS if work == math.inf else ():
-        if not run.finished and applies(run.model):
-            run.log.line(f"Proof: {description}.")
-            try:
-                return proof(run)
-            except Unsuited as reason:
-                run.log.line(f"Trying the next proof, as {reason}.")
 
 
 def describe_proof(model: Model) -> str:
-    return next(description for applies, _, description in _PROOFS if applies(model))
+    if suits_compiled_tree(model) and not model.program.cones and is_best_subset(model):
+        return "branch and bound for best subsets (leaps and bounds)"
+    if is_plain_fit(model):
+        return "branch and bound, where each node is the fit on the entries that it allows"
+    if suits_compiled_tree(model) and _is_small(model):
+        return "branch and bound on perspective relaxations, by a compiled active-set method"
+    if not _is_for_a_mip_solver(model):
+        return "branch and bound on perspective bounds, from Newton's method on a working set"
+    if suitable_solvers(model.program, None):
+        return (
+            "branch and bound on convex solves, and for a full proof the best MIP solver installed"
+        )
+    return "branch and bound with a convex solve at each node, as no MIP solver suits"
+
+
+def is_tiny(model: Model, effort: float = 1.0) -> bool:
+    """By a rough count of the leaves: each limit's choices, times those under none."""
+    rules, most = model.rules, math.log2(_TINY * effort)
+    if model.sets or len(rules.most) > _TINY:
+        return False
+    bits, limited = 0.0, np.zeros(len(rules.prices), bool)
+    for limit in np.argsort(rules.most):
+        units, weight = row_entries(rules.weights, limit)
+        if rules.most[limit] < np.inf and len(units) and weight.min() > 0:
+            fresh = np.count_nonzero(~limited[units])
+            # With prices or minimum sizes, a smaller support can be the better one.
+            largest = fresh // 2 if rules.prices.any() or len(rules.sizes.size) else fresh
+            bits += math.log2(
+                math.comb(fresh, int(np.clip(rules.most[limit] / weight.min(), 0, largest)))
+            )
+            limited[units] = True
+    bits = min(
+        bits + rules.size - len(np.unique(rules.slot[limited[rules.entries.unit]])), rules.size
+    )
+    if model.integer.any():
+        lower, upper = (side[model.integer] for side in model.program.implied_bounds)
+        bits += np.log2(np.maximum(upper - lower, 0) + 1).sum()
+    return bool(bits <= most)
+
+
+def _search(budget: Budget) -> None:
+    if not budget.run.finished:
+        solvers = [CompiledSolver(budget)] if suits_compiled_tree(budget.run.model) else []
+        BranchAndBound(budget, _relaxators(budget), solvers).search()
+
+
+def _search_with_mip_solver(run: Run) -> None:
+    model, budget = run.model, Budget(run, math.inf)
+    solver = MipSubtreeSolver(run)
+    is_rival = run.options.solver not in MIP_SOLVERS and not _is_linear(model)
+    # The tree may be done first, and the cost of its first point may bound the entries.
+    if is_rival or (run.best is None and box_from_constraints(model).missing.any()):
+        _search(Budget(run, _PATIENCE * run.options.effort))
+    if run.best and not run.finished and budget.allows(convex_work(model.program)):
+        relax(run)  # a solver that runs out of time may not get that far
+    BranchAndBound(budget, _relaxators(budget), [solver]).search()
+
+
+def _relaxators(budget: Budget) -> list[Relaxator]:
+    """Those that apply, from the strongest for its work to the one that takes every node."""
+    model, found = budget.run.model, list[Relaxator]()
+    if is_plain_fit(model):
+        found.append(FitRelaxator(budget))
+    if not _is_linear(model) and has_lagrangian(model):
+        found.append(LagrangianRelaxator(budget))
+    if not (suits_compiled_tree(model) or is_tiny(model)):
+        found.append(BigMRelaxator(budget))
+    return [*found, HullRelaxator(budget)]
+
+
+def _at_least(run: Run, work: float) -> float:
+    floor = float(np.clip(convex_work(run.model.program), *_UNNOTICED))
+    return max(work, floor * run.options.effort)
+
+
+def _is_for_a_mip_solver(model: Model) -> bool:
+    return not (suits_compiled_tree(model) or (not _is_linear(model) and has_lagrangian(model)))
+
+
+def _is_small(model: Model) -> bool:
+    return model.program.size + len(model.program.row_lower) <= SMALL
+
+
+def _is_linear(model: Model) -> bool:
+    return not model.program.cones and not model.program.hessian.diagonal.any()
+
+
+def _has_written_diagonal(model: Model) -> bool:
+    if _is_linear(model) or model.structure is None or not has_lagrangian(model):
+        return False
+    return any(
+        split.diagonal[model.rules.columns].any() for split in written_splits(model.structure)
+    )

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.exact.big_m import Box
+from cvxcard.exact.nodes.domain import Domain
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
@@ -72,6 +73,29 @@ class Rewriting:
         z[self.binary] = self.stand_in[support[self.slot], self.slot] == self.layer
         z[len(z) - len(self.groups) :] = rules.units_on(support)[self.groups]
         return z
+
+    def within(self, domain: Domain, program: Program) -> tuple[Floats, Floats, Floats]:
+        """For a program that extends this one: its bounds and its rows' lower sides in a domain."""
+        lower, upper, row_lower = (
+            program.lower.copy(),
+            program.upper.copy(),
+            program.row_lower.copy(),
+        )
+        (width, height), end = self.model.program.rows.shape[::-1], self.program.size
+        layer, slot = np.nonzero(domain.allowed)
+        allowed = np.zeros_like(domain.allowed)
+        allowed[self.stand_in[layer, slot], slot] = True
+        is_open = allowed[self.layer, self.slot]
+        lower[:width], upper[:width] = domain.bounds()
+        upper[self.binary] = 0.0
+        upper[self.binary[is_open]] = 1.0
+        lower[self.binary[is_open & (allowed.sum(axis=0) == 1)[self.slot]]] = 1.0
+        always, sometimes = (on[self.groups] for on in domain.unit_range())
+        lower[end - len(always) : end], upper[end - len(always) : end] = always, sometimes
+        # The first rows let a column take at most one of several picks. Without its base it must.
+        several = np.flatnonzero(np.bincount(self.slot) > 1)
+        row_lower[height + np.flatnonzero(~allowed[self.stand_in[0, several], several])] = 1.0
+        return lower, upper, row_lower
 
 
 def rewrite(model: Model, box: Box) -> Rewriting:

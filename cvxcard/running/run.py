@@ -86,6 +86,7 @@ class Run:
         self.unbounded = False
         self.relaxation: Solution | None = None
         self.perspective: Perspective | None = None
+        self.root: tuple[Any, ...] | None = None  # where the root bound stopped, for the tree
         self.iterate: Floats | None = None  # the last z recorded
         self.neighbour: Neighbour | None = None
         self.stopped: StopReason | None = None

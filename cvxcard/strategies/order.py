@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from cvxcard.exact.chains.change_points import is_chain, solve_chain
+from cvxcard.exact.proving import is_tiny, prove
 from cvxcard.exact.separable import is_separable, solve_separable
-from cvxcard.exact.settle import is_tiny, settle_tiny
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.charges.share_tree import search_charged
@@ -36,6 +36,12 @@ class Strategy(NamedTuple):
     applies: Callable[[Model], bool]
     run: Callable[[Run], None]
     description: str
+
+
+def _prove_tiny(run: Run) -> None:
+    prove(run, 0.0)
+    if not run.finished:
+        raise Unsuited("the tree has not finished")
 
 
 STRATEGIES = (
@@ -66,7 +72,7 @@ STRATEGIES = (
     ),
     Strategy(
         lambda model: is_tiny(model) and not is_quadratic(model),
-        settle_tiny,
+        _prove_tiny,
         "branch and bound with a convex solve at each node, since the supports are few",
     ),
     Strategy(

@@ -46,12 +46,14 @@ def charged(kind, seed):
 def test_counts_beside_convex_terms(kind, seed, monkeypatch):
     if seed:  # as for a larger model, by shares of the constraint
         monkeypatch.setattr(share_tree, "_TINY", 0)
-        monkeypatch.setattr(cvxcard.strategies.auto, "prove", lambda run, work: None)
     cost, constraints, counted = charged(kind, seed)
     link = (lambda e: e) if kind == "ucits" else cp.abs
     best = best_choice(lambda on: (cost, [*constraints(on), link(counted) <= 2 * on]), N)
     problem = cp.Problem(cp.Minimize(cost), constraints(card(counted, axis=())))
-    assert_optimal(cvxcard.solve(problem), best)
+    with monkeypatch.context() as patch:
+        if seed:
+            patch.setattr(cvxcard.strategies.auto, "prove", lambda run, work: None)
+        assert_optimal(cvxcard.solve(problem), best)
     if seed and kind != "risk":  # a plain install has no solver for that one
         assert_optimal(cvxcard.solve(problem, algorithm="exact"), best, proven=True)
 

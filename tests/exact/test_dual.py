@@ -7,22 +7,24 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
+from provers import by_compiled_tree, by_fits, by_lagrangian, endless
 from reference import Case, Counted, mixed
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
-from cvxcard.exact.dual import bounder, dual_tree, extraction, handover, quick_bound
+from cvxcard.exact import branch_and_bound
+from cvxcard.exact.dual import bounder, extraction
 from cvxcard.exact.dual.bounder import Bounder, Care
 from cvxcard.exact.dual.dual_function import dual_bound
-from cvxcard.exact.dual.dual_tree import prove_by_duals
-from cvxcard.exact.dual.quick_bound import bound_by_perspective
+from cvxcard.exact.dual.relaxator import LagrangianRelaxator
 from cvxcard.exact.dual.separation import has_lagrangian, written_splits
-from cvxcard.exact.nodes.dense_time import relax_in_time
-from cvxcard.exact.nodes.region import whole_region
-from cvxcard.exact.quadratic.proof import prove_quadratic
+from cvxcard.exact.nodes.domain import whole_domain
+from cvxcard.exact.primal import FitRelaxator, is_plain_fit
+from cvxcard.exact.proving import prove, root_bound
+from cvxcard.exact.quadratic import subtree
 from cvxcard.running.options import Options
-from cvxcard.running.run import Run, Unsuited
+from cvxcard.running.run import Run
 
 KINDS = ("wide", "tall", "logistic", "huber", "hinge", "turnover", "cap", "two_caps", "shortfall")
 
@@ -98,8 +100,7 @@ def assert_proven(run, optimum, worth=1.0):
 
 @pytest.fixture
 def small_working_sets(monkeypatch):
-    """No compiled tree, and working sets that leave most columns out."""
-    monkeypatch.setattr(handover, "_COMPACT", 0)
+    """Working sets that leave most columns out."""
     monkeypatch.setattr(bounder, "_SPARE", 1)
     monkeypatch.setattr(bounder, "_ALL_AT_ONCE", 0)
 
@@ -110,17 +111,17 @@ def small_working_sets(monkeypatch):
 def test_the_tree_on_each_structure(small_working_sets, kind, seed, unit, worth):
     run = started(structured(kind, seed, unit), worth)
     assert has_lagrangian(run.model)
-    prove_by_duals(run)
+    by_lagrangian(run)
     assert_proven(run, optimum_of(structured, kind, seed), worth)
 
 
 @pytest.mark.parametrize("seed", range(700, 721))
 def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
-    monkeypatch.setattr(dual_tree, "_MEMORY", 4000 * (seed % 2))
+    monkeypatch.setattr(branch_and_bound, "_MEMORY", 4000 * (seed % 2))
     run = started(with_ridge(seed))
     if not has_lagrangian(run.model):
         pytest.skip("a group holds a column with a sign rule")
-    prove_by_duals(run)
+    by_lagrangian(run)
     assert_proven(run, optimum_of(with_ridge, seed))
 
 
@@ -128,14 +129,16 @@ def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bound_is_true_at_any_point_and_any_multipliers(kind, seed):
     run, rng = started(structured(kind, seed, 1e-3)), np.random.default_rng(seed)
-    splits = [extraction.with_more_diagonal(run, s) for s in written_splits(run.model.structure)]
-    solver, optimum = Bounder(run, splits), optimum_of(structured, kind, seed)
+    splits = [
+        extraction.with_more_diagonal(endless(run), s) for s in written_splits(run.model.structure)
+    ]
+    solver, optimum = Bounder(endless(run), splits), optimum_of(structured, kind, seed)
     problem, choices = (
         solver.separation.lagrangian,
-        solver.separation.choices(whole_region(run.model)),
+        solver.separation.choices(whole_domain(run.model)),
     )
     run.points = [replace(run.best, cost=optimum + 1e-2)]  # so that no cutoff ends the ascent
-    care = Care(passes=12, rounds=8, steps=200, largest=99, ridge=0.5, accuracy=0.01)
+    care = Care(passes=12, rounds=8, steps=200, ridge=0.5, accuracy=0.01)
     found, best = solver.bound(choices, solver.first_iterate(choices, care), care)
     assert optimum - 0.35 * (1 + abs(optimum)) <= found.value <= optimum + 1e-6
     best = best.on(np.arange(problem.size), problem.size)
@@ -149,18 +152,67 @@ def test_a_bound_is_true_at_any_point_and_any_multipliers(kind, seed):
 @pytest.mark.parametrize("kind", ["wide", "tall", "cap"])
 @pytest.mark.parametrize("seed", [0, 1, 3])
 def test_nodes_that_go_to_the_compiled_tree(monkeypatch, kind, seed):
-    monkeypatch.setattr(handover, "_COMPACT", 7)
+    monkeypatch.setattr(subtree, "SMALL", 0)
+    monkeypatch.setattr(subtree, "_COMPACT", 7)
     run = started(structured(kind, seed, 1e3), 1e5)
-    prove_by_duals(run)
+    prove(run, np.inf)
     assert_proven(run, optimum_of(structured, kind, seed), 1e5)
 
 
 @pytest.mark.parametrize("seed", [0, 3, 6, 9])
 @pytest.mark.parametrize(("unit", "worth"), [(1.0, 1.0), (1e-4, 1e6)])
-def test_a_cap_exchanged_with_the_cost(seed, unit, worth):
+def test_a_cap_in_the_compiled_tree(seed, unit, worth):
     run = started(structured("cap", seed, unit), worth)
-    prove_quadratic(run)
+    by_compiled_tree(run)
     assert_proven(run, optimum_of(structured, "cap", seed), worth)
+
+
+def conic(kind, seed):
+    """Cones whose heads vary: in the cost, in a row, and beside a cap."""
+    rng, w = np.random.default_rng(seed), cp.Variable(7, nonneg=True)
+    gain, (root, doubt) = rng.uniform(size=7) @ w, rng.normal(size=(2, 10, 7)) / 3
+    risk, limit = cp.norm(root @ w), np.linalg.norm(root.mean(axis=1))
+    cost, rows = {
+        "robust": (cp.norm(doubt @ w) / 2 - gain, [risk <= 1.8 * limit]),
+        "shortfall": (
+            -gain,
+            [risk <= gain + 1.5 * limit - 0.5, 2 * risk <= gain + 3.4 * limit - 0.5],
+        ),
+        "mixed": (risk + cp.sum_squares(doubt @ w - 0.1) - gain, []),
+    }[kind]
+    case = Case(cost, [cp.sum(w) == 1, *rows], [Counted(w)])
+    if seed % 2:
+        case.charge, case.price = 0.03 * card(w), lambda s: 0.03 * np.count_nonzero(s[0])
+    case.require(card(w) <= 3, lambda s: np.count_nonzero(s[0]) <= 3)
+    return case
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["robust", "shortfall", "mixed"])
+def test_varying_cones_in_the_compiled_tree(kind, seed):
+    run = started(conic(kind, seed))
+    by_compiled_tree(run)
+    assert_proven(run, optimum_of(conic, kind, seed))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loss_without_a_ridge_is_bounded_by_its_fit(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(6)
+    data = rng.normal(size=(40, 6))
+    fit = data @ x + cp.Variable()
+    target = data @ rng.normal(size=6) / 2 + rng.normal(size=40)
+    loss = cp.huber(fit - target) if seed % 2 else cp.logistic(-cp.multiply(np.sign(target), fit))
+    case = Case(cp.sum(loss), [], [Counted(x)])
+    if seed < 2:
+        case.charge, case.price = card(x), lambda s: np.count_nonzero(s[0])
+    else:
+        case.require(card(x) <= 3, lambda s: np.count_nonzero(s[0]) <= 3)
+    run, convex = started(case), cp.Problem(cp.Minimize(cp.sum(loss))).solve(cp.CLARABEL)
+    assert is_plain_fit(run.model)
+    root = FitRelaxator(endless(run)).bound(whole_domain(run.model), None)
+    assert run.model.objective.value(root.bound) == pytest.approx(convex, rel=1e-6)
+    by_fits(run)
+    assert_proven(run, case.optimum())
 
 
 def test_the_bound_is_the_perspective_relaxation():
@@ -175,20 +227,16 @@ def test_the_bound_is_the_perspective_relaxation():
     run = Run(Parser(case.problem()).parse().model, Options(), time.perf_counter())
     cvxcard.solve(case.problem())
     run.offer((x.value != 0).astype(np.int64))
-    bound_by_perspective(run)
+    root_bound(run)
     assert relaxed - 0.2 * (run.cost - relaxed) <= run.bound <= relaxed * (1 + 1e-7)
 
 
 @pytest.mark.parametrize(("weight", "status"), [(1e-3, "feasible"), (300.0, "optimal")])
-def test_the_default_proves_a_strong_ridge_and_spends_nothing_on_a_weak_one(
-    monkeypatch, weight, status
-):
+def test_the_default_proves_a_strong_ridge_and_gives_up_on_a_weak_one(weight, status):
     rng, x = np.random.default_rng(0), cp.Variable(200)
     data = rng.normal(size=(150, 200))
     margin = cp.multiply(np.sign(data[:, :4].sum(axis=1)), data @ x)
     cost = cp.sum(cp.logistic(-margin)) + weight * cp.sum_squares(x)
-    if status == "feasible":
-        monkeypatch.setattr(quick_bound, "Bounder", None)
     assert cvxcard.solve(cp.Problem(cp.Minimize(cost), [card(x) <= 4])).status == status
 
 
@@ -206,7 +254,7 @@ def test_ten_thousand_columns_against_a_closed_form():
         time.perf_counter(),
     )
     run.offer((np.arange(2 * blocks) < 5).astype(np.int64))
-    prove_by_duals(run)
+    by_lagrangian(run)
     assert run.finished
     assert run.cost == pytest.approx(target @ target - np.sort(gains, axis=None)[-5:].sum(), 2e-7)
 
@@ -217,27 +265,17 @@ def test_a_diagonal_from_a_gram_matrix(monkeypatch, small):
     monkeypatch.setattr("cvxcard.model.hessian._WIDEST_GRAM", 0)
     run = started(structured("tall", 0))
     (written,) = written_splits(run.model.structure)
-    hessian, diagonal = extraction.with_more_diagonal(run, written)
+    hessian, diagonal = extraction.with_more_diagonal(endless(run), written)
     whole = written.hessian.block(np.arange(7))
     np.testing.assert_allclose(hessian.block(np.arange(7)), whole, atol=1e-12)
     assert np.count_nonzero(diagonal) == 6
     assert np.linalg.eigvalsh(whole - np.diag(diagonal))[0] > 0
 
 
-def test_without_a_diagonal_the_tree_hands_on():
+def test_without_a_diagonal_the_relaxator_declines():
     data, x = np.random.default_rng(0).normal(size=(3, 8)), cp.Variable(8)
     run = started(Case(cp.sum_squares(data @ x - 1), [], [], [card(x) <= 2]))
-    with pytest.raises(Unsuited, match="no diagonal"):
-        prove_by_duals(run)
-
-
-def test_the_relaxation_is_solved_unless_it_would_overrun():
-    case = structured("tall", 0)
-    run, relaxed = started(case), cp.Problem(cp.Minimize(case.cost)).solve(cp.CLARABEL)
-    run.deadline = time.perf_counter()
-    assert relax_in_time(run) == run.bound == -np.inf
-    run.deadline = np.inf
-    assert relax_in_time(run) == run.bound == pytest.approx(relaxed, rel=1e-6)
+    assert LagrangianRelaxator(endless(run)).bound(whole_domain(run.model), None) is None
 
 
 def test_a_minimum_size_with_a_loss():
@@ -245,5 +283,5 @@ def test_a_minimum_size_with_a_loss():
     cost = cp.sum(cp.logistic(rng.normal(size=(12, 4)) @ x)) + cp.sum_squares(x)
     case = Case(cost, [], [Counted(x, 0.4)], [zero_or_at_least(x, 0.4)])
     run = started(case)
-    prove_by_duals(run)
+    by_lagrangian(run)
     assert_proven(run, case.optimum())

@@ -5,13 +5,12 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+from provers import by_default, by_mip_solver_or_hull
 
 import cvxcard
 from cvxcard import ModelError, card, zero_or_at_least
-from cvxcard.exact import mip
-from cvxcard.exact.mip import solve_as_mip
+from cvxcard.exact import mip_subtree
 from cvxcard.exact.mip_call import Answer
-from cvxcard.exact.settle import settle
 
 needs_scip = pytest.mark.skipif("SCIP" not in cp.installed_solvers(), reason="needs SCIP")
 
@@ -41,6 +40,11 @@ def grouped_regression():
     return cp.Problem(cp.Minimize(cost), [card(x, groups=labels) <= 2]), x, optimum
 
 
+def from_zero(run):
+    run.offer(run.model.rules.rest())
+    by_mip_solver_or_hull(run)
+
+
 def sparsest():
     matrix, x = np.random.default_rng(0).normal(size=(5, 12)), cp.Variable(12, name="x")
     return cp.Problem(cp.Minimize(card(x)), [matrix @ x == matrix[:, 3] - matrix[:, 7]])
@@ -59,7 +63,8 @@ def test_the_history_and_the_log_show_the_gap_closing(capsys):
 @pytest.mark.parametrize("interrupt", [False, True])
 def test_an_early_stop_keeps_the_point_and_the_bound(interrupt):
     optimum = cvxcard.solve(hard_portfolio(), algorithm="exact").value
-    relaxed = cvxcard.solve(hard_portfolio()).bound
+    convex = hard_portfolio()
+    relaxed = cp.Problem(convex.objective, convex.constraints[:1]).solve(cp.CLARABEL)
 
     def callback(step):
         if step.bound > 1.01 * relaxed and interrupt:
@@ -95,7 +100,7 @@ def test_sector_limits_too_small_for_the_bounds(prove, each, status):
     w = cp.Variable(60, bounds=[0, 0.1])
     limits = [card(w[first : first + 10]) <= each for first in range(0, 60, 10)]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(w)), [cp.sum(w) == 1, *limits])
-    assert prove(problem, settle).status == status
+    assert prove(problem, by_default).status == status
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "exact"])
@@ -132,16 +137,16 @@ def test_integers_need_no_solver_but_a_named_one_must_suit(no_quadratic_solver):
         cvxcard.solve(problem, solver="SCIPY")
 
 
-def test_without_a_solver_the_convex_tree_goes_on(prove, no_quadratic_solver):
+def test_without_a_solver_the_tree_goes_on(prove, no_quadratic_solver):
     problem, _, optimum = grouped_regression()
     with pytest.warns(UserWarning, match=r"cvxcard\[mip\]"):
-        result = prove(problem, solve_as_mip)
+        result = prove(problem, by_mip_solver_or_hull)
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum))
 
 
 def test_without_a_big_m_the_entries_are_named(prove):
     with pytest.warns(UserWarning, match=r"needs bounds on x\[0\], x\[1\]"):
-        result = prove(sparsest(), solve_as_mip)
+        result = prove(sparsest(), by_mip_solver_or_hull)
     assert (result.status, result.value) == ("optimal", 2)
     with pytest.raises(ModelError, match=r"needs bounds on x\[0\]"):
         cvxcard.to_mip(sparsest())
@@ -151,16 +156,16 @@ def test_without_a_big_m_the_entries_are_named(prove):
 @pytest.mark.filterwarnings("error")
 def test_the_cost_of_a_point_gives_the_big_m(prove):
     problem, _, optimum = grouped_regression()
-    result = prove(problem, solve_as_mip, solver="SCIP")
+    result = prove(problem, from_zero, solver="SCIP")
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum))
 
 
 @needs_scip
 def test_a_solver_that_a_point_refutes_is_not_believed(prove, monkeypatch):
-    monkeypatch.setattr(mip, "ask_solver", lambda *_: Answer(np.inf))
+    monkeypatch.setattr(mip_subtree, "ask_solver", lambda *_: Answer(np.inf))
     problem, _, optimum = grouped_regression()
     with pytest.warns(UserWarning, match="a checked point is better"):
-        result = prove(problem, solve_as_mip)
+        result = prove(problem, from_zero)
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum))
 
 
@@ -188,7 +193,7 @@ def test_to_mip_keeps_the_layout_of_a_matrix():
     np.testing.assert_allclose(x.value, [[0, 1, 0], [1, 0, 0]], atol=1e-7)
 
 
-@pytest.mark.parametrize("prover", [settle, solve_as_mip])
+@pytest.mark.parametrize("prover", [by_default, by_mip_solver_or_hull])
 @pytest.mark.filterwarnings("ignore:The MIP rewriting needs bounds")
 def test_a_ray_counts_only_if_it_obeys_the_rules(prove, prover):
     x = cp.Variable(3)

@@ -5,20 +5,14 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+from provers import by_mip_solver
 
 import cvxcard
 from cvxcard import ModelError, card
-from cvxcard.exact import mip, mip_call
-from cvxcard.exact.convex_tree import ConvexTree
-from cvxcard.exact.mip import solve_as_mip
+from cvxcard.exact import mip_call, mip_subtree
 from cvxcard.subproblems.mip_solvers import HIGHS_SAFEGUARDS, MIP_SOLVERS, solver_options
 
 INSTALLED = [name for name in MIP_SOLVERS if name in cp.installed_solvers() and name != "MOSEK"]
-
-
-@pytest.fixture(autouse=True)
-def no_convex_tree(monkeypatch):
-    monkeypatch.setattr(ConvexTree, "search", lambda *_, **__: None)
 
 
 def small(kind):
@@ -51,8 +45,8 @@ def answer_within(seconds, prove, monkeypatch, problem, name):
         answers.append(mip_call.ask_solver(request, seconds))
         return mip_call.Answer()
 
-    monkeypatch.setattr(mip, "ask_solver", ask)
-    prove(problem, solve_as_mip, solver=name)
+    monkeypatch.setattr(mip_subtree, "ask_solver", ask)
+    prove(problem, by_mip_solver, solver=name)
     return answers[0]
 
 
@@ -62,9 +56,9 @@ def test_a_proof_is_taken(prove, name, kind):
     problem, optimum = small(kind)
     if kind != "linear" and kind not in MIP_SOLVERS[name].takes:
         with pytest.raises(ModelError, match="cannot handle"):
-            prove(problem, solve_as_mip, solver=name)
+            prove(problem, by_mip_solver, solver=name)
         return
-    result = prove(problem, solve_as_mip, solver=name)
+    result = prove(problem, by_mip_solver, solver=name)
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
     assert result.bound <= optimum + 1e-6 * abs(optimum)
 
@@ -75,7 +69,7 @@ def test_a_wide_gap_is_passed_on(prove, name):
     weights = rng.uniform(size=(12, 150))
     constraints = [weights @ x <= 15, cvxcard.zero_or_at_least(x, 1)]
     problem = cp.Problem(cp.Maximize((weights.mean(axis=0) + 0.1) @ x), constraints)
-    result = prove(problem, solve_as_mip, solver=name, gap=0.3)
+    result = prove(problem, by_mip_solver, solver=name, gap=0.3)
     relaxed = cp.Problem(problem.objective, constraints[:1]).solve(cp.CLARABEL)
     assert result.status == "optimal"
     assert 0.7 * relaxed < result.value < 0.9999 * result.bound
@@ -95,14 +89,14 @@ def test_the_solvers_own_bound_is_read(prove, monkeypatch, name):
         pytest.skip("this CVXPY does not pass the bound on")
     monkeypatch.setitem(MIP_SOLVERS, name, MIP_SOLVERS[name]._replace(at_the_gap=()))
     problem, _ = small("quadratic" if name == "XPRESS" else "linear")
-    assert prove(problem, solve_as_mip, solver=name).status == "optimal"
+    assert prove(problem, by_mip_solver, solver=name).status == "optimal"
 
 
 def test_a_large_model_is_solved_in_a_process_of_its_own(prove, monkeypatch):
     monkeypatch.setattr(mip_call, "_PROMPT", 0)
     monkeypatch.setattr(mip_call, "_solve", None)  # in this process
     problem, optimum = small("linear")
-    result = prove(problem, solve_as_mip, solver="SCIPY", time_limit=100)
+    result = prove(problem, by_mip_solver, solver="SCIPY", time_limit=100)
     assert (result.status, result.value) == ("optimal", pytest.approx(optimum, rel=1e-4))
 
 

@@ -5,23 +5,29 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+from provers import by_compiled_tree, by_default, endless
 from reference import SHARED, needs_shared
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.exact.quadratic import perspective, pool, tree
 from cvxcard.exact.quadratic.diagonal import DiagonalSearch
-from cvxcard.exact.quadratic.goal import whole_model
-from cvxcard.exact.quadratic.proof import prove_quadratic
 from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
-from cvxcard.exact.quadratic.tree import Tree
-from cvxcard.exact.settle import settle
+from cvxcard.exact.quadratic.tree import Goal, Tree
 
 FLAWS = ("none", "singular", "duplicate", "scaled", "rounded")
 
 
 def search_by_perspective(run):
-    return perspective.search_by_perspective(whole_model(run))
+    model = run.model
+    start = map(np.zeros, (model.program.size, len(model.program.row_lower), len(model.rules.most)))
+    return perspective.search_by_perspective(
+        Goal(endless(run), model, model.rules.present, tuple(start))
+    )
+
+
+def by_leaps(run):
+    return search_subsets(endless(run))
 
 
 def portfolio(seed, flaw, n=15):
@@ -69,7 +75,7 @@ def checked(search, optimum, start=None):
             run.offer(np.isin(np.arange(run.model.rules.size), start).astype(np.int64))
         for bound in search(run):
             assert bound <= optimum + 1e-8 * abs(optimum) + 1e-13
-            run.raise_bound(bound)
+            run.raise_bound(min(bound, run.cost))
 
     return prover
 
@@ -88,7 +94,7 @@ def test_portfolios(prove, seed, flaw):
         assert result.status == "optimal"
         assert result.value == pytest.approx(optimum, rel=2e-6)
     if flaw != "rounded":
-        result = prove(markowitz(*data, most), settle)
+        result = prove(markowitz(*data, most), by_default)
         assert result.status == "optimal"
         assert result.bound <= optimum * (1 + 1e-8) <= result.value * (1 + 2e-8)
 
@@ -159,7 +165,7 @@ def best_fit(features, response, most, intercept):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("flaw", FLAWS[:4])
-@pytest.mark.parametrize("search", [search_subsets, search_by_perspective])
+@pytest.mark.parametrize("search", [by_leaps, search_by_perspective])
 def test_best_subsets(prove, seed, flaw, search):
     (features, response), most, intercept = regression(seed, flaw), 3 + seed % 3, seed % 2
     optimum, x = best_fit(features, response, most, intercept), cp.Variable(features.shape[1])
@@ -183,7 +189,7 @@ def test_near_twins_give_no_false_proof(prove, closeness):
     x = cp.Variable(9)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(features @ x - response)), [card(x) <= 3])
     optimum = best_fit(features, response, 3, intercept=False)
-    for prover in (prove_quadratic, settle):
+    for prover in (by_compiled_tree, by_default):
         assert prove(problem, prover).bound <= optimum * (1 + 1e-3)
 
 
@@ -195,7 +201,7 @@ def test_a_separable_model_has_its_closed_form(prove):
     x = cp.Variable(60)
     cost = weight @ cp.square(x - wish) + price * card(x)
     problem = cp.Problem(cp.Minimize(cost), [zero_or_at_least(x, size), card(x) <= 12])
-    result = prove(problem, prove_quadratic, gap=0.0)
+    result = prove(problem, by_compiled_tree, gap=0.0)
     assert result.status == "optimal"
     assert result.value == pytest.approx(weight @ wish**2 - gains[:12].sum(), rel=1e-9)
 
@@ -234,5 +240,5 @@ def test_a_column_counted_twice_is_no_plain_subset_problem(prove):
     response = features[:, [1, 2, 3, 7]].sum(axis=1)
     rules = [card(x[:7]) + card(x[0]) <= 3, zero_or_at_least(x[7], 0)]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(features @ x - response) + 1), rules)
-    result = prove(problem, prove_quadratic)
+    result = prove(problem, by_compiled_tree)
     assert (result.status, result.value) == ("optimal", pytest.approx(1))

@@ -17,7 +17,7 @@ from cvxcard.exact.dual.dual_function import Bound, Reply, Smoothing, dual_bound
 from cvxcard.exact.dual.first_multipliers import charge_limits, multipliers_at, scales_at
 from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.dual.separation import Choices, Separation, Split
-from cvxcard.running.run import Run
+from cvxcard.exact.nodes.work_limit import Budget
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _WEIGHT = 0.2  # of the coupled cost, on the shares: more takes more rounds, less more steps
@@ -31,6 +31,7 @@ _NEWTON = 0.05  # of the accuracy, for what a last step promises: the next walls
 _STEPS = 30  # of Newton's method in one round, should it stall
 _LEVELLINGS = 3  # Newton steps, which take a slope from 1e-3 to rounding
 _SPARE, _GROWTH = 20, 0.5  # idle columns in a working set: this many, and this share of the others
+_LARGEST = 1500  # columns in a working set; a Newton step then takes about 0.1 s
 _ALL_AT_ONCE = 60  # so few columns are not worth a choice
 
 
@@ -40,7 +41,6 @@ class Care(NamedTuple):
     passes: int  # over all the data
     rounds: int  # in each pass
     steps: int  # of Newton's method, in all
-    largest: int  # columns in the working set
     ridge: float  # the first pass lifts the diagonal to this share of the stiffness
     accuracy: float  # a bound may fall short by this share of what it lacks to close the node
 
@@ -70,7 +70,8 @@ class Iterate(NamedTuple):
 class Bounder:
     """Needs a run with a point."""
 
-    def __init__(self, run: Run, splits: Sequence[Split]) -> None:
+    def __init__(self, budget: Budget, splits: Sequence[Split]) -> None:
+        self._budget, run = budget, budget.run
         assert run.best is not None
         self._run, scaling = run, run.model.program.scaling
         self.separation = Separation(run.model, splits, run.best.solution.z)
@@ -78,6 +79,10 @@ class Bounder:
         sizes, self._support = scaling.columns[: problem.size], run.best.support
         self._y = multipliers_at(self.separation, self._support, sizes)
         self._scales = scales_at(self.separation, self._y, sizes, 1 / scaling.cost)
+        self.is_extracted = any(split.diagonal is not split.hessian.separable for split in splits)
+        self._height = sum(term.height for _, term in problem.couplings)
+        self._pass_work = 600 + run.model.program.entries / 500 + problem.linear.size / 20
+        budget.charge(4 * self._pass_work)
         self._steps = 0
         self.converged = False  # whether the last bound is about the best for its node
 
@@ -119,7 +124,8 @@ class Bounder:
         self._steps, self.converged, best = care.steps, False, None
         iterate = self._widened(iterate, self._restless(choices))
         for count in range(care.passes):
-            if len(iterate.columns) > care.largest:
+            size = len(iterate.columns)
+            if size > _LARGEST or not self._budget.allows(_STEPS * self._step_work(size)):
                 break
             ridge = _extra_ridge(
                 self._problem, iterate.y, self._scales, care.ridge * _WEAKER**count
@@ -137,7 +143,13 @@ class Bounder:
                 break
         return best or self._true_bound(choices, iterate), iterate
 
+    def _step_work(self, size: int) -> float:
+        """Of one Newton step on a working set of this size."""
+        order = size + len(self._y)
+        return 500 + order * (self._height / 100 + order * (order + self._height) / 1e5)
+
     def _true_bound(self, choices: Choices, iterate: Iterate) -> Bound:
+        self._budget.charge(self._pass_work)
         v = np.zeros(self._problem.size)
         v[iterate.columns] = iterate.v
         return dual_bound(self._problem, choices, v, iterate.y, self._scales.stiffness)
@@ -156,7 +168,8 @@ class Bounder:
 
         def is_enough(value: float, promise: float) -> bool:
             run.check_time()
-            self._steps -= 1
+            self._budget.charge(self._step_work(len(columns)))
+            self._steps = self._steps - 1 if self._budget.spent < self._budget.work else 0
             # The smoothing adds at most its weight for each column, so a value beyond that closes.
             closes = value > cutoff + 2 * weight * len(columns) and not ridge.any()
             small = promise <= _NEWTON * care.accuracy * abs(cutoff - value) + slack

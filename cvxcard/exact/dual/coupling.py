@@ -21,6 +21,11 @@ class Tangent(NamedTuple):
 
 
 class Coupling:
+    @property
+    def height(self) -> int:
+        """The residuals over which its curvature is summed."""
+        return 0
+
     def tangent(self, v: Floats) -> Tangent:
         raise NotImplementedError
 
@@ -76,6 +81,10 @@ class _DenseSquares(Coupling):
 @dataclass(frozen=True, eq=False)
 class Losses(Coupling):
     loss: Loss
+
+    @property
+    def height(self) -> int:
+        return len(self.loss.offset)
 
     def tangent(self, v: Floats) -> Tangent:
         loss, slope = self.loss, np.zeros(len(v))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, eigsh
 
 from cvxcard.exact.dual.separation import Split
-from cvxcard.exact.nodes.dense_time import has_time_for_factors
+from cvxcard.exact.nodes.work_limit import Budget, cholesky_work
 from cvxcard.exact.quadratic.diagonal import MARGIN, STEP_FACTORS, DiagonalSearch, lacks_rank
 from cvxcard.model.hessian import Explicit, Factor, Hessian
 from cvxcard.running.run import Run, Stop
@@ -18,20 +18,21 @@ from cvxcard.utilities.threads import finish_by
 
 _SMALL = 2000  # columns; a dense matrix of this order is made even from sparse data
 _GROWTH = 3  # a larger one may take this many times the memory of the data
-_AT_LEAST = 1  # Cholesky factors; with less time than that, no step is worth beginning
 _SHARE = 0.8  # of Lanczos's estimate, which is too high, is taken out
 _RESTARTS = 8  # of ten products each; together they take about as long as the factor
 
 
-def with_more_diagonal(run: Run, split: Split) -> Split:
-    hessian = split.hessian
+def with_more_diagonal(budget: Budget, split: Split) -> Split:
+    run, hessian = budget.run, split.hessian
     size, terms = hessian.size, hessian.terms
     entries = sum(term.matrix.size for term in terms)
     counted = np.isin(np.arange(size), run.model.rules.columns)
     if not terms or size**2 > max(_SMALL**2, _GROWTH * entries):
         return split
-    if lacks_rank(hessian, np.arange(size)) or not has_time_for_factors(run, _AT_LEAST, size):
+    work = (2 if size > _SMALL else STEP_FACTORS) * cholesky_work(size)
+    if lacks_rank(hessian, np.arange(size)) or not budget.allows(work):
         return split
+    budget.charge(work)
     hessian, written = _through_gram(run, hessian), np.where(counted, split.diagonal, 0.0)
     diagonal = None
     if size > _SMALL:
@@ -39,7 +40,7 @@ def with_more_diagonal(run: Run, split: Split) -> Split:
         run.check_time()
     if diagonal is None:
         search = DiagonalSearch(written)
-        if has_time_for_factors(run, STEP_FACTORS, size):
+        if size <= _SMALL or budget.allows(STEP_FACTORS * cholesky_work(size)):
             search.begin(hessian.rows(np.arange(size)), counted)
         diagonal = search.diagonal
     return Split(hessian, diagonal if diagonal.sum() > written.sum() else split.diagonal)

@@ -1,4 +1,4 @@
-"""From a model to its `Lagrangian`, and from a region to the choices that are left in it."""
+"""From a model to its `Lagrangian`, and from a domain to the choices that are left in it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from cvxcard.exact.dual.coupling import Coupling, Losses, RoundedHinge, Squares
 from cvxcard.exact.dual.lagrangian import Lagrangian
-from cvxcard.exact.nodes.region import Region
+from cvxcard.exact.nodes.domain import Domain
 from cvxcard.model.cost_forms import convex_from_below
 from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
@@ -150,10 +150,10 @@ class Separation:
         constant[:separable] += at_rest.sum(axis=1)
         counts -= at_rest[:, None]
 
-    def choices(self, region: Region) -> Choices:
+    def choices(self, domain: Domain) -> Choices:
         allowed = self._present.copy()
-        allowed[:, self.rules.columns] = region.allowed
-        ends = region.unit_range() if len(self.groups) else np.zeros((2, 0))
+        allowed[:, self.rules.columns] = domain.allowed
+        ends = domain.unit_range() if len(self.groups) else np.zeros((2, 0))
         least_on, most_on = (np.append(end[self.groups], 1.0) for end in ends)
         return Choices(allowed, least_on, most_on)
 

@@ -1,1 +1,1 @@
-"""What the tree shares with its plug-ins: a node, its domain, and the solve at a leaf."""
+"""What the tree shares with its plug-ins: their contracts, a domain, the budget and a leaf."""

@@ -18,7 +18,7 @@ from cvxcard.model.hessian import Hessian
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 MARGIN = 1e-10  # of Q's diagonal: stays in Q - D, against the rounding of its factor
-STEP_FACTORS = 8  # a step has the multiplications of four Cholesky factors; the rest is margin
+STEP_FACTORS = 6  # a step takes about as long as so many Cholesky factors
 _POWER_STEPS = 12  # they find the least eigenvalue to about a tenth
 _FIRST_SHARE = 0.85  # of that estimate, which is too high, is the first D
 _TO_THE_EDGE = 0.8  # a step takes at most this share off any entry of D

@@ -19,7 +19,6 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 Masks = NDArray[np.uint8]
 
 MOST_CELLS = 8  # the bits of one byte
-LARGEST = 4000  # columns and rows together; each dense matrix then takes 128 MB
 
 
 class Cells(NamedTuple):
@@ -54,19 +53,15 @@ class Form(NamedTuple):
     limits: Limits
 
 
-def fits(model: Model, largest: float = LARGEST) -> bool:
-    """Whether the compiled tree takes the model."""
+def fits(model: Model) -> bool:
+    """Whether the compiled tree takes the model's rules, and can make its cost convex."""
     program, rules = model.program, model.rules
-    if program.cones or model.integer.any() or rules.has_groups:
+    if model.integer.any() or rules.has_groups or not rules.size:
         return False
-    if not program.hessian.diagonal.any() or program.size + len(program.row_lower) > largest:
+    if np.any(rules.present.sum(axis=0) + (rules.low == rules.high).sum(axis=0) > MOST_CELLS):
         return False
-    lower, upper = program.implied_bounds
-    points = (rules.low == rules.high).sum(axis=0)
-    return bool(
-        np.isfinite(upper - lower)[program.hessian.deficit > 0].all()
-        and np.all(rules.present.sum(axis=0) + points <= MOST_CELLS)
-    )
+    indefinite = program.hessian.deficit > 0
+    return not indefinite.any() or bool(np.isfinite(program.implied_bounds)[:, indefinite].all())
 
 
 @dataclass(frozen=True, eq=False)

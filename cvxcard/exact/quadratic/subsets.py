@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxcard.exact.nodes.work_limit import Budget
 from cvxcard.exact.quadratic.leaps import (
     FOUND,
     LEAST_PIVOT,
@@ -16,13 +17,12 @@ from cvxcard.exact.quadratic.leaps import (
     leap,
     new_levels,
 )
+from cvxcard.exact.quadratic.tree import MULTIPLICATIONS
 from cvxcard.model.model import Model
-from cvxcard.running.run import Run
 from cvxcard.utilities.compiled import by_reference
 
-_LARGEST = 400  # columns; with more, even the last two levels are too many
 _MOST_ENTRIES = 2e7  # in the Gram matrices of all levels, or 160 MB
-_SLICE = 10**8  # multiplications, or some tens of milliseconds
+_SLICE = 2 * 10**7  # multiplications, or a few milliseconds
 
 
 def is_best_subset(model: Model) -> bool:
@@ -30,8 +30,7 @@ def is_best_subset(model: Model) -> bool:
     if len(program.row_lower) or len(rules.most) != 1 or len(rules.low) != 2:
         return False
     return bool(
-        program.size <= _LARGEST
-        and 3 <= rules.most[0] <= min(rules.size, _MOST_ENTRIES / rules.size**2)
+        3 <= rules.most[0] <= min(rules.size, _MOST_ENTRIES / rules.size**2)
         and rules.weights.nnz == len(rules.slot) == rules.size
         and len(np.unique(rules.slot)) == rules.size
         and np.all(rules.weights.data == 1)
@@ -42,8 +41,9 @@ def is_best_subset(model: Model) -> bool:
     )
 
 
-def search_subsets(run: Run) -> Iterator[float]:
+def search_subsets(budget: Budget) -> Iterator[float]:
     """Yields a bound after each slice of work. Gives up on columns that are nearly dependent."""
+    run = budget.run
     program, rules = run.model.program, run.model.rules
     rest = np.zeros(program.size)
     rest[rules.columns] = rules.low[0]
@@ -69,6 +69,7 @@ def search_subsets(run: Run) -> Iterator[float]:
     while levels.state[LEVEL] >= 0:
         levels.cutoff[0] = min(levels.cutoff[0], run.cutoff / unit**2)
         leap(reference, _SLICE)
+        budget.charge(_SLICE / MULTIPLICATIONS)
         if levels.state[FOUND] > 0:
             support = rules.rest()
             support[levels.best[: levels.state[FOUND]]] = 1

@@ -8,21 +8,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from cvxcard.exact.nodes.leaf import bound_on_support
+from cvxcard.exact.nodes.work_limit import Budget
 from cvxcard.exact.quadratic.explore import CLOSED, IN_HAND, LEAF, PAUSED, explore, new_workspace
 from cvxcard.exact.quadratic.factor import WORK
 from cvxcard.exact.quadratic.form import Dense, Form
-from cvxcard.exact.quadratic.goal import Goal
 from cvxcard.exact.quadratic.pool import NODES, new_pool
-from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.model.model import Model
+from cvxcard.model.rules import support_key
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 from cvxcard.utilities.compiled import by_reference
 from cvxcard.utilities.threads import in_pair
 
-_SLICE = 5e7  # multiplications, or about ten milliseconds
+MULTIPLICATIONS = 5e3  # in a unit of work
+_FIRST_SLICE, _SLICE = 1e7, 5e7  # multiplications; the longer takes about ten milliseconds
+_CALL_WORK = 100  # in Python, around each slice
 _WORTH_SHARING = 8  # open nodes; fewer are soon gone
+
+
+@dataclass(eq=False)
+class Goal:
+    """That no support of `allowed` pieces has a cost below the run's cutoff.
+
+    `model` is the run's own, or a relaxation of it with the same rules.
+    """
+
+    budget: Budget
+    model: Model
+    allowed: Bools
+    start: tuple[Floats, Floats, Floats]  # z, and the multipliers of the rows and of the limits
+    _visited: dict[bytes, float] = field(default_factory=dict)
+
+    def visit(self, support: Ints) -> float:
+        """A bound on one support. A better point there is kept."""
+        if (key := support_key(support)) not in self._visited:
+            self._visited[key] = bound_on_support(self.budget.run, support)
+        return self._visited[key]
 
 
 class _Worker:
@@ -73,8 +99,10 @@ class Tree:
         """Yields a bound on the optimum after each slice, until `work` more is done."""
         allowance = self._work() + work
         while not self.done and self._work() < allowance:
-            yield self._advance(min(_SLICE, allowance - self._work()))
-            if allowance - self._work() > _SLICE:
+            yield self._advance(
+                min(max(_FIRST_SLICE, self._work() / 4), _SLICE, allowance - self._work())
+            )
+            if min(self._work() / 4, allowance - self._work()) > _SLICE:
                 self._share_out()
 
     # The next three speak of the root, right after `solve_root`.
@@ -97,10 +125,11 @@ class Tree:
         return sum(worker.work for worker in self._workers)
 
     def _advance(self, work: float) -> float:
-        goal, worth = self._goal, self._dense.worth
+        goal, worth, before = self._goal, self._dense.worth, self._work()
         busy = [worker for worker in self._workers if worker.pool.open_nodes]
-        jobs = [partial(worker.explore, goal.cutoff * worth, work) for worker in busy]
+        jobs = [partial(worker.explore, goal.budget.run.cutoff * worth, work) for worker in busy]
         outcomes = in_pair(*jobs) if len(jobs) == 2 else (jobs[0](),)
+        goal.budget.charge((self._work() - before) / MULTIPLICATIONS + _CALL_WORK)
         for worker, outcome in zip(busy, outcomes, strict=True):
             if outcome != PAUSED:
                 bound = goal.visit(np.argmax(self._dense.pieces(worker.space.taken), axis=0))
@@ -119,10 +148,7 @@ class Tree:
             busy[0].pool.give_half(idle.pool)
 
     def _scaled_start(self) -> Floats:
-        start, worth, scaling = (
-            self._goal.start,
-            self._dense.worth,
-            self._goal.model.program.scaling,
-        )
-        x = (start.z / scaling.columns)[self._dense.kept]
-        return np.concatenate([x, start.rows * worth / scaling.rows, start.limits * worth])
+        (z, rows, limits), worth = self._goal.start, self._dense.worth
+        scaling = self._goal.model.program.scaling
+        x = (z / scaling.columns)[self._dense.kept]
+        return np.concatenate([x, rows * worth / scaling.rows, limits * worth])

@@ -16,9 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.exact.convex_tree import ConvexTree
 from cvxcard.exact.proving import prove
-from cvxcard.exact.quadratic.proof import suits_compiled_tree
+from cvxcard.exact.quadratic.subtree import suits_compiled_tree
 from cvxcard.model.indicators import support_with_indicators
 from cvxcard.model.model import Model
 from cvxcard.model.solution import Solution
@@ -56,7 +55,7 @@ _APART = 1e-7  # of the lightest weight: well above a limit's tolerance, and no 
 def search_charged(run: Run, follow: Follow) -> None:
     tree, effort = _Tree(run, follow, proving=False), run.options.effort
     if tree.charges.inner.rules.size <= _TINY:
-        ConvexTree(run).search(effort * _TINY_WORK)
+        prove(run, effort * _TINY_WORK)
     if run.finished:
         return
     worth, whole = tree.relax(), whole_share(tree.charges)

@@ -9,9 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.exact.convex_tree import ConvexTree
-from cvxcard.exact.mip import solve_as_mip
-from cvxcard.exact.settle import is_tiny, settle_tiny
+from cvxcard.exact.proving import is_tiny, prove
 from cvxcard.model.model import Model, Objective
 from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.search.integers.fractions import with_fractions
@@ -32,22 +30,21 @@ def search_integers(run: Run, search: Callable[[Run], None]) -> None:
     """`search` is the search for models without integer variables."""
     model, program, effort = run.model, run.model.program, run.options.effort
     if run.options.solver in MIP_SOLVERS:  # the user has named the solver for it
-        solve_as_mip(run)
+        prove(run, np.inf)
         return
     if is_tiny(model):
-        with suppress(Unsuited):
-            settle_tiny(run)
+        prove(run, 0.0)
     if not run.finished and run.start is not None:
         run.offer(model.rules.support_of(run.start, model.negligible), whole=run.start)
     if not run.finished and (program.cones or program.hessian.diagonal.any()):
         _relax_and_round(run, search)
         if not run.finished and max(model.integer.sum(), model.rules.size) <= _FEW * effort:
-            ConvexTree(run).search(_TREE_WORK * effort)
+            prove(run, _TREE_WORK * effort)
     if not run.finished and suits_highs(model):
         with suppress(Unsuited):
             search_with_highs(run)
     if not run.finished and not run.best:
-        solve_as_mip(run)
+        prove(run, np.inf)
 
 
 def _relax_and_round(run: Run, search: Callable[[Run], None]) -> None:

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxcard.errors import ModelError
-from cvxcard.exact.settle import is_tiny
+from cvxcard.exact.proving import is_tiny
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.running.algorithm import Algorithm

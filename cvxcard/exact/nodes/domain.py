@@ -1,4 +1,4 @@
-"""A set of supports, as a node of a tree holds it, and what the limits imply for it."""
+"""A node's domain: a set of supports, and what the limits imply for it."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class Domain:
     """The supports of `allowed` pieces in which every `counted` unit is on."""
 
     rules: Rules
     allowed: Bools
     counted: Bools
-    lower: Floats  # on z; branching on integer variables narrows these
+    lower: Floats  # on z; branching on a column narrows these
     upper: Floats
 
     def bounds(self) -> tuple[Floats, Floats]:
@@ -34,7 +34,7 @@ class Region:
         prices = self.rules.prices
         return float(prices @ np.where(prices > 0, *self.unit_range())) if prices.any() else 0.0
 
-    def switched(self, units: Ints, on: bool) -> Region:
+    def switched(self, units: Ints, on: bool) -> Domain:
         """The part in which these units are on, or off."""
         rules = self.rules
         chosen = np.zeros(len(rules.prices), bool)
@@ -46,25 +46,31 @@ class Region:
         allowed[layer, rules.slot[entry]] = False
         return replace(self, allowed=allowed, counted=self.counted | (chosen & on))
 
-    def split_at_piece(self, layer: int, slot: int) -> tuple[Region, Region]:
+    def split_at_piece(self, layer: int, slot: int) -> tuple[Domain, Domain]:
         """The part with this piece, and the part without it."""
         inside, outside = self.allowed.copy(), self.allowed.copy()
         inside[:, slot], inside[layer, slot], outside[layer, slot] = False, True, False
         return replace(self, allowed=inside), replace(self, allowed=outside)
 
-    def split_at_value(self, column: int, floor: float) -> tuple[Region, Region]:
+    def split_at_value(self, column: int, floor: float) -> tuple[Domain, Domain]:
         """The parts in which a whole column is at most `floor`, and above it."""
         lower, upper = self.lower.copy(), self.upper.copy()
         upper[column], lower[column] = floor, floor + 1
         return replace(self, upper=upper), replace(self, lower=lower)
 
-    def narrowed(self) -> Region | None:
-        """The region less the choices that break a limit; None if all do."""
-        rules, region = self.rules, self
+    def halved(self, column: int) -> tuple[Domain, Domain]:
+        """The parts below and above the middle of a continuous column's range."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        upper[column] = lower[column] = (lower[column] + upper[column]) / 2
+        return replace(self, upper=upper), replace(self, lower=lower)
+
+    def narrowed(self) -> Domain | None:
+        """The domain less the choices that break a limit; None if all do."""
+        rules, domain = self.rules, self
         row, unit, weight = row_of_entry(rules.weights), rules.weights.indices, rules.weights.data
         count, rising = len(rules.most), weight > 0
-        while region.allowed.any(axis=0).all():
-            always, sometimes = region.unit_range()
+        while domain.allowed.any(axis=0).all():
+            always, sometimes = domain.unit_range()
             sure, able = always[unit], sometimes[unit]
             room = rules.most - np.bincount(row, weight * np.where(rising, sure, able), count)
             spare = np.bincount(row, weight * np.where(rising, able, sure), count) - rules.least
@@ -75,12 +81,14 @@ class Region:
             off = unit[np.where(rising, too_much, too_little)]
             on = unit[np.where(rising, too_little, too_much)]
             if not len(off) and not len(on):
-                return region
-            region = region.switched(off, False) if len(off) else region.switched(on, True)
+                return domain
+            domain = domain.switched(off, False) if len(off) else domain.switched(on, True)
         return None
 
 
-def whole_region(model: Model) -> Region:
+def whole_domain(model: Model) -> Domain:
     rules, program = model.rules, model.program
     none_counted = np.zeros(len(rules.prices), bool)
-    return Region(rules, rules.present, none_counted, program.lower, program.upper)
+    lower = np.where(model.integer, np.ceil(program.lower - LIMIT_TOLERANCE), program.lower)
+    upper = np.where(model.integer, np.floor(program.upper + LIMIT_TOLERANCE), program.upper)
+    return Domain(rules, rules.present, none_counted, lower, upper)

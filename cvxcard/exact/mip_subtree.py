@@ -9,15 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from cvxcard.errors import ModelError
-from cvxcard.exact.big_m import Box, derive_box, request_for_bounds
-from cvxcard.exact.convex_tree import ConvexTree
+from cvxcard.exact.big_m import Box, box_from_constraints, derive_box, request_for_bounds
 from cvxcard.exact.mip_call import Request, ask_solver
-from cvxcard.exact.nodes.dense_time import relax_in_time
-from cvxcard.exact.nodes.progress import Progress
-from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite
+from cvxcard.exact.nodes.domain import Domain
+from cvxcard.exact.nodes.plug_ins import Relaxed, Subtree
+from cvxcard.exact.rewriting import Rewriting, in_good_units, rewrite, row_units
 from cvxcard.model.cost_forms import convex_from_below
+from cvxcard.model.scaling import Scaling
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop
+from cvxcard.subproblems.branch_and_cut import Stopping, branch_and_cut
 from cvxcard.subproblems.mip_solvers import (
     suitable_solvers,
     what_to_install,
@@ -27,33 +28,49 @@ _SCALED_COST = 100.0  # lifts the best cost well above a solver's absolute toler
 _ACCURACY = 1e-6  # of a solver's bound, relative to that
 _PLAINLY_WRONG = 1e-4  # a bound this far above a checked point is no rounding
 _UNIT_RANGE = 1e3  # the cost's unit stays within this factor of its typical size, even at zero
-_FOR_A_POINT = 1e6  # units of work, about a second, to find a point whose cost bounds the entries
 _INSTEAD = "Going on with a branch and bound of convex solves, which may be much slower."
 
 
-def solve_as_mip(run: Run) -> None:
-    """Prove the model by its rewriting. The convex tree does whatever that leaves undone."""
+class MipSubtreeSolver:
+    """Takes the root. It leaves that to the tree again, with a warning, if it cannot finish."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._was_asked = run, False
+        self._names = suitable_solvers(run.model.program, run.options.solver)
+
+    def search(self, domain: Domain, relaxed: Relaxed | None) -> Subtree | None:
+        was_asked, self._was_asked = self._was_asked, True
+        return None if was_asked else self._search(domain)
+
+    def _search(self, domain: Domain) -> Subtree:
+        run, names = self._run, self._names
+        obstacle = _solve_rewriting(run, names) if names else what_to_install(run.model.program)
+        yield run.bound
+        if obstacle is not None:
+            warnings.warn(f"{obstacle} {_INSTEAD}", UserWarning, stacklevel=2)
+        return (domain,)
+
+
+def look_for_support(run: Run, work: float) -> None:
+    """Ask HiGHS for any point of the rewriting's linear rows. They relax the model."""
     model = run.model
-    names = suitable_solvers(model.program, run.options.solver)
-    if run.best and not model.integer.any():
-        relax_in_time(run)  # a solver that runs out of time may not get that far
-        Progress(run).report(run.bound)
-        if run.finished:
-            return
-    tree = ConvexTree(run)
-    obstacle = _solve_rewriting(run, names, tree) if names else what_to_install(model.program)
-    if obstacle is not None and not run.finished:
-        warnings.warn(f"{obstacle} {_INSTEAD}", UserWarning, stacklevel=2)
-    tree.search()
+    rewriting = rewrite(model, box_from_constraints(model))
+    program, sizes, integer = rewriting.program, rewriting.sizes, rewriting.integer
+    units = Scaling(sizes, row_units(program.rows, sizes, integer), np.zeros(0), 1.0)
+    run.check_time(grace=True)
+    flat = replace(program, linear=np.zeros(program.size), constant=0.0, units=units)
+    answer = branch_and_cut(
+        flat, integer, None, Stopping(0.0, work, run.solver.deadline, thorough=True)
+    )
+    if answer.z is not None:
+        run.offer(rewriting.support(answer.z), whole=answer.z[: model.program.size])
+    else:
+        run.raise_bound(answer.bound, certified=True)
 
 
-def _solve_rewriting(run: Run, names: list[str], tree: ConvexTree) -> str | None:
+def _solve_rewriting(run: Run, names: list[str]) -> str | None:
     """Returns what stood in the way, if anything did."""
-    model = run.model
-    box = derive_box(run)
-    if box.missing.any() and not run.best:  # the cost of a first point may bound the entries
-        tree.search(work=_FOR_A_POINT * run.options.effort, until_point=True)
-        box = derive_box(run) if run.best and not run.finished else box
+    model, box = run.model, derive_box(run)
     if box.missing.any():
         return request_for_bounds(model, box)
 
@@ -146,7 +163,8 @@ def _ask_solvers(
             bound = min(bound, run.cost) - _noise(run, size)
         elif bound >= run.cost - _ACCURACY * size:  # equal, as far as the solver can tell
             bound = max(bound, run.cutoff)
-        Progress(run).report(bound)
+        run.raise_bound(min(bound, run.cost), certified=True)
+        run.record_best()
         if answer.interrupted and not run.finished:
             has_limit = run.options.time_limit or run.options.solver_options
             raise Stop("time_limit" if has_limit else "interrupt")  # SCIP catches Ctrl-C itself

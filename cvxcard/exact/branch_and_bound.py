@@ -1,0 +1,185 @@
+"""The one branch and bound. Its plug-ins bound the nodes, and may take over whole subtrees."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxcard.exact.nodes.branching_rules import Placement, branch, placement_of
+from cvxcard.exact.nodes.domain import Domain, whole_domain
+from cvxcard.exact.nodes.leaf import bound_on_support
+from cvxcard.exact.nodes.plug_ins import Relaxator, Relaxed, Subtree, SubtreeSolver
+from cvxcard.exact.nodes.work_limit import Budget, convex_work
+from cvxcard.model.rounding import nearest_support
+from cvxcard.model.rules import support_key
+from cvxcard.utilities.arrays import Floats, Ints
+
+_NODE_WORK = 250  # the bookkeeping of one node
+_ACCURACY = 1e-7  # of a convex solve's bound, relative to the cost
+_DIVE = 0.25  # a dive goes on while its bound lies in this lowest share of the gap
+_MEMORY = 2.5e8  # bytes of open nodes; beyond it the tree goes depth first
+_IN_TURNS = 2e6  # work; after it a subtree is solved to its end, since each holds much memory
+_NOTABLE = 0.9  # the history gets a step each time the gap shrinks to this share
+
+
+class _Node(NamedTuple):
+    bound: float
+    order: int
+    domain: Domain
+    warm: tuple[Any, ...] | None = None
+    subtree: Subtree | None = None
+    relaxed: Relaxed | None = None  # kept only for the parts that a subtree solver may leave
+
+
+class BranchAndBound:
+    """Takes the node of the lowest bound, with dives. It needs no point to start from."""
+
+    def __init__(
+        self, budget: Budget, relaxators: Sequence[Relaxator], solvers: Sequence[SubtreeSolver] = ()
+    ) -> None:
+        self._budget, self._run = budget, budget.run
+        self._relaxators, self._solvers = relaxators, solvers
+        self._order = itertools.count(0, -1)
+        self._waiting: list[_Node] = []
+        self._diving = [self._node(self._run.bound, whole_domain(self._run.model), None)]
+        self._closed = math.inf  # the lowest bound of all that was ruled out
+        self._visited = {self._key(point.support, point.solution.z) for point in self._run.points}
+        self._relaxed = 0  # nodes
+        self._recorded = math.inf, math.inf  # the cost and the gap in the history's last step
+
+    def search(self) -> None:
+        """Until the outcome is proven, the budget ends, or every plug-in declines a node."""
+        run = self._run
+        while (self._diving or self._waiting) and not run.finished and self._budget.goes_on():
+            node = self._diving.pop() if self._diving else heapq.heappop(self._waiting)
+            if (children := self._children(node)) is None:
+                run.check_time(grace=True)
+                return
+            self._queue(children)
+            self._report()
+
+    def _node(self, bound: float, domain: Domain, relaxed: Relaxed | None) -> _Node:
+        for solver in self._solvers:
+            if (subtree := solver.search(domain, relaxed)) is not None:
+                return _Node(bound, next(self._order), domain, None, subtree, relaxed)
+        return _Node(bound, next(self._order), domain)
+
+    def _children(self, node: _Node) -> list[_Node] | None:
+        run, bound = self._run, node.bound
+        if bound >= run.cutoff:
+            return self._close(bound)
+        if node.subtree is not None:
+            return self._advance(node, node.subtree)
+        self._budget.charge(_NODE_WORK)
+        if (domain := node.domain.narrowed()) is None:
+            return []
+        if self._is_leaf(domain):
+            return self._close_leaf(domain, bound)
+
+        answers = (relaxator.bound(domain, node.warm) for relaxator in self._relaxators)
+        if (relaxed := next(filter(None, answers), None)) is None:
+            return None
+        self._relaxed += 1
+        if (bound := max(bound, relaxed.bound)) >= run.cutoff:
+            return self._close(bound)
+        if relaxed.fixing is not None:
+            self._close(relaxed.fixing[1])
+            if (domain := relaxed.fixing[0].narrowed()) is None:
+                return []
+        placement = placement_of(run.model, domain, relaxed.z)
+        self._look_for_point(relaxed, placement)
+        is_solved = placement.is_lawful and bound >= run.cost - _ACCURACY * abs(run.cost)
+        if run.unbounded or is_solved or bound >= run.cutoff:
+            return self._close(bound)
+        if (taken := self._node(bound, domain, relaxed)).subtree is not None:
+            return [taken]
+        if not (parts := branch(run.model, domain, placement, relaxed.scores)):
+            return self._close_leaf(domain, bound) if self._is_leaf(domain) else self._close(bound)
+        return [_Node(bound, next(self._order), part, relaxed.warm) for part in parts]
+
+    def _advance(self, node: _Node, subtree: Subtree) -> list[_Node]:
+        try:
+            return [node._replace(bound=max(node.bound, next(subtree)))]
+        except StopIteration as end:
+            parts = [self._node(node.bound, part, node.relaxed) for part in end.value]
+            return parts or self._close(node.bound)
+
+    def _is_leaf(self, domain: Domain) -> bool:
+        if np.count_nonzero(domain.allowed) > domain.rules.size:
+            return False
+        lower, upper = (side[self._run.model.integer] for side in domain.bounds())
+        return np.array_equal(lower, upper)
+
+    def _close_leaf(self, domain: Domain, bound: float) -> list[_Node]:
+        support = np.argmax(domain.allowed, axis=0)
+        return self._close(max(bound, bound_on_support(self._run, support, domain.bounds()[0])))
+
+    def _close(self, bound: float) -> list[_Node]:
+        self._closed = min(self._closed, bound)
+        return []
+
+    def _look_for_point(self, relaxed: Relaxed, placement: Placement) -> None:
+        """Take the relaxed point if it obeys the rules. Else round it, ever more seldom."""
+        run, model = self._run, self._run.model
+        if placement.is_lawful:
+            if relaxed.cost + model.rules.price(placement.support) < run.cost:
+                self._visit(placement.support, relaxed.z)
+        elif self._relaxed.bit_count() == 1:
+            sizes = model.program.scaling.columns[model.rules.columns]
+            support = nearest_support(
+                model.rules, relaxed.z, sizes**-2 / model.program.scaling.cost
+            )
+            share = 1 - np.count_nonzero(support == 0) / model.program.size
+            if convex_work(model.program, share) <= self._budget.spent:
+                self._visit(support, relaxed.z)
+
+    def _visit(self, support: Ints, z: Floats) -> None:
+        if (key := self._key(support, z)) not in self._visited and self._run.model.rules.allows(
+            support
+        ):
+            self._visited.add(key)
+            self._run.offer(support, whole=z)
+
+    def _key(self, support: Ints, z: Floats) -> bytes:
+        return support_key(support) + np.rint(z[self._run.model.integer]).astype(int).tobytes()
+
+    def _queue(self, children: list[_Node]) -> None:
+        """The first child is the likelier one."""
+        run, waiting = self._run, self._waiting
+        for child in reversed(children):
+            lowest = waiting[0].bound if waiting else child.bound
+            if child.subtree is not None:
+                dives = child is children[0] and self._budget.spent > _IN_TURNS
+            elif run.best is None or len(waiting) * _bytes(child) > _MEMORY:
+                dives = True
+            else:
+                dives = child is children[0] and not child.bound - lowest > _DIVE * (
+                    run.cutoff - lowest
+                )
+            if dives:
+                self._diving.append(child)
+            else:
+                heapq.heappush(waiting, child)
+
+    def _report(self) -> None:
+        """Raise the run's bound. Raises `Stop` if time is up or the callback asks for it."""
+        run = self._run
+        still_open = (node.bound for node in (*self._diving, *self._waiting[:1]))
+        run.raise_bound(min([self._closed, run.cost, *still_open]), certified=True)
+        (cost, gap), now = self._recorded, run.cost - run.bound
+        if run.best and (run.cost < cost or now < _NOTABLE * gap or run.finished):
+            self._recorded = run.cost, now
+            run.record_best()
+        if not run.finished:
+            run.check_time(grace=True)
+
+
+def _bytes(node: _Node) -> int:
+    """Twice that of the arrays in plain sight, for those inside them and for Python's objects."""
+    parts = (node.domain.allowed, node.domain.counted, *(node.warm or ()))
+    return 2 * sum(getattr(part, "nbytes", 0) + 100 for part in parts)

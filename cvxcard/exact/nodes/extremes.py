@@ -1,0 +1,56 @@
+"""How far a column can go without cutting off an optimum."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcard.model.cost_forms import convex_from_below, factored
+from cvxcard.model.program import Cone, Program
+from cvxcard.running.run import Run
+from cvxcard.subproblems.simplex import Simplex
+
+FARTHEST = 1e5  # in scaled units; a MIP solver's tolerances swallow an entry under a larger M
+_MARGIN = 1e-6  # relative; covers the error of the solve that gave a bound
+
+
+class Extremes:
+    """Of the columns, over the convex constraints and among points as good as the best one."""
+
+    def __init__(self, run: Run) -> None:
+        program = _level_set(run.model.program, run.cost - run.model.rules.lowest_price)
+        self._run = run
+        self._solver = run.solver_for(program) if program.cones else Simplex(program, run.deadline)
+
+    def of(self, column: int, sign: float) -> float:
+        """A lower bound for a `sign` of 1, and an upper one for -1; infinite if none is of use."""
+        self._run.check_time()
+        size, worth = (
+            self._run.model.program.scaling.columns[column],
+            self._solver.program.scaling.cost,
+        )
+        direction = np.zeros(self._solver.program.size)
+        direction[column] = sign / (size * worth)
+        least = self._solver.solve(linear=direction).bound * worth
+        if not abs(least) <= FARTHEST:
+            return -sign * np.inf
+        return sign * (least - _MARGIN * (1 + abs(least))) * size
+
+
+def _level_set(program: Program, level: float) -> Program:
+    """The constraints, and a cost of at most `level`, with nothing left to minimise."""
+    convex = convex_from_below(program, *program.implied_bounds)
+    bare = program.without_cost()
+    worth = program.scaling.cost
+    room = (level - convex.constant + _MARGIN * abs(level)) * worth + _MARGIN
+    if not np.isfinite(room):
+        return bare
+    slope = sp.csr_array(convex.linear[None, :] * worth)
+    if not convex.hessian.diagonal.any():
+        return bare.with_rows(slope, np.array([-np.inf]), np.array([room]))
+    # |Fz|^2 / 2 <= t is |(t - 1/2, Fz)| <= t + 1/2, for t = room - slope z.
+    factor = factored(convex.hessian) * np.sqrt(worth)
+    offset = np.append([room + 0.5, room - 0.5], np.zeros(factor.shape[0]))
+    return bare.with_cones(
+        sp.vstack([-slope, -slope, factor]), offset, (Cone("second_order", len(offset)),)
+    )

@@ -1,0 +1,64 @@
+"""How long a tree goes on. Work is counted and never timed, so each solve ends the same way."""
+
+from __future__ import annotations
+
+import bisect
+import math
+
+from cvxcard.model.program import Program
+from cvxcard.running.run import Run
+
+_OVERRUN = 4.0  # times its work, for a tree that is on course to close by then
+_ONE_STEP = 3.0  # times its work, within which a step that cannot be interrupted must end
+_TRIAL = 0.25  # of the work; before that, a tree's progress says little
+_HOPELESS = 10  # doublings of the work: a tree that needs more is ended after its trial
+_SECONDS = 2e-6  # for a unit of work, generously
+
+
+class Budget:
+    """Work is in units of about a microsecond. A `patient` tree is never ended as hopeless."""
+
+    def __init__(self, run: Run, work: float, patient: bool = False) -> None:
+        self.run, self.work, self._patient = run, work, patient
+        self._before = run.work + run.solver.work
+        self._history = [(0.0, run.cost - run.bound)]  # the work spent, and the gap
+
+    @property
+    def spent(self) -> float:
+        return self.run.work + self.run.solver.work - self._before
+
+    def charge(self, work: float) -> None:
+        """For all but the solves of `run.solver`, which counts its own."""
+        self.run.work += work
+
+    def allows(self, work: float) -> bool:
+        """Whether to begin a step that cannot be interrupted."""
+        in_time = self.run.seconds_left() > _SECONDS * work
+        return in_time and (work < _TRIAL * self.work or self.spent + work <= _ONE_STEP * self.work)
+
+    def goes_on(self) -> bool:
+        """A tree's gap falls by about the same amount each time its work doubles."""
+        if self.work == math.inf:
+            return True
+        spent, gap = self.spent, self.run.cost - self.run.bound
+        self._history.append((spent, gap))
+        if spent < self.work * (1.0 if self._patient or gap == math.inf else _TRIAL):
+            return True
+        _, earlier = self._history[bisect.bisect(self._history, (spent / 2, math.inf)) - 1]
+        doublings = gap / (earlier - gap) if gap < earlier < math.inf else math.inf
+        if spent < self.work:
+            return doublings < _HOPELESS or earlier == math.inf
+        return doublings < math.log2(_OVERRUN * self.work / spent)
+
+
+def cholesky_work(order: int) -> float:
+    return order**3 / 6e4 + order**2 / 200
+
+
+def convex_work(program: Program, share: float = 1.0) -> float:
+    """About what Clarabel takes with this share of the columns free. Fitted to its times."""
+    entries = share * program.entries
+    dense_order = min(share * program.size, math.sqrt(entries))
+    semidefinite = sum(cone.size**3 for cone in program.cones if cone.kind == "semidefinite")
+    rows = share * program.size + len(program.row_lower) + len(program.cone_offset)
+    return 500 + 15 * rows + entries * (0.5 + dense_order / 1000) + semidefinite / 3000

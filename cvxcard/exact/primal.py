@@ -1,0 +1,247 @@
+"""Relaxators that solve a convex program at each node. Between them they take every model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from cvxcard.exact.big_m import box_from_constraints
+from cvxcard.exact.nodes.branching_rules import NEAR
+from cvxcard.exact.nodes.domain import Domain
+from cvxcard.exact.nodes.plug_ins import Relaxed
+from cvxcard.exact.nodes.work_limit import Budget, cholesky_work, convex_work
+from cvxcard.exact.rewriting import Rewriting, rewrite, row_units
+from cvxcard.model.model import Model
+from cvxcard.model.program import Cone, Program
+from cvxcard.model.scaling import Scaling
+from cvxcard.model.solution import Solution
+from cvxcard.running.relaxation import relax
+from cvxcard.subproblems.convex import ConvexSolver
+from cvxcard.subproblems.simplex import linear_solver
+from cvxcard.subproblems.support import solve_accurately
+from cvxcard.utilities.arrays import Floats, dense
+
+_NEWTON_STEPS = 30  # a fit that exists has converged long before, from any parent's
+_CONVERGED = 1e-8  # Newton's decrement, relative to the cost: about twice what is left to gain
+_DOUBT = 10.0  # times that decrement comes off the bound
+
+
+class _Solved(NamedTuple):
+    """Counting a unit often leaves a child with its parent's bounds, and so with its answer."""
+
+    lower: Floats
+    upper: Floats
+    answer: Any
+
+    def holds_for(self, lower: Floats, upper: Floats) -> bool:
+        return np.array_equal(self.lower, lower) and np.array_equal(self.upper, upper)
+
+
+class HullRelaxator:
+    """The convex model on the span of the allowed pieces, plus the prices that are certain.
+
+    It needs no bounds on the entries, but sees a limit only once that is used up.
+    """
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget, self._work = budget, convex_work(budget.run.model.program)
+        self._is_root = not budget.run.model.integer.any()
+
+    def bound(self, domain: Domain, warm: tuple[Any, ...] | None) -> Relaxed | None:
+        run, bounds = self._budget.run, domain.bounds()
+        parent = warm if isinstance(warm, _Solved) and isinstance(warm.answer, Solution) else None
+        is_root, self._is_root = self._is_root and domain.allowed is domain.rules.present, False
+        if parent and parent.holds_for(*bounds):
+            solution = parent.answer
+        elif is_root and run.relaxation and run.relaxation.solved:
+            solution = run.relaxation
+        elif not self._budget.allows(self._work):
+            return None
+        elif is_root:
+            solution = relax(run)
+        else:
+            guess = parent.answer.guess if parent and parent.answer.solved else None
+            solution = solve_accurately(run.solver, *bounds, guess)
+            self._budget.charge(self._work / 2 if guess else 0.0)  # for the active-set method
+        z = solution.z if solution.solved else self._some_point(solution, *bounds)
+        cost = solution.value if solution.solved else -np.inf
+        return Relaxed(
+            solution.bound + domain.least_price(), z, cost, None, _Solved(*bounds, solution)
+        )
+
+    def _some_point(self, solution: Solution, lower: Floats, upper: Floats) -> Floats:
+        """A point to branch by, where the solve gave none."""
+        origin = np.zeros(len(lower))
+        if solution.status == "unbounded":
+            solution = self._budget.run.solver.solve(lower, upper, linear=origin)
+        return solution.z if solution.solved else np.clip(origin, lower, upper)
+
+
+class BigMRelaxator:
+    """The rewriting with fractional binaries, and the perspective of the cost's diagonal."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget, self._work = budget, convex_work(budget.run.model.program)
+
+    @cached_property
+    def _rewritten(self) -> tuple[Rewriting, ConvexSolver] | None:
+        """None unless the binaries tie most counted columns, through bounds or a diagonal."""
+        run, model = self._budget.run, self._budget.run.model
+        box, columns = box_from_constraints(model), model.rules.columns
+        tied = ~box.missing | (model.program.hessian.separable > 0)
+        if 2 * np.count_nonzero(tied[columns]) <= len(columns):
+            return None
+        rewriting = rewrite(model, box)
+        program = _in_perspective(rewriting)
+        self._work = convex_work(program)
+        self._budget.charge(self._work)
+        return rewriting, linear_solver(run.solver_for(program))
+
+    def bound(self, domain: Domain, warm: tuple[Any, ...] | None) -> Relaxed | None:
+        if not self._budget.allows(self._work) or self._rewritten is None:
+            return None
+        (rewriting, solver), size = self._rewritten, len(domain.lower)
+        before, (lower, upper, row_lower) = solver.work, rewriting.within(domain, solver.program)
+        solution = solver.solve(lower, upper, row_lower=row_lower)
+        self._budget.charge(max(solver.work - before, 0.0 if solver.is_exact else self._work))
+        if solution.bound == -np.inf:
+            return None
+        z = solution.z if solution.solved else np.zeros(solver.program.size)
+        shares = z[rewriting.binary]
+        doubt = np.where(np.minimum(shares, 1 - shares) > NEAR, shares * (1 - shares), 0.0)
+        scores = np.bincount(rewriting.slot, doubt, domain.rules.size).astype(float)
+        return Relaxed(solution.bound, z[:size], scores=scores)
+
+
+def _in_perspective(rewriting: Rewriting) -> Program:
+    """If z rests at r unless y is on, (z - r)^2 becomes a column s with s y >= (z - r)^2."""
+    program, rules, sizes = rewriting.program, rewriting.model.rules, rewriting.sizes
+    diagonal, identity = program.hessian.separable, sp.eye_array(program.size, format="csr")
+    rests = (rewriting.stand_in[0] == 0) & (rules.low[0] == rules.high[0])
+    slots = np.intersect1d(np.flatnonzero(rests & (diagonal[rules.columns] > 0)), rewriting.slot)
+    columns, rest, count = rules.columns[slots], rules.low[0, slots], len(slots)
+    places = (np.ones(len(rewriting.slot)), (rewriting.slot, rewriting.binary))
+    on = sp.csr_array(places, shape=(rules.size, program.size))[slots]
+    weight, unit, taken = diagonal[columns], sizes[columns], np.zeros(program.size)
+    taken[columns] = weight
+    program = replace(
+        program,
+        hessian=program.hessian.plus_diagonal(-taken),
+        linear=program.linear + (weight * rest) @ identity[columns],
+        constant=program.constant - weight @ rest**2 / 2,
+    ).with_columns(np.full(count, -np.inf), np.full(count, np.inf), weight * unit**2 / 2)
+    if count:  # |(s - y, 2 (z - r))| <= s + y, in the columns' scaled units
+        own, moved = sp.eye_array(count), sp.diags_array(2 / unit) @ identity[columns]
+        rows = sp.csr_array(sp.block_array([[on, own], [-on, own], [moved, None]]))
+        offset = np.column_stack([np.zeros((count, 2)), -2 * rest / unit]).ravel()
+        by_cone = np.arange(3 * count).reshape(3, count).T.ravel()
+        program = program.with_cones(rows[by_cone], offset, (Cone("second_order", 3),) * count)
+    sizes, scaling = np.append(sizes, np.ones(count)), rewriting.model.program.scaling
+    rows = row_units(program.rows, sizes, np.append(rewriting.integer, np.zeros(count, bool)))
+    cones = np.append(scaling.cones, np.ones(3 * count))
+    return replace(program, units=Scaling(sizes, rows, cones, scaling.cost))
+
+
+def is_plain_fit(model: Model) -> bool:
+    """Smooth losses without any constraint, and with no diagonal for a perspective."""
+    structure = model.structure
+    if structure is None or not structure.losses or model.integer.any():
+        return False
+    program = structure.program
+    others = (structure.hinges, structure.caps, structure.kinks.at, program.row_lower)
+    if any(map(len, others)) or program.hessian.deficit.any():
+        return False
+    is_tall = program.size <= sum(len(loss.offset) for loss in structure.losses)
+    return is_tall and not program.hessian.separable[model.rules.columns].any()
+
+
+class FitRelaxator:
+    """The hull's bound for a model that `is_plain_fit`: Newton's method on the allowed entries.
+
+    As in leaps and bounds, it branches on the entry that the fit would miss most.
+    """
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget, structure = budget, budget.run.model.structure
+        assert structure is not None
+        self._program, self._losses = structure.program, structure.losses
+        identity = sp.eye_array(self._program.size, format="csr")
+        self._features = [
+            dense(loss.matrix @ identity[loss.columns]).T.copy() for loss in self._losses
+        ]
+        self._quadratic = self._program.hessian.block(np.arange(self._program.size))
+
+    def bound(self, domain: Domain, warm: tuple[Any, ...] | None) -> Relaxed | None:
+        lower, upper = (side[: self._program.size] for side in domain.bounds())
+        parent = warm if isinstance(warm, _Solved) and isinstance(warm.answer, Relaxed) else None
+        if parent and parent.holds_for(lower, upper):
+            fit: Relaxed | None = parent.answer
+        elif np.isfinite(np.array([lower, upper])[:, lower < upper]).any():
+            return None
+        else:
+            best = self._budget.run.best
+            z = (
+                parent.answer.z
+                if parent
+                else best.solution.z
+                if best
+                else np.zeros(len(domain.lower))
+            )
+            fit = self._fit(lower, upper, z.copy())
+        if fit is None:
+            return None
+        return fit._replace(bound=fit.bound + domain.least_price(), warm=_Solved(lower, upper, fit))
+
+    @np.errstate(all="ignore")  # a step may leave a loss's domain, and is then halved
+    def _fit(self, lower: Floats, upper: Floats, z: Floats) -> Relaxed | None:
+        """None where the fit is singular or runs off, as on separable classes."""
+        program, free, x = self._program, np.flatnonzero(lower < upper), z[: len(lower)]
+        np.clip(x, lower, upper, out=x)
+        work = 60 + cholesky_work(len(free)) + len(free) ** 2 * self._features[0].shape[1] / 1e4
+        if not len(free) or not self._budget.allows(_NEWTON_STEPS * work):
+            return None
+        quadratic, parts = (
+            self._quadratic[free[:, None], free],
+            [part[free] for part in self._features],
+        )
+        cost, step = np.inf, np.zeros(len(free))
+        for _ in range(_NEWTON_STEPS):
+            self._budget.charge(work)
+            pull = self._quadratic @ x
+            residuals = [
+                x @ part + loss.offset
+                for loss, part in zip(self._losses, self._features, strict=True)
+            ]
+            value = float(x @ (pull / 2 + program.linear) + program.constant)
+            value += np.sum(
+                [
+                    loss.weights @ loss.curve.value(r)
+                    for loss, r in zip(self._losses, residuals, strict=True)
+                ]
+            )
+            if not value <= cost:
+                step /= 2
+                x[free] += step
+                continue
+            cost, gradient, hessian = value, (pull + program.linear)[free], quadratic.copy()
+            for loss, part, r in zip(self._losses, parts, residuals, strict=True):
+                gradient += part @ (loss.weights * loss.curve.slope(r))
+                roots = loss.curve.centred(r, part) * np.sqrt(
+                    loss.weights * loss.curve.curvature(r)
+                )
+                hessian += roots @ roots.T
+            factor, step, failed = lapack.dposv(hessian, gradient)
+            if failed:
+                return None
+            if (decrement := step @ gradient) <= _CONVERGED * abs(cost):
+                scores = np.zeros(len(x))
+                scores[free] = x[free] ** 2 / lapack.dpotri(factor)[0].diagonal()
+                counted = self._budget.run.model.rules.columns
+                return Relaxed(cost - _DOUBT * decrement, z, cost, scores[counted])
+            x[free] -= step
+        return None

@@ -1,0 +1,135 @@
+"""The two compiled trees as a subtree solver."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxcard.exact.nodes.domain import Domain
+from cvxcard.exact.nodes.extremes import Extremes
+from cvxcard.exact.nodes.plug_ins import Relaxed, Subtree
+from cvxcard.exact.nodes.work_limit import Budget, convex_work
+from cvxcard.exact.quadratic.form import fits
+from cvxcard.exact.quadratic.perspective import search_by_perspective, setup_work
+from cvxcard.exact.quadratic.secants import (
+    Heads,
+    cone_multipliers,
+    has_linear_cost,
+    heads_of,
+    without_cones,
+)
+from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
+from cvxcard.exact.quadratic.tree import Goal
+from cvxcard.model.model import Model
+
+# Columns and rows, up to which the compiled tree takes a node.
+SMALL = 400  # at once: it solves such a root sooner than NumPy does
+_COMPACT = 1000  # from the Lagrangian: its nodes are then several times cheaper
+_LARGEST = 4000  # from a weaker relaxator: each dense matrix then takes 128 MB
+_HEAD_START = 100  # slices for leaps and bounds, before the perspective tree joins in
+_SECANT_ERROR = 0.1  # of the gap at a subtree's root: beyond it a head's range is halved
+
+
+def suits_compiled_tree(model: Model) -> bool:
+    """Whether it takes the model's nodes once they are small enough."""
+    if not fits(model) or (heads := heads_of(model)) is None:
+        return False
+    if not len(heads.row):
+        return bool(model.program.hessian.diagonal.any())
+    # Caps beside a quadratic cost or prices do better where each node has its own multipliers.
+    return has_linear_cost(model) or model.structure is None
+
+
+class CompiledSolver:
+    """For a model that `suits_compiled_tree`."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget, self._run, self._heads = budget, budget.run, heads_of(budget.run.model)
+        self._has_ranges = self._has_failed = False
+
+    def search(self, domain: Domain, relaxed: Relaxed | None) -> Subtree | None:
+        model, (lower, upper) = self._run.model, domain.bounds()
+        size = int(np.count_nonzero(lower < upper)) + len(model.program.row_lower)
+        largest = SMALL if relaxed is None else _LARGEST
+        if relaxed is not None and relaxed.multipliers is not None:
+            # Here a kink is a column and two rows, outside the perspective, so the bound is weaker.
+            largest = 0 if model.structure and len(model.structure.kinks.at) else _COMPACT
+        if self._has_failed or size > largest or not self._budget.allows(setup_work(size)):
+            return None
+        if not model.program.cones:
+            return self._search_quadratic(domain, relaxed)
+        assert self._heads is not None
+        return self._search_conic(domain, relaxed, self._heads) if self._run.best else None
+
+    def _search_quadratic(self, domain: Domain, relaxed: Relaxed | None) -> Subtree:
+        model = self._run.model
+        bounds = search_by_perspective(self._goal(model, domain, relaxed))
+        if relaxed is None and is_best_subset(model):
+            bounds = _race(search_subsets(self._budget), bounds)
+        yield from bounds
+        return ()
+
+    def _search_conic(self, domain: Domain, relaxed: Relaxed | None, heads: Heads) -> Subtree:
+        run, model = self._run, self._run.model
+        if not self._has_ranges:
+            domain, self._has_ranges = self._with_ranges(domain, heads), True
+        low, high = heads.ends(domain.lower, domain.upper)
+        multipliers = cone_multipliers(run, heads, high) if np.isfinite(high).all() else np.zeros(0)
+        if not multipliers.any():
+            self._has_failed = True
+            return (domain,)
+        program = replace(model.program, lower=domain.lower, upper=domain.upper)
+        cost, target = run.cost, math.inf
+        if has_linear_cost(model):  # only better points matter
+            target = run.cutoff
+            most = np.array([target - program.constant])
+            program = program.with_rows(program.linear[None], np.array([-np.inf]), most)
+        surrogate = replace(model, program=without_cones(program, heads, multipliers), smooth=None)
+
+        errors = multipliers * (high - low) ** 2 / 4 / np.where(high > 0, low + high, 1.0)
+        is_root = True
+        for bound in search_by_perspective(self._goal(surrogate, domain, relaxed)):
+            yield min(bound, target)
+            if run.cost < cost:  # the multipliers and the target are out of date
+                return (domain,)
+            if is_root and bound > -math.inf:
+                if errors.max() > _SECANT_ERROR * (cost - bound):
+                    return domain.halved(int(heads.column[np.argmax(errors)]))
+                is_root = False
+        return ()
+
+    def _with_ranges(self, domain: Domain, heads: Heads) -> Domain:
+        """Each varying head between its extremes over the points as good as the best one."""
+        columns, lower, upper = heads.column[heads.varies], domain.lower.copy(), domain.upper.copy()
+        work = 2 * len(columns) * convex_work(self._run.model.program)
+        if len(columns) and self._budget.allows(work):
+            extremes = Extremes(self._run)
+            for column in columns:
+                lower[column] = max(lower[column], extremes.of(column, 1.0))
+                upper[column] = max(min(upper[column], extremes.of(column, -1.0)), lower[column])
+            self._budget.charge(work)
+        return replace(domain, lower=lower, upper=upper)
+
+    def _goal(self, model: Model, domain: Domain, relaxed: Relaxed | None) -> Goal:
+        """It starts from the relaxed point and its multipliers, or else from the best point."""
+        best, height = self._run.best, len(model.program.row_lower)
+        z, rows, limits = np.zeros(model.program.size), np.zeros(0), np.zeros(len(model.rules.most))
+        if relaxed is not None and relaxed.multipliers is not None:
+            z, (rows, limits) = relaxed.z, relaxed.multipliers
+        elif best is not None:
+            z, rows = best.solution.z, -best.solution.row_duals
+        rows = rows if len(rows) == height else np.zeros(height)
+        return Goal(self._budget, model, domain.allowed, (z, rows, limits))
+
+
+def _race(leaps: Iterator[float], perspective: Iterator[float]) -> Iterator[float]:
+    """Leaps and bounds nearly always wins, but not against a strong ridge term."""
+    yield from itertools.islice(leaps, _HEAD_START)
+    for bound in leaps:
+        yield bound
+        yield from itertools.islice(perspective, 1)
+    yield from perspective
