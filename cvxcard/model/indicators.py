@@ -7,14 +7,13 @@ limit turns it on with its unit, and a row adds the indicators up to the charge.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Charges, Model
-from cvxcard.model.rules import Entries, Rules, Sizes
+from cvxcard.model.rules import Entries, Sizes
 from cvxcard.utilities.arrays import Floats, Ints
 
 
@@ -34,22 +33,15 @@ def with_indicators(charges: Charges) -> Model:
     sums = sp.csr_array((values, places), shape=(len(columns), program.size))
     program = program.with_rows(sums, np.zeros(len(columns)), np.zeros(len(columns)))
 
-    any_side, first = np.zeros(count, np.int64), len(rules.prices)
-    entries: Any = map(np.append, rules.entries, (own, zeros, any_side, first + every))
-    sizes: Any = map(np.append, rules.sizes, (own, zeros, heights, any_side))
-    charged = sp.csr_array((np.ones(count), (every, units)), shape=(count, first))
-    limits = (
-        sp.csr_array(sp.block_array([[rules.weights, None], [charged, -sp.eye_array(count)]])),
-        np.append(rules.least, np.where(both_ways, 0.0, -np.inf)),
-        np.append(rules.most, zeros),
-    )
-    prices = np.append(rules.prices, zeros)
+    any_side = np.zeros(count, np.int64)
+    entries, sizes = Entries(own, zeros, any_side, every), Sizes(own, zeros, heights, any_side)
+    charged = sp.eye_array(len(rules.prices), format="csr")[units]
+    implications = sp.csr_array(sp.hstack([charged, -sp.eye_array(count)]))
+    limits = (implications, np.where(both_ways, 0.0, -np.inf), zeros)
     return replace(
         inner,
         program=program,
-        rules=Rules.build(
-            Entries(*entries), Sizes(*sizes), limits, prices, program.lower, program.upper
-        ),
+        rules=rules.extended(entries, sizes, limits, program),
         integer=np.append(inner.integer, np.zeros(count, bool)),
         smooth=None,  # its program would lack the indicators
         charges=charges,

@@ -17,7 +17,8 @@ import scipy.sparse as sp
 
 from cvxcard.model import pieces
 from cvxcard.model.csr import row_entries, row_of_entry
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.model.program import Program
+from cvxcard.utilities.arrays import Bools, Floats, Ints, padded
 
 LIMIT_TOLERANCE = 1e-9  # rounding in a sum of weights; the smallest weight of a limit is 1
 
@@ -170,6 +171,27 @@ class Rules:
             on=self.on[:, kept],
         )
 
+    def extended(
+        self, entries: Entries, sizes: Sizes, limits: tuple[Any, Floats, Floats], program: Program
+    ) -> Rules:
+        """The rules with more entries, whose units follow the old ones, more sizes and limits."""
+        weights, least, most = normalised(*limits)
+        old = self.weights.copy()
+        old.resize((len(self.most), weights.shape[1]))
+        entries = entries._replace(unit=len(self.prices) + entries.unit)
+        return Rules.build(
+            Entries._make(map(np.append, self.entries, entries)),
+            Sizes._make(map(np.append, self.sizes, sizes)),
+            (
+                sp.csr_array(sp.vstack([old, weights])),
+                np.append(self.least, least),
+                np.append(self.most, most),
+            ),
+            padded(self.prices, weights.shape[1]),
+            program.lower,
+            program.upper,
+        )
+
     def rest(self) -> Ints:
         return np.zeros(self.size, np.int64)
 
@@ -189,6 +211,11 @@ class Rules:
     def load(self, support: Ints) -> Floats:
         """What the support takes of each limit."""
         return self.weights @ self.units_on(support).astype(float)
+
+    def excess(self, support: Ints) -> float:
+        """By how much the support breaks the limits, in all."""
+        load = self.load(support)
+        return float(np.maximum(load - self.most, self.least - load).clip(min=0).sum())
 
     def away_from_rest(self, support: Ints) -> Bools:
         """The columns that are not held at their rest point."""
@@ -263,6 +290,17 @@ def support_key(support: Ints) -> bytes:
     """A key for a dict. It is short, as a support may have few entries among very many."""
     awake = np.flatnonzero(support)
     return np.append(awake, support[awake]).astype(np.int32).tobytes()
+
+
+def normalised(weights: Any, least: Floats, most: Floats) -> tuple[Any, Floats, Floats]:
+    """Limits whose smallest weight is 1: `-2 * card(x) <= -2 * K` becomes `card(x) >= K`."""
+    row, step = row_of_entry(weights), np.full(len(most), np.inf)
+    np.minimum.at(step, row, np.where(weights.data != 0, np.abs(weights.data), np.inf))
+    step = np.where(step < np.inf, step, 1.0)
+    step[np.bincount(row, weights.data > 0, len(most)) == 0] *= -1
+    least, most = np.where(step > 0, (least, most), (most, least)) / step
+    parts = (weights.data / step[row], weights.indices, weights.indptr)
+    return sp.csr_array(parts, shape=weights.shape), least, most
 
 
 def _switched_on(entries: Entries, low: Floats, high: Floats) -> Bools:

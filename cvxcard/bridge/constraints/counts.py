@@ -24,7 +24,7 @@ from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Membership
 from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.program import Program
-from cvxcard.model.rules import Entries, Rules, Sizes
+from cvxcard.model.rules import Entries, Rules, Sizes, normalised
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _WHOLE, _REAL = np.zeros(0, np.int64), np.zeros(0)
@@ -168,16 +168,9 @@ class Counts:
 
     def _build(self, program: Program) -> Rules:
         entries, sizes = Entries(*joined(self._entries)), Sizes(*joined(self._sizes))
-        (row, unit, weight), (least, most) = self._limits.triples(), joined(self._sides)
-        # Write `-2 * card(x) <= -2 * K` as `card(x) >= K`.
-        step = np.full(len(most), np.inf)
-        np.minimum.at(step, row, np.abs(weight))
-        step = np.where(step < np.inf, step, 1.0)
-        step[np.bincount(row, weight > 0, len(most)) == 0] *= -1
-        weights = csr((row, unit, weight / step[row]), len(most), self.units)
-        least, most = np.where(step > 0, (least, most), (most, least)) / step
+        least, most = joined(self._sides)
+        limits = normalised(csr(self._limits.triples(), len(most), self.units), least, most)
         prices = self.prices.total(self.units) + self.fees.total(self.units)
-        limits = (weights, least, most)
         charged = np.bincount(self.charges.triples()[1], minlength=self.units) > 0
         return Rules.build(entries, sizes, limits, prices, program.lower, program.upper, charged)
 

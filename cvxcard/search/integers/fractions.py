@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxcard.model.binaries import with_counted_binaries
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules, Sizes
@@ -48,8 +49,6 @@ def with_fractions(model: Model) -> Model:
     added = Sizes(column, anchor, step[column], np.zeros_like(column))
     sizes = Sizes._make(map(np.append, rules.sizes, added))
     limits = (rules.weights, rules.least, rules.most)
-    return replace(
-        model.with_programs(with_bounds),
-        rules=Rules.build(rules.entries, sizes, limits, rules.prices, lower, upper),
-        integer=np.zeros_like(model.integer),
-    )
+    stepped = Rules.build(rules.entries, sizes, limits, rules.prices, lower, upper)
+    relaxed = with_counted_binaries(replace(model.with_programs(with_bounds), rules=stepped))
+    return replace(relaxed, integer=np.zeros_like(model.integer))

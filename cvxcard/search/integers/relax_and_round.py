@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.exact.proving import is_tiny, prove
+from cvxcard.model.binaries import binary_columns
 from cvxcard.model.model import Model, Objective
 from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.search.integers.fractions import with_fractions
@@ -36,20 +37,29 @@ def search_integers(run: Run, search: Callable[[Run], None]) -> None:
         prove(run, 0.0)
     if not run.finished and run.start is not None:
         run.offer(model.rules.support_of(run.start, model.negligible), whole=run.start)
+    needs_highs = True
     if not run.finished and (program.cones or program.hessian.diagonal.any()):
-        _relax_and_round(run, search)
+        fractional = with_fractions(model)
+        needs_highs = suits_highs(fractional)
+        if not (needs_highs and _is_binary(model)):  # that search would be HiGHS's too
+            _relax_and_round(run, fractional, search)
         if not run.finished and max(model.integer.sum(), model.rules.size) <= _FEW * effort:
             prove(run, _TREE_WORK * effort)
-    if not run.finished and suits_highs(model):
+    if not run.finished and (needs_highs or not run.best) and suits_highs(model):
         with suppress(Unsuited):
             search_with_highs(run)
     if not run.finished and not run.best:
         prove(run, np.inf)
 
 
-def _relax_and_round(run: Run, search: Callable[[Run], None]) -> None:
-    model = run.model
-    side = run.aside(with_fractions(model), _TIME_FOR_FRACTIONS)
+def _is_binary(model: Model) -> bool:
+    """Whether the model with fractions is no relaxation, as its rules keep binaries whole."""
+    fixed = model.program.lower == model.program.upper
+    return bool(np.all(binary_columns(model) | fixed | ~model.integer))
+
+
+def _relax_and_round(run: Run, fractional: Model, search: Callable[[Run], None]) -> None:
+    side = run.aside(fractional, _TIME_FOR_FRACTIONS)
     side.start, side.neighbour = run.start, run.neighbour
     with suppress(Stop):
         search(side)
@@ -76,11 +86,12 @@ def _round_on_support(run: Run, z: Floats) -> None:
     def fractional(z: Floats) -> Ints:
         return np.flatnonzero(model.integer & (np.abs(z - np.rint(z)) > _FRACTION))
 
-    upward = np.zeros(program.size, bool)
-    if (start := run.solver.solve(lower, upper)).solved:
-        whole = round_in_turns(run, run.solver, start.z, (lower, upper), fractional, upward)
-        if whole is not None:
-            run.offer(support, whole=whole)
+    held, upward = binary_columns(model), np.zeros(program.size, bool)
+    lower[held] = upper[held] = np.rint(z[held])
+    if (
+        whole := round_in_turns(run, run.solver, z, (lower, upper), fractional, upward)
+    ) is not None:
+        run.offer(support, whole=whole)
 
 
 def _nearest_whole_point(run: Run, z: Floats) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from cvxcard.model.links import Preference
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.search.tableau.tableau import Tableau
-from cvxcard.search.walks.linked_moves import linked_moves
+from cvxcard.search.walks.linked_moves import linked_moves, linked_repair
 from cvxcard.utilities.arrays import Ints
 
 # The longest bars, in steps. Each is drawn at random, so that a walk does not cycle.
@@ -53,7 +53,7 @@ def walk(
         # A bar may have hidden a way down from the best support.
         _walk(tableau, Start(visits[0].support), random, 0, visits, kept, must_stop)
     while links and visits and not must_stop() and tableau.jump((best := visits[0]).support):
-        for _, support, changed in linked_moves(tableau, links)[:_LINKED_TRIES]:
+        for support, changed in linked_moves(tableau, links)[:_LINKED_TRIES]:
             _walk(tableau, Start(support, changed), random, 0, visits, kept, must_stop)
             if visits[0] is not best:
                 break
@@ -89,6 +89,10 @@ def _walk(
             if good and all(abs(cost - visit.cost) > TIE for visit in visits):
                 insort(visits, Visit(cost, tableau.support.copy()), key=lambda visit: visit.cost)
                 del visits[kept:]
+        if move < 0 and not lawful and tableau.links and not must_stop():
+            repaired = linked_repair(tableau, tableau.links, now - 1)
+            if repaired is not None and tableau.jump(repaired):
+                continue
         if move < 0 and idle < patience and barred_until.max() >= now:
             barred_until[:] = 0
             continue
