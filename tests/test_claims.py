@@ -165,3 +165,33 @@ def test_a_term_of_zero_weight_keeps_its_domain():
     assert_optimal(solve(cost, [card(x) <= 2]), 3, proven=True)
     ridge = cp.Problem(cp.Minimize(cp.norm(x + 1) + weight * cp.sum_squares(x)), [card(x) <= 2])
     assert Parser(ridge).parse().model.objective.root  # a term without a domain still drops out
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_a_convex_problem_in_tiny_units_has_its_closed_form(unit):
+    rng, w = np.random.default_rng(0), cp.Variable(40, nonneg=True)
+    variances = unit * rng.uniform(0.1, 10, 40)
+    result = solve(variances @ cp.square(w), [budget := cp.sum(w) == 1])
+    best = 1 / np.sum(1 / variances)
+    assert (result.status, result.value / best) == ("optimal", pytest.approx(1, rel=1e-5))
+    assert result.bound <= best * (1 + 1e-9) and budget.dual_value / best == pytest.approx(-2, 1e-3)
+
+
+def test_bounds_that_cross_by_rounding_force_no_jump():
+    x = cp.Variable(40)
+    rows = [x[::2] >= 0.1 + 0.2, x[1::2] <= 0.3, card(cp.diff(x)) <= 5]
+    assert_optimal(solve(cp.sum_squares(x - 1), rows), 37 * 0.7**2, proven=True)
+
+
+def test_a_matrix_in_tiny_units_is_not_excused_as_rounded():
+    x, matrix = cp.Variable(2), 1e-9 * np.array([[np.pi, 3.5], [3.5, np.pi]])
+    with pytest.raises(ModelError, match="indefinite"):
+        solve(cp.quad_form(x, cp.psd_wrap(matrix)), [cp.sum(x) == 1, card(x) <= 1])
+
+
+def test_a_cones_head_whose_weight_turns_negative_is_unbounded():
+    x, head, weight = cp.Variable(3), cp.Variable(), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(weight * head), [cp.SOC(head, x - 1), card(x) <= 2])
+    assert problem.solve(method="card") == pytest.approx(1)
+    weight.value = -1.0
+    assert cvxcard.solve(problem).status == "unbounded"

@@ -74,6 +74,6 @@ def _decimal_step(matrix: Any) -> float:
     entries = matrix.data if sp.issparse(matrix) else np.ravel(matrix[:50])
     for decimals in range(5, 13):
         steps = entries * 10.0**decimals
-        if np.all(np.abs(steps - np.rint(steps)) < 1e-3):
+        if np.rint(steps).any() and np.all(np.abs(steps - np.rint(steps)) < 1e-3):
             return 10.0**-decimals
     return 0.0

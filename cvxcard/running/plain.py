@@ -33,7 +33,7 @@ _STATUS: dict[str, Status] = {
 }
 _TIME_LIMITS = {cp.CLARABEL: "time_limit", cp.OSQP: "time_limit", cp.SCS: "time_limit_secs"}
 _NO_TUNING = {"solver", "verbose", "warm_start"}  # any other option may ask for an early stop
-_SOLVER_TOLERANCE = 1e-6  # absolute, so a MIP solver proves nothing on a cost in tiny units
+_SOLVER_TOLERANCE = 1e-6  # absolute, so that a solver proves nothing on a cost in tiny units
 
 
 class _Mip(NamedTuple):
@@ -63,23 +63,24 @@ def solve_plainly(problem: cp.Problem, options: Mapping[str, Any], started: floa
         if is_discrete(problem) and not given.get("solver"):
             return None
         raise
-    if mip and mip.has_big_m and problem.status == cp.INFEASIBLE:
-        return None
     status, stopped = _STATUS.get(problem.status, "not_found"), problem.status == cp.USER_LIMIT
-    found, bound = status in ("optimal", "feasible"), None
-    if found and mip:
-        bound = _mip_bound(problem, mip)
+    may_retry, bound = takes_dcp(given) and set(given) <= _NO_TUNING, None
+    if status == "infeasible" and mip and mip.has_big_m:
+        return None
+    if status in ("optimal", "feasible"):
+        bound = _bound(problem, mip) if mip or may_retry else None
         _remove_leaks(problem, passed)
-    if found and not is_met(problem):
-        # A solver that the user's own options have stopped is not asked again.
-        return give_up(problem, started) if stopped else None
+        if not is_met(problem):
+            # A solver that the user's own options have stopped is not asked again.
+            return give_up(problem, started) if stopped else None
     if bound is not None:
         value = float(problem.objective.value)
         is_proven = relative_gap(value, bound) <= options.get("gap", Options.gap)
-        if status == "optimal" and not is_proven and set(given) <= _NO_TUNING:
+        if status == "optimal" and not is_proven and may_retry:
             return None
-        status = "optimal" if is_proven else "feasible"
-        write_back(problem, status, value, {})
+        if mip:
+            status = "optimal" if is_proven else "feasible"
+            write_back(problem, status, value, {})
     result = _result(problem, status, started, bound)
     if status != "optimal" and result.seconds >= options.get("time_limit", math.inf):
         result = replace(result, stopped="time_limit")
@@ -89,7 +90,7 @@ def solve_plainly(problem: cp.Problem, options: Mapping[str, Any], started: floa
 
 def give_up(problem: cp.Problem, started: float) -> Result:
     """No claim, and CVXPY's point only if it passes the check."""
-    status: Status = "feasible" if is_discrete(problem) and is_met(problem) else "not_found"
+    status: Status = "feasible" if is_met(problem) else "not_found"
     if status == "not_found":
         warnings.warn(
             "CVXPY found no point that meets the constraints. Name a more accurate solver, or "
@@ -97,7 +98,8 @@ def give_up(problem: cp.Problem, started: float) -> Result:
             stacklevel=3,
         )
     value = float(problem.objective.value) if status == "feasible" else _worst(problem)
-    write_back(problem, status, value, {})
+    duals = {c.id: c.dual_value for c in problem.constraints if _has_one_dual(c)}
+    write_back(problem, status, value, duals if status == "feasible" else {})
     result = _result(problem, status, started)
     attach(problem, result, "CVXCARD", result.seconds, 0)
     return result
@@ -127,18 +129,21 @@ def _with_limits(solver: Any, given: dict[str, Any], options: Mapping[str, Any])
     return {_TIME_LIMITS[name]: seconds} | given | {"solver": name}
 
 
-def _mip_bound(problem: cp.Problem, mip: _Mip) -> float:
-    """The solver's own bound or, if CVXPY does not pass that on, the value that it calls best."""
+def _bound(problem: cp.Problem, mip: _Mip | None) -> float:
+    """A MIP solver's own bound, or else the value that the solver calls best, less a tolerance."""
     sense, expr = math.copysign(1.0, _worst(problem)), problem.objective.expr
-    stats = problem.solver_stats.extra_stats
-    answer = stats if isinstance(stats, Mapping) else {"model": stats, "info": stats}
-    own = read_answer(MIP_SOLVERS[mip.solver].bound, answer) if mip.solver in MIP_SOLVERS else None
-    value = sense * float(problem.value)
     if expr.is_constant():
-        return sense * value
+        return float(problem.value)
+    value = sense * float(problem.value)
     lowest = value if problem.status == cp.OPTIMAL else -math.inf
-    lowest = lowest if own is None else min(own + mip.offset, value)
-    lowest = -math.inf if mip.has_big_m else lowest - _SOLVER_TOLERANCE
+    if mip and mip.has_big_m:
+        lowest = -math.inf
+    elif mip and mip.solver in MIP_SOLVERS:
+        stats = problem.solver_stats.extra_stats
+        answer = stats if isinstance(stats, Mapping) else {"model": stats, "info": stats}
+        own = read_answer(MIP_SOLVERS[mip.solver].bound, answer)
+        lowest = lowest if own is None else min(own + mip.offset, value)
+    lowest -= _SOLVER_TOLERANCE
     return sense * (max(lowest, 0.0) if (sense * expr).is_nonneg() else lowest)
 
 
@@ -154,6 +159,10 @@ def _remove_leaks(problem: cp.Problem, passed: dict[str, Any]) -> None:
     if held and not is_met(problem):
         with suppress(cp.SolverError):
             cp.Problem(problem.objective, problem.constraints + held).solve(**passed)
+
+
+def _has_one_dual(constraint: cp.Constraint) -> bool:
+    return len(constraint.dual_variables) == 1 and constraint.dual_value is not None
 
 
 def _worst(problem: cp.Problem) -> float:

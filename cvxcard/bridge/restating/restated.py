@@ -81,6 +81,10 @@ def _remove_variables(restated: Restated) -> None:
             restated.objective, restated.keeps_duals = replaced(restated.objective, new), False
             restated.constraints = [replaced(constraint, new) for constraint in constraints]
     if epigraph := find_epigraph(restated.objective, restated.constraints):
+        # A Parameter may turn the level's weight negative, which no norm can stand for.
+        restated.reads_values = epigraph.square is epigraph.level and bool(
+            restated.objective.parameters()
+        )
         restated.objective, restated.epigraph = (
             without_epigraph(restated.objective, epigraph),
             epigraph,

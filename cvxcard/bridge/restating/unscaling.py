@@ -59,7 +59,8 @@ class Unscaled(NamedTuple):
 
     def rescale(self, variables: list[cp.Variable]) -> None:
         """Multiply the values of these variables by the scale at which the gain is one."""
-        scale = 1 / float(np.sum(self.fraction.gain.value))
+        cap = min(product.cap for product in self.products)
+        scale = min(1 / float(np.sum(self.fraction.gain.value)), cap)  # a solve may overshoot it
         for variable in variables:
             variable.save_value(scale * variable.value)
         self.scale.save_value(np.full(self.scale.shape, scale))

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxcard.model import losses
 from cvxcard.model.hessian import Factor, Hessian
+from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.structure import Structure
 from cvxcard.utilities.arrays import Floats, Ints
 
@@ -70,7 +71,8 @@ def sample_costs(structure: Structure, columns: Ints) -> SampleCosts | None:
     curved = curvature > 0
     centre = np.where(curved, -linear / np.where(curved, curvature, 1.0), 0.0)
     own = _terms(-np.inf, np.inf, centre, curvature / 2, np.where(curved, 0.0, linear))
-    low, high = program.lower[columns], program.upper[columns]
+    high = program.upper[columns]
+    low = _meeting(program.lower[columns], high)
     costs = SampleCosts(np.arange(count + 1), own, low, high, NO_BEND, 1.0)
     if any(type(entries.curve) in _BENDS for entries in spread):
         return None if curved.any() or len(kinks.at) else _with_bend(costs, spread)
@@ -84,6 +86,13 @@ def sample_costs(structure: Structure, columns: Ints) -> SampleCosts | None:
     order = np.argsort(sample := np.concatenate(samples), kind="stable")
     starts = np.searchsorted(sample[order], np.arange(count + 1))
     return costs._replace(starts=starts, terms=np.concatenate(terms)[order])
+
+
+def _meeting(low: Floats, high: Floats) -> Floats:
+    """The lower bounds, less what puts one above another sample's upper bound by rounding alone."""
+    ends = np.append(np.sort(high[np.isfinite(high)]), np.inf)
+    size = np.median(np.abs(ends[:-1])) if len(ends) > 1 else 0.0
+    return np.minimum(low, ends[np.searchsorted(ends, low - ROUNDING * (np.abs(low) + size))])
 
 
 def _by_sample(loss: losses.Loss, sample_of: Ints) -> _Entries | None:

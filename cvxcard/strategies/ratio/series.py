@@ -36,6 +36,7 @@ from cvxcard.utilities.arrays import Floats, padded
 
 Execute = Callable[..., Run]  # `executing.execute`
 
+_CONCAVE = " If the denominator is concave, the ratio is not quasiconvex at this sign."
 _WORTH_A_SEARCH = 0.005  # the share of the ratio that a corner must promise
 _FARTHEST = 4e3  # times the best point's gain: where a corner at zero or infinity is looked for
 _AIM = 0.9  # of the gap; the rest is for the gaps of the proofs
@@ -213,6 +214,7 @@ class _Series:
             raise ModelError(
                 "The ratio cannot be solved, as its variables can grow without end. Fix their "
                 "scale with a constraint such as cp.sum(w) == 1, or bound them."
+                + (_CONCAVE if weight < 0 else "")
             )
         if side.bound == math.inf and side.best is None and run.best is None:
             run.raise_bound(math.inf, certified=True)
