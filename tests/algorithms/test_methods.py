@@ -145,8 +145,12 @@ def test_history_callback_and_seed(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_time_limit_that_has_passed_ends_the_run(name):
     result = cvxcard.solve(portfolio(), algorithm=name, time_limit=1e-9)
-    assert len(result.history) <= 1
-    assert result.status in ("feasible", "not_found")
+    full = cvxcard.solve(portfolio(), algorithm=name)
+    assert (result.stopped, full.stopped) == ("time_limit", None)
+    assert len(result.history) <= 1 and result.bound <= full.bound < full.value
+    if result.status != "not_found":  # a last solve has a moment, which a busy machine may miss
+        assert (result.status, result["w"].sum()) == ("feasible", pytest.approx(1))
+        assert np.count_nonzero(result["w"]) <= 3
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -7,7 +7,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
-from provers import by_compiled_tree, by_fits, by_lagrangian, endless
+from provers import by_compiled_tree, by_fits, by_hull, by_lagrangian, endless
 from reference import Case, Counted, mixed
 
 import cvxcard
@@ -79,15 +79,15 @@ def optimum_of(family, *key):
 
 
 def started(case, worth=1.0, seed=0, **options):
-    """A run that holds a random point, and seldom the best: a bound too high would show."""
+    """A run with a random point, if one is met. It is seldom the best, so a high bound shows."""
     problem = case.problem()
     model = Parser(cp.Problem(worth * problem.objective, problem.constraints)).parse().model
     run, rng = Run(model, Options(**options), time.perf_counter()), np.random.default_rng(seed)
     for _ in range(400):
         support = np.argmax(rng.random(model.rules.low.shape) * model.rules.present, axis=0)
         if support.any() and model.rules.allows(support) and run.offer(support).solution.solved:
-            return run
-    pytest.skip("no point was met")
+            break
+    return run
 
 
 def assert_proven(run, optimum, worth=1.0):
@@ -119,9 +119,10 @@ def test_the_tree_on_each_structure(small_working_sets, kind, seed, unit, worth)
 def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
     monkeypatch.setattr(branch_and_bound, "_MEMORY", 4000 * (seed % 2))
     run = started(with_ridge(seed))
-    if not has_lagrangian(run.model):
-        pytest.skip("a group holds a column with a sign rule")
-    by_lagrangian(run)
+    # In 709 a group holds a column with three pieces. The relaxator also needs a first point.
+    suits = has_lagrangian(run.model) and run.best is not None
+    assert suits == (seed not in (709, 710, 718))
+    (by_lagrangian if suits else by_hull)(run)
     assert_proven(run, optimum_of(with_ridge, seed))
 
 

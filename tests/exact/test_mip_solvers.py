@@ -1,6 +1,8 @@
 """Each MIP solver that is installed: its proof, its gap, and its stop at the time limit."""
 
 import itertools
+from time import perf_counter
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +12,7 @@ from provers import by_mip_solver
 import cvxcard
 from cvxcard import ModelError, card
 from cvxcard.exact import mip_call, mip_subtree
+from cvxcard.running.run import Stop
 from cvxcard.subproblems.mip_solvers import HIGHS_SAFEGUARDS, MIP_SOLVERS, solver_options
 
 INSTALLED = [name for name in MIP_SOLVERS if name in cp.installed_solvers() and name != "MOSEK"]
@@ -75,11 +78,26 @@ def test_a_wide_gap_is_passed_on(prove, name):
     assert 0.7 * relaxed < result.value < 0.9999 * result.bound
 
 
+@pytest.mark.parametrize("tells_its_bound", [True, False])
 @pytest.mark.parametrize("name", INSTALLED)
-def test_a_stop_at_the_time_limit_is_no_proof(prove, monkeypatch, name):
-    answer = answer_within(0.7, prove, monkeypatch, hopeless(), name)
-    assert answer.interrupted or answer.bound == -np.inf
-    assert answer.bound == -np.inf or (answer.bound < np.inf and MIP_SOLVERS[name].bound)
+def test_a_stop_at_the_time_limit_is_no_proof(prove, monkeypatch, name, tells_its_bound):
+    """The solver gets half a second, however long CVXPY takes to hand the model over."""
+    solver, answers, runs = MIP_SOLVERS[name], [], {}
+    solver = solver._replace(handover=0, bound=solver.bound if tells_its_bound else None)
+    monkeypatch.setitem(MIP_SOLVERS, name, solver)
+    frozen = SimpleNamespace(time=lambda: 0.0, perf_counter=perf_counter)
+    monkeypatch.setattr(mip_call, "time", frozen)
+
+    def ask(request, _):
+        answers.append(mip_call.ask_solver(request, 0.5))
+        return answers[0]
+
+    monkeypatch.setattr(mip_subtree, "ask_solver", ask)
+    with pytest.raises(Stop):
+        prove(hopeless(), lambda run: by_mip_solver(runs.setdefault(0, run)), solver=name)
+    (answer,), run = answers, runs[0]
+    assert answer.interrupted and run.bound < 0.9 * run.cost
+    assert solver.bound or answer.bound == -np.inf
 
 
 @pytest.mark.parametrize("name", [name for name in INSTALLED if MIP_SOLVERS[name].bound])
