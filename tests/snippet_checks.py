@@ -7,9 +7,6 @@ CHECKS = {
     "docs/extending.md": {
         "A set in a few lines": ["np.ptp(np.flatnonzero(x.value)) == 2"],
         "Optional hooks": ["np.allclose(np.abs(x.value), 1)"],
-        "Sparse principal components": [
-            "np.isclose(np.linalg.norm(v.value), 1) and np.count_nonzero(v.value) == 4"
-        ],
         "Low-rank completion": ["np.allclose(m.value, data, atol=1e-3)"],
     },
     "docs/algorithms/index.md": {
@@ -32,7 +29,7 @@ CHECKS = {
         ],
         "Fees paid from the budget": ["np.isclose(spent.value, 1) and w.value.sum() < 1"],
         "The UCITS 5/10/40 rule": ["w.value[w.value > 0.05 + 1e-9].sum() <= 0.4 + 1e-7"],
-        "Minimum size": ["w.value[w.value > 0].min() >= 0.05 - 1e-9"],
+        "Minimum size": ["w.value[w.value > 0].min() >= 0.1 * w.value.sum() - 1e-9 > 0"],
         "Exactly K": ["np.count_nonzero(w.value) == 15"],
         "Sectors": ["len(names) == 3 and counts.max() == 2"],
         "Longs and shorts": ["np.sum(x.value > 0) <= 5 and np.sum(x.value < 0) <= 2"],
@@ -51,6 +48,19 @@ CHECKS = {
             "fewest == np.count_nonzero(w.value) <= 10",
         ],
         "Best subset with signs": ["list(result.support(beta)) == [1, 4, 15]"],
+        "Buy or sell, with tax lots": [
+            "np.minimum(bought.value, sold.value).max() < 1e-12 < sold.value.max()"
+        ],
+        "The smallest feasible K": ["smallest == np.count_nonzero(w.value) == 4"],
+        "Hierarchy": ["list(np.flatnonzero(beta.value)) == [0, 2, 4, 16]"],
+        "Sparse principal components": [
+            "np.isclose(np.linalg.norm(v.value), 1) and np.count_nonzero(v.value) == 4"
+        ],
+        "Minimum spacing": ["np.diff(np.flatnonzero(spikes.value)).min() >= 4"],
+        "Start-ups and minimum run lengths": [
+            "np.allclose(output.value, [0, 10, 4, 4, 0, 0, 10, 10, 4, 10, 0, 0])"
+        ],
+        "Tiered prices": ["np.allclose(order.value, [[0, 0, 150], [0, 0, 0], [20, 0, 0]])"],
         "Change points": ["list(jumps) == [20, 35]"],
         "Rows of a matrix": ["list(np.flatnonzero(B.value.any(axis=1))) == [0, 7, 12]"],
         "A sparse antenna array": ["np.count_nonzero(gains.value) == 6"],

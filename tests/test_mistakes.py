@@ -62,7 +62,7 @@ MODELS = [
     (lambda: (cp.quad_form(x, cp.psd_wrap(INDEFINITE)), [card(x) <= 1]), "indefinite"),
     (lambda: (cp.quad_form(x, sp.csr_array(INDEFINITE)), [card(x) <= 1]), "indefinite"),
     (lambda: (cost, [cp.quad_form(x, INDEFINITE) <= 1, card(x) <= 2]), "indefinite"),
-    (lambda: (-cp.quad_form(x, np.eye(4)), [card(x) <= 2]), "wrong way"),
+    (lambda: (-cp.quad_form(x, np.eye(4)), [card(x) <= 2]), "wrong way.*Annulus.*cookbook"),
     (lambda: (cp.sum_squares(x - NAN), [card(x) <= 2]), r"NaN at index \[1\]"),
     (lambda: (cost, [NAN @ x <= 1, card(x) <= 2]), "NaN"),
     (lambda: (cost, [sp.diags_array(NAN) @ x <= 1, card(x) <= 2]), "NaN"),

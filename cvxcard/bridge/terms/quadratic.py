@@ -67,7 +67,10 @@ def checked_matrix(form: QuadForm, sign: float) -> tuple[Any, Floats]:
         if convexity.deficit(matrix, -sign) is not None:
             raise ModelError(
                 f"{quote(form)} curves the wrong way, so the model is not convex (DCP). A positive "
-                "semidefinite form can be minimised or bounded from above, not the reverse."
+                "semidefinite form can be minimised or bounded from above, not the reverse. To "
+                "maximise it over unit vectors, minimise quad_form(x, top * I - S) with "
+                "within(x, sets.Annulus(1, 1)), where top is the largest eigenvalue of S: see "
+                '"Sparse principal components" in the cookbook.'
             )
         raise ModelError(
             f"The matrix in {quote(form)} is indefinite, by more than rounding explains, so the "
