@@ -62,7 +62,7 @@ def find_links(program: Program, rules: Rules) -> Links | None:
     shape = (len(most), len(rules.prices) + rules.size)
     links = Links(rules, sp.csr_array((weight, (link, indicator)), shape), most)
     # Exclusions that share no column are kept by a swap of one member for another.
-    overlapping = np.any(np.diff(links.of_slot.indptr) > 1)
+    overlapping = np.any(links.degree > 1)
     return links if overlapping or np.any(weight < 0) else None
 
 
@@ -77,26 +77,28 @@ class Links:
         indicator, entry = np.append(rules.entries.unit, units + own), np.arange(len(self._slot))
         ones, height = np.ones(len(entry)), units + rules.size
         self._entries = sp.csr_array((ones, (indicator, entry)), (height, len(entry)))
-        self._slots = sp.csr_array((ones, (indicator, self._slot)), (height, rules.size))
-        self.of_slot = sp.csr_array((abs(weights) @ self._slots).T)  # slots x links
-        self.linked: Bools = np.diff(self.of_slot.indptr) > 0
-        self._terms, self._links_of = cache(self._read_terms), cache(self._read_links)
+        slots = sp.csr_array((ones, (indicator, self._slot)), (height, rules.size))
+        # Slots x links: those in which a slot has a positive weight, and a negative one.
+        self._rising = sp.csr_array((weights.maximum(0) @ slots).T)
+        self._falling = sp.csr_array((-weights.minimum(0) @ slots).T)
+        self.degree: Ints = np.diff(self._rising.indptr) + np.diff(self._falling.indptr)
+        self._counts_at_zero = np.bincount(rules.slot, rules.on[0], rules.size) > 0
+        self._terms = cache(self._read_terms)
         self._layers_by_count = cache(self._order_layers)
         self.visited = 0  # indicators, as a measure of work
 
     def with_partners(self, slots: Ints) -> Ints:
         """These slots and all that they may need, ascending: what a working set must hold."""
-        needing, needed = (self._weights.multiply(sign).maximum(0) for sign in (1, -1))
         chosen, count = np.zeros(self._rules.size), 0
         chosen[slots] = 1.0
         while count < (count := int(np.count_nonzero(chosen))):
-            chosen += (needing @ (self._slots @ chosen) > 0) @ needed @ self._slots
+            chosen += self._falling @ (chosen @ self._rising > 0)
         return np.flatnonzero(chosen)
 
     def close(self, support: Ints, move: Move, preference: Preference) -> Move | None:
         """The move with what it needs, and without what needs it. None if a link stays broken."""
         move = dict(move)
-        pending = [link for slot in move for link in self._links_of(slot)]
+        pending = self._at_risk(support, move)
         growing = any(move.values())
         return move if self._propagate(support, move, pending, growing, preference) else None
 
@@ -134,8 +136,19 @@ class Links:
                 return False
             _, _, change = max(options, key=lambda option: option[:2])
             move |= change
-            pending += [link for slot in change for link in self._links_of(slot)]
+            pending += self._at_risk(support, change)
         return True
+
+    def _at_risk(self, support: Ints, move: Move) -> list[int]:
+        """The links whose load the move may raise."""
+        links: list[int] = []
+        for slot, layer in move.items():
+            counts_at_zero = self._counts_at_zero[slot]
+            if layer or counts_at_zero:
+                links += row_entries(self._rising, slot)[0].tolist()
+            if support[slot] or counts_at_zero:
+                links += row_entries(self._falling, slot)[0].tolist()
+        return links
 
     def _repairs(
         self, indicators: list[Any], move: Move, growing: bool, preference: Preference
@@ -156,9 +169,6 @@ class Links:
                 }
                 if min(off.values()) >= 0:
                     yield not growing, -sum(map(merit.item, active)), off
-
-    def _read_links(self, slot: int) -> list[int]:
-        return row_entries(self.of_slot, slot)[0].tolist()
 
     def _read_terms(self, link: int) -> list[_Indicator]:
         terms = []

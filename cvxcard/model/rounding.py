@@ -12,6 +12,9 @@ from cvxcard.model.csr import row_entries
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
+_AHEAD = 1 + 1e-9  # more than rounding, so that a child is dropped before its parent
+_GENERATIONS = 30  # a deeper ancestor is left to the mending of its limit
+
 
 def nearest_support(rules: Rules, z: Floats, weight: Floats | float | None = None) -> Ints:
     """The support that minimises sum(weight * distance^2) / 2 plus its price.
@@ -33,7 +36,7 @@ def onto_rules(rules: Rules, z: Floats, weight: Floats | float | None = None) ->
 
 def cheapest_support(rules: Rules, scores: Floats, group_prices: Floats) -> Ints:
     """Each column's lowest-scoring piece, changed where that costs least until the limits hold."""
-    choice = _Choice(rules, scores)
+    choice = _Choice(rules, _parents_first(rules, scores) if rules.needed.any() else scores)
     if group_prices.any():
         changes = choice.changes()
         wasteful = np.where(choice.units, changes < group_prices, changes < -group_prices)
@@ -42,6 +45,24 @@ def cheapest_support(rules: Rules, scores: Floats, group_prices: Floats) -> Ints
         for limits in rules.disjoint_limits:
             choice.mend(limits)
     return choice.support
+
+
+def _parents_first(rules: Rules, scores: Floats) -> Floats:
+    """Scores by which a parent gains a little more from being active than any of its children."""
+    children, parents = rules.implications
+    if not len(children) or len(scores) < 2:
+        return scores
+    active = np.where(rules.present, scores, np.inf)[1:].min(axis=0)
+    own = np.where(np.isfinite(active + scores[0]), scores[0] - active, -np.inf)
+    gain = own.copy()
+    for _ in range(_GENERATIONS):
+        before = gain.copy()
+        np.maximum.at(gain, parents, np.where(gain > 0, _AHEAD * gain, -np.inf)[children])
+        if np.array_equal(before, gain):
+            break
+    raised, scores = np.isfinite(own) & (gain > own), scores.copy()
+    scores[0, raised] = (active + gain)[raised]
+    return scores
 
 
 class _Choice:
@@ -55,6 +76,8 @@ class _Choice:
     def _choose(self) -> None:
         self.support = np.argmin(self.scores, axis=0)
         self.units = self.rules.units_on(self.support)
+        self.load = self.rules.weights @ self.units.astype(float)
+        self.excess = np.maximum(self.load - self.rules.most, self.rules.least - self.load)
 
     def _entry_changes(self) -> Floats:
         """The rise in score if each entry were switched."""
@@ -77,8 +100,7 @@ class _Choice:
     def mend(self, limits: Ints) -> None:
         """Switch the cheapest units that bring these limits, on separate columns, into range."""
         rules, weights = self.rules, self.rules.weights
-        load = weights @ self.units.astype(float)
-        excess = np.maximum(load - rules.most, rules.least - load)
+        load, excess = self.load, self.excess
         broken = limits[excess[limits] > LIMIT_TOLERANCE]
         if not len(broken):
             return

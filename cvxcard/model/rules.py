@@ -134,6 +134,21 @@ class Rules:
         return needed
 
     @cached_property
+    def implications(self) -> tuple[Ints, Ints]:
+        """The slots of the child and the parent in each limit that says only child <= parent."""
+        weights, slot_of = self.weights, np.full(len(self.prices), -1)
+        slot_of[self.entries.unit] = self.slot
+        slot_of[(self.members != 1) | self.units(self.on[0])] = -1
+        pairs = np.flatnonzero(np.diff(weights.indptr) == 2)
+        at = weights.indptr[pairs] + np.array([[0], [1]])
+        at = np.where(weights.data[at[0]] > 0, at, at[::-1])
+        slots = slot_of[weights.indices[at]]
+        plain = (weights.data[at].T == (1, -1)).all(axis=1) & (slots >= 0).all(axis=0)
+        forward, backward = (plain & (end[pairs] == 0) for end in (self.most, self.least))
+        children, parents = np.hstack([slots[:, forward], slots[::-1, backward]])
+        return children, parents
+
+    @cached_property
     def piece_prices(self) -> Floats:
         """Layers x columns: the prices of the one-entry units that each piece turns on."""
         own = np.where(self.members == 1, self.prices, 0.0)[self.entries.unit]

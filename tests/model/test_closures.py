@@ -7,6 +7,7 @@ import pytest
 from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
 from cvxcard.model.links import Preference, find_links
+from cvxcard.model.rounding import nearest_support
 
 N = 12
 x, w = cp.Variable(N), cp.Variable(N, nonneg=True)
@@ -76,3 +77,9 @@ def test_mending_adds_parents_unless_they_are_fixed():
     support[[0, 2, 3]] = 1
     assert np.flatnonzero(links.mend(support, [], preference)).tolist() == [0, 1, 2, 3]
     assert np.flatnonzero(links.mend(support, [1], preference)).tolist() == [0]
+
+
+def test_rounding_keeps_a_large_child_with_its_small_parents():
+    _, rules = links_of(x, CHAIN)
+    z = np.array([0.1, 0, 9, 0.2, 3, 2, 1, 0, 0, 0, 0, 0])
+    assert np.flatnonzero(nearest_support(rules, z)).tolist() == [0, 1, 2, 4, 5]

@@ -112,7 +112,8 @@ class Tableau:
 
     def look(self, now: int, may_shrink: bool = True) -> Outlook:
         """Estimate all moves that are not barred at step `now`, and solve the best of them."""
-        found, horizon, price, excess = self._rank(now, may_shrink, self._wanted)
+        rank = self._rank if self.links is None else self._rank_without_orphans
+        found, horizon, price, excess = rank(now, may_shrink, self._wanted)
         heavy = self._solving_work > WORTH_A_THREAD
         move, change, pivots = self._best_in_pair(found) if heavy else self._best(0, found)
         self._solving_work = effort.trials_work(self._count, found, pivots)
@@ -225,6 +226,17 @@ class Tableau:
             self._table, self._count, self._menu, self._tally, self.support, self._moves, now,
             may_shrink, wanted,
         )  # fmt: skip
+
+    def _rank_without_orphans(
+        self, now: int, may_shrink: bool, wanted: int
+    ) -> tuple[int, float, float, float]:
+        """Spare the ranking the columns that lack a parent, which it would turn down one by one."""
+        (children, parents), (_, _, barred_until) = self.rules.implications, self._menu
+        orphans = children[(self.support[children] == 0) & (self.support[parents] == 0)]
+        before, barred_until[orphans] = barred_until[orphans], now + 1
+        ranked = self._rank(now, may_shrink, wanted)
+        barred_until[orphans] = before
+        return ranked
 
     def _best(self, first: int, last: int, side: int = 0) -> tuple[int, float, int]:
         """The best of these listed moves, its change in cost, and the pivots that it all took."""

@@ -24,8 +24,8 @@ def linked_moves(tableau: Tableau, links: Links) -> list[LinkedMove]:
     """The moves from the tableau's support that no single swap makes, most promising first."""
     preference, active = tableau.preference(), tableau.support > 0
     order = np.argsort(-preference.merit, kind="stable")
-    entering = order[(links.linked & ~active)[order]][:_CLOSED]
-    leaving = order[(links.linked & active)[order]][::-1][:_CLOSED]
+    entering = order[((links.degree > 0) & ~active)[order]][:_CLOSED]
+    leaving = order[((links.degree > 0) & active)[order]][::-1][:_CLOSED]
     moves = _closures(tableau, links, np.append(entering, leaving), preference)
     return _ranked(tableau, moves)
 
@@ -34,7 +34,7 @@ def linked_repair(tableau: Tableau, links: Links, now: int) -> Ints | None:
     """The best support, one compound move away, that comes closer to the limits."""
     rules, preference, is_free = tableau.rules, tableau.preference(), tableau.barred_until <= now
     order = np.argsort(preference.merit, kind="stable")
-    leaving = order[(links.linked & is_free & (tableau.support > 0))[order]][:_CLOSED]
+    leaving = order[((links.degree > 0) & is_free & (tableau.support > 0))[order]][:_CLOSED]
     excess = rules.excess(tableau.support) - LIMIT_TOLERANCE
     moves = [
         move
