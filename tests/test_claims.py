@@ -1,16 +1,19 @@
 """Small models on which a status, a value or a bound is easily got wrong."""
 
-import itertools
+import time
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from engines import model_of
 from enumerating import assert_optimal, best_choice
 
 import cvxcard
 from cvxcard import ModelError, card, zero_or_at_least
 from cvxcard.bridge.checking.check import is_met
-from cvxcard.bridge.parse import Parser
+from cvxcard.running.options import Options
+from cvxcard.running.run import Run
+from cvxcard.search.linear.fix_and_solve import search_with_highs
 
 ALGORITHMS = pytest.mark.parametrize("algorithm", [None, "auto"])
 HELD = np.array([0.1, 0.3, 0.7])
@@ -75,21 +78,21 @@ def test_a_plain_mip_reports_the_solvers_bound_and_not_its_value():
     assert rough.bound <= solve(cost, rows).value
 
 
-def test_highs_keeps_the_optimum_of_a_mixed_integer_sum_of_squares():
-    """Its presolve has cut off optima of such models. Here three of eight entries may change."""
-    for seed in range(6):
-        rng, x, whole = np.random.default_rng(seed), cp.Variable(5), cp.Variable(3, integer=True)
-        unit = 10 ** rng.uniform(-1, 4, 5)
-        now, slope, steps = unit * rng.normal(size=5), rng.normal(size=5), rng.normal(size=3)
-        moves = (x - now) / unit
-        rows = [slope @ moves + steps @ whole >= 3.5, cp.abs(whole) <= 4, cp.abs(moves) <= 9]
-        cost = cp.sum_squares(moves) + 0.3 * cp.sum_squares(whole)
-        result = solve(cost, [*rows, card(x - now) + card(whole) <= 3], algorithm="exact")
-        grid = np.array(list(itertools.product(range(-4, 5), repeat=3)))
-        grid = grid[np.count_nonzero(grid, axis=1) < 3]
-        power = np.cumsum(np.sort(slope**2)[::-1])[2 - np.count_nonzero(grid, axis=1)]
-        costs = (3.5 - grid @ steps).clip(0) ** 2 / power + 0.3 * (grid**2).sum(axis=1)
-        assert result.status == "optimal" and result.bound <= result.value <= costs.min() * 1.0001
+@pytest.mark.parametrize("seed", [4, 33])
+def test_highs_keeps_the_optimum_of_a_mixed_integer_sum_of_squares(seed):
+    """With its dual-fixing probing, HiGHS 1.16 proves bounds here that are 5% too high."""
+    rng, x, whole = np.random.default_rng(seed), cp.Variable(24), cp.Variable(4, integer=True)
+    unit = 10 ** rng.uniform(-1, 4, 24)
+    now, slope = unit * rng.normal(size=24), rng.normal(size=24)
+    moves, steps = (x - now) / unit, whole - rng.integers(0, 6, 4)
+    steepest = np.sort(slope**2)[-4:]
+    wanted = 1.8 * steepest.sum() / steepest.max() ** 0.5
+    rows = [slope @ moves + 0.5 * rng.normal(size=4) @ steps >= wanted, cp.abs(moves) <= 2]
+    rows += [whole >= 0, whole <= 8, card(x - now) + card(steps) <= 4]
+    cost = cp.sum_squares(moves) + 0.3 * cp.sum_squares(steps)
+    run = Run(model_of(cp.Problem(cp.Minimize(cost), rows)), Options(), time.perf_counter())
+    search_with_highs(run)
+    assert 0.9 * run.cost < run.bound <= wanted**2 / steepest.sum()  # the four steepest alone
 
 
 @pytest.mark.parametrize("total", [1e-9, 1e9, 1e30])
@@ -164,7 +167,7 @@ def test_a_term_of_zero_weight_keeps_its_domain():
     cost = cp.sum_squares(x + 1) - weight * cp.sum(cp.sqrt(x))
     assert_optimal(solve(cost, [card(x) <= 2]), 3, proven=True)
     ridge = cp.Problem(cp.Minimize(cp.norm(x + 1) + weight * cp.sum_squares(x)), [card(x) <= 2])
-    assert Parser(ridge).parse().model.objective.root  # a term without a domain still drops out
+    assert model_of(ridge).objective.root  # a term without a domain still drops out
 
 
 @pytest.mark.parametrize("unit", [1, 1e-6])
