@@ -14,15 +14,15 @@ from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.log import Log
 from cvxcard.running.options import Options
-from cvxcard.running.relaxation import bound_by_rules, relax
+from cvxcard.running.relaxation import bound_by_rules
 from cvxcard.running.repeating import Kept, solve_loose
 from cvxcard.running.run import Neighbour, Run, Stop
 from cvxcard.running.summary import summarise
 from cvxcard.strategies.auto import Auto
 from cvxcard.strategies.methods import require_applicable
-from cvxcard.strategies.order import follow
 from cvxcard.strategies.ratio.ratio_run import RatioRun
 from cvxcard.strategies.ratio.series import solve_ratio
+from cvxcard.strategies.repairing import follow_named_method
 from cvxcard.subproblems.choice import choose_solver
 from cvxcard.utilities.arrays import Floats
 from cvxcard.utilities.blas import one_blas_thread
@@ -104,12 +104,10 @@ def _explain_failure(run: Run) -> None:
 def _follow_algorithm(run: Run, algorithm: Algorithm) -> None:
     if isinstance(run, RatioRun):
         solve_ratio(run, algorithm, execute)
-        return
-    algorithm._run(run)
-    if not run.finished and not isinstance(algorithm, Auto):
-        if run.options.refine:
-            follow(run)
-        relax(run, cheaply=True)
+    elif isinstance(algorithm, Auto):
+        algorithm._run(run)
+    else:
+        follow_named_method(run, algorithm)
 
 
 def _is_feasible_without_cost(run: Run) -> bool:

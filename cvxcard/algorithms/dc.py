@@ -26,6 +26,7 @@ from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
+from cvxcard.subproblems.sifting import sifting
 from cvxcard.utilities.arrays import Floats, Ints
 
 _AT_T = 1e-5  # how near to t, relatively, an entry must be for the middle cases of (14)
@@ -119,10 +120,10 @@ class DC(Algorithm):
         )
 
     def _start(self, run: Run) -> Floats | None:
-        """x^0: the user's values, or the rounded l1 solution."""
+        """x^0: the user's values, or the l1 solution: rounded, if that leaves a feasible point."""
         if run.start is None:
             self.start._run(run)
-            return run.best.solution.z if run.best else None
+            return run.best.solution.z if run.best else run.iterate
         finish(run, run.start)
         return run.start
 
@@ -158,7 +159,7 @@ class DC(Algorithm):
             program = sizes.counting(model, matrix, offset)
             if self.valid_inequalities:
                 program = program.with_rows(matrix, np.full(len(offset), -np.inf), 1 - offset)
-            solution = run.solver_for(program).solve()
+            solution = sifting(run.solver_for(program), model.rules, x).solve()
             if not solution.solved:
                 run.check_time()
                 break

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
-from cvxcard.subproblems.inside_sets import solve_with_sets
-from cvxcard.subproblems.support import solve_accurately
+from cvxcard.subproblems.sifting import sifting
 from cvxcard.utilities.arrays import Floats, Ints
 
 
@@ -22,7 +20,7 @@ class DistancePenalty:
     is linear. Any other column gets two slacks, for the distance on either side of the piece.
     """
 
-    def __init__(self, run: Run, with_cost: bool = True) -> None:
+    def __init__(self, run: Run, near: Floats) -> None:
         rules, program = run.model.rules, run.model.program
         lower, upper = program.lower[rules.columns], program.upper[rules.columns]
         others_whole = (~rules.present | ((rules.low == lower) & (rules.high == upper)))[1:]
@@ -30,15 +28,13 @@ class DistancePenalty:
         self._slope = simple * ((rules.low[0] == lower) * 1.0 - (rules.low[0] == upper))
         self._elastic = np.flatnonzero(self._slope == 0)
         self._rules, self._size, count = rules, program.size, len(self._elastic)
-        if not with_cost:
-            program = program.without_cost()
         self._height = len(program.row_lower)
         if count:
             picked = sp.eye_array(program.size, format="csr")[rules.columns[self._elastic]]
             rows = sp.hstack([picked, sp.eye_array(count), -sp.eye_array(count)])
             program = program.with_columns(np.zeros(2 * count), np.full(2 * count, np.inf))
             program = program.with_rows(rows, lower[self._elastic], upper[self._elastic])
-        self._run, self._solver = run, run.solver_for(program)
+        self._solver = sifting(run.solver_for(program), rules, near)
 
     def solve(self, support: Ints, weight: Floats | float) -> Solution:
         """The solution's `z` is the model's; its value is of no use."""
@@ -48,15 +44,9 @@ class DistancePenalty:
         linear[rules.columns] += weight * self._slope * (support == 0)
         linear[self._size :] = np.tile(weight[elastic], 2)
         low, high = (ends[support[elastic], elastic] for ends in (rules.low, rules.high))
-        changes: dict[str, Any] = {
-            "linear": linear,
-            "row_lower": np.append(program.row_lower[: self._height], low),
-            "row_upper": np.append(program.row_upper[: self._height], high),
-        }
-        if self._run.model.sets:
-            model = replace(self._run.model, program=replace(program, **changes))
-            solver, bounds = self._run.solver_for(model.program), (program.lower, program.upper)
-            solution = solve_with_sets(model, solver, *bounds, None, solve_accurately)
-        else:
-            solution = self._solver.solve(**changes)
+        solution = self._solver.solve(
+            linear=linear,
+            row_lower=np.append(program.row_lower[: self._height], low),
+            row_upper=np.append(program.row_upper[: self._height], high),
+        )
         return replace(solution, z=solution.z[: self._size])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxcard.algorithms import spg
+from cvxcard.algorithms.costs import kinks_of
 from cvxcard.algorithms.operators import Cost, Region
 from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
@@ -15,25 +16,58 @@ from cvxcard.model.rounding import onto_rules
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
 from cvxcard.sets.polyhedron import Polyhedron
+from cvxcard.subproblems.sifting import Sifting, column_length
 from cvxcard.utilities.arrays import Floats
 
+_DEAR_ENTRIES = 150_000  # in the counted columns
+_DEAR_LENGTH = 100  # entries of each; with fewer, a solver's factors stay sparse
+_TIMES_THE_LIMIT, _LEAST_COLUMNS = 4, 40  # of a start that stands in for a dear relaxation
 _PERTURBED = 2  # starts near the relaxation for each random one: they end lower more often
 _ROUGHLY = 1e-6  # of a large entry: the relaxation is only a start
 _MOST_ENTRIES = 1e7  # of the rows, for the dense test of which assets meet them alone
 _RETREATS = 3  # steps from a start outside the cost's domain to the relaxation
 
 
-def relaxed_start(run: Run) -> Floats | None:
+def is_dear(model: Model) -> bool:
+    """Whether the whole relaxation takes a solver seconds, as dense data of some size do."""
+    if model.program.entries < _DEAR_ENTRIES or not model.rules.size:
+        return False
+    length = column_length(model.program, model.rules)
+    return length > _DEAR_LENGTH and length * model.rules.size > _DEAR_ENTRIES
+
+
+def relaxed_start(run: Run, whole: bool = False) -> Floats | None:
     """The user's values, or the optimum without the counts. None if the constraints cannot hold."""
+    return sifted_start(run, whole)[0]
+
+
+def sifted_start(run: Run, whole: bool = False) -> tuple[Floats | None, float]:
+    """Where the relaxation is dear, it stops at a working set of a few times the limit.
+
+    The second result is then the steepest slope of the cost along a column outside that set.
+    """
+    model, program, rules = run.model, run.model.program, run.model.rules
+    if not whole and run.relaxation is None and is_dear(model):
+        if run.start is not None:
+            return run.start, 0.0
+        limit = rules.most.min(initial=np.inf) * rules.members.max()
+        most = max(_TIMES_THE_LIMIT * limit if limit < np.inf else 0, _LEAST_COLUMNS)
+        solver = Sifting(run.solver, rules, most=most)
+        found = solver.solve(*rules.hull(rules.present, program.lower, program.upper))
+        if len(found.z):
+            run.iterate = found.z
+            run.raise_bound(found.bound + rules.lowest_price)
+            return found.z, float(solver.slopes.max())
     relaxation = relax(run)
+    run.iterate = relaxation.z if len(relaxation.z) else run.iterate
     run.check_time(grace=True)
     if relaxation.status == "infeasible":
-        return None
+        return None, 0.0
     if run.start is not None:
-        return run.start
+        return run.start, 0.0
     if not relaxation.solved:  # the rules may bound what the relaxation does not
-        relaxation = run.solver.solve(linear=np.zeros(run.model.program.size))
-    return relaxation.z if relaxation.solved else None
+        relaxation = run.solver.solve(linear=np.zeros(program.size))
+    return relaxation.z if relaxation.solved else None, 0.0
 
 
 def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]:
@@ -60,9 +94,10 @@ def starting_points(run: Run, cost: Cost, only_random: bool) -> Iterator[Floats]
 def _relaxed(run: Run, cost: Cost) -> Floats | None:
     """The optimum without the counts, roughly. SPG finds it without a solver where it can."""
     model, program = run.model, run.model.without_smooth_terms
-    region, size = region_of(run, program, epsilon=0.0), program.size
-    if not isinstance(region, Polyhedron):
-        return relax(run).z[:size].copy() if relax(run).solved else None
+    region, size = region_of(run, program, kinks=kinks_of(model)), program.size
+    if not isinstance(region, Polyhedron) or (model.smooth and is_dear(model)):
+        found = sifted_start(run)[0]
+        return None if found is None else found[:size].copy()
     if (x := in_domain(run, cost, region, np.zeros(size))) is None:
         return None
     spg.minimise(run, cost, region, x, 1 / typical_curvature(model), _ROUGHLY * typical_size(model))

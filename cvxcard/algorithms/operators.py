@@ -27,12 +27,15 @@ _SLICE_SECONDS = 0.015  # short beside any time limit, long beside a call from P
 
 class Cost(Protocol):
     def evaluate(self, x: Floats, gradient: Floats) -> float:
-        """Write the gradient at `x` and return the value."""
+        """Return the value at `x`, and write the gradient of all but the kinks."""
+
+    def kink_change(self, x: Floats, new: Floats) -> float:
+        """What the kinks add from `x` to `new`."""
 
 
 class Region(Protocol):
-    def project(self, v: Floats, x: Floats) -> bool:
-        """Write the projection of `v` to `x`; False if none was found."""
+    def project(self, v: Floats, x: Floats, step: float = 0.0) -> bool:
+        """Write the x of least |x - v|^2 / 2 + step * (the cost's kinks); False for none."""
 
 
 class Sparsity(Protocol):
@@ -51,6 +54,9 @@ class Quadratic(NamedTuple):
 
     def evaluate(self, x: Floats, gradient: Floats) -> float:
         return evaluate_quadratic(self, x, gradient)
+
+    def kink_change(self, x: Floats, new: Floats) -> float:
+        return 0.0
 
 
 @kernel
@@ -95,8 +101,12 @@ def evaluate(cost: Cost, x: Floats, gradient: Floats) -> float:
     return cost.evaluate(x, gradient)
 
 
-def project(region: Region, v: Floats, x: Floats) -> bool:
-    return region.project(v, x)
+def kink_change(cost: Cost, x: Floats, new: Floats) -> float:
+    return cost.kink_change(x, new)
+
+
+def project(region: Region, v: Floats, x: Floats, step: float) -> bool:
+    return region.project(v, x, step)
 
 
 def prox(sparsity: Sparsity, v: Floats, step: float, y: Floats) -> None:
@@ -108,11 +118,16 @@ def _evaluate(cost: Any, x: Any, gradient: Any) -> Any:
     return lambda cost, x, gradient: evaluate_quadratic(cost, x, gradient)
 
 
+@overload(kink_change, strict=False, inline="always")
+def _kink_change(cost: Any, x: Any, new: Any) -> Any:
+    return lambda cost, x, new: 0.0
+
+
 @overload(project, strict=False, inline="always")
-def _project(region: Any, v: Any, x: Any) -> Any:
+def _project(region: Any, v: Any, x: Any, step: Any) -> Any:
     if region.instance_class is Cycles:
-        return lambda region, v, x: project_in_cycles(region, v, x)
-    return lambda region, v, x: project_polyhedron(region, v, x)
+        return lambda region, v, x, step: project_in_cycles(region, v, x)
+    return lambda region, v, x, step: project_polyhedron(region, v, x)
 
 
 @overload(prox, strict=False, inline="always")

@@ -16,15 +16,13 @@ from cvxcard.algorithms.first_iterates import relaxed_start
 from cvxcard.algorithms.obstacles import integer_obstacle
 from cvxcard.algorithms.operators import Region
 from cvxcard.algorithms.regions import region_of
-from cvxcard.algorithms.scale import typical_curvature, typical_size
+from cvxcard.algorithms.scale import typical_curvature
 from cvxcard.errors import ModelError
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
-
-_PROJECTION = 1e-9  # Dykstra's accuracy, as a share of a large entry: that of a convex solve
 
 
 class Task:
@@ -109,9 +107,7 @@ class Task:
 
     @cached_property
     def _convex(self) -> Region:
-        model = self._run.model
-        epsilon = (_PROJECTION * typical_size(model)) ** 2
-        return region_of(self._run, model.without_smooth_terms, epsilon=epsilon)
+        return region_of(self._run, self._run.model.without_smooth_terms)
 
     def _point(self, x: Any, source: str) -> Floats:
         """A checked copy. The time limit is heeded here, since every use of the task passes by."""

@@ -15,14 +15,14 @@ import numpy as np
 
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.copies import Copies
-from cvxcard.algorithms.costs import cost_of, largest_curvature
+from cvxcard.algorithms.costs import cost_of, kinks_of, largest_curvature
 from cvxcard.algorithms.endgame import finish, repair
 from cvxcard.algorithms.first_iterates import in_domain, starting_points
 from cvxcard.algorithms.obstacles import gradient_obstacle, integer_obstacle
 from cvxcard.algorithms.operators import Loop, Region
 from cvxcard.algorithms.palm_steps import Iterate, alternate
 from cvxcard.algorithms.regions import region_of
-from cvxcard.algorithms.scale import relative_change, typical_curvature, typical_size
+from cvxcard.algorithms.scale import relative_change, typical_curvature
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
@@ -30,8 +30,8 @@ from cvxcard.utilities.arrays import Floats, Ints
 
 _FIRST = 1.0  # the first rho, as a share of the cost's curvature: less has no effect on x
 _PATIENCE = 8  # values of rho without a change of support, after which the end game begins
+_DECAY = 0.9  # of L in each step, where the curvature may fall: one step in four is then redone
 _APART = 0.1  # while x and y differ by this share, the support may yet change: wait twice as long
-_PROJECTION = 1e-7  # Dykstra's accuracy, as a share of a large entry: well below any tolerance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,16 +112,18 @@ class PALM(Algorithm):
 
     def _run(self, run: Run) -> None:
         """Section 5: the method from each start, and the end game on the support of its y."""
-        model, copies, f, c = run.model, Copies(run.model), cost_of(run.model), _set_c(run)
+        model, copies = run.model, Copies(run.model)
+        f, c = cost_of(model, kinks_of(model)), _set_c(run)
         step_1 = Loop(run, alternate, f, c, copies.fastest())
         z, norm, tried = None, 0.0, set()
+        decay = _DECAY if model.smooth else 1.0
         convex = all(the_set.convex for _, the_set in model.sets)
         for start in islice(starting_points(run, f, self.random_starts), self.starts):
             if (x := in_domain(run, f, c, start)) is None:
                 break
             if not self.backtracking and not norm:
                 norm = largest_curvature(run, f, x)
-            at = Iterate.at(x, copies.columns, f, norm or typical_curvature(model))
+            at = Iterate.at(x, copies.columns, f, norm or typical_curvature(model), decay)
             z, support = self._from_start(run, step_1, copies, at)
             if not (convex and support.tobytes() in tried):
                 tried.add(support.tobytes())
@@ -139,6 +141,7 @@ class PALM(Algorithm):
         gamma = self.gamma or (1.01 if model.rules.prices.any() else 0.51)  # as in section 5
         rho = self.penalty or copies.first_weight(x, _FIRST)
         z, support, steady = copies.placed(x, y), copies.support(y), 0
+        run.iterate = x
         for _ in range(self.max_outer):
             step_1(self.max_inner, at, float(rho), float(gamma), float(self.inner_tolerance))
             if not np.isfinite(gap := np.abs(x[at.columns] - y).max()):
@@ -155,8 +158,6 @@ class PALM(Algorithm):
                 break
 
             rho *= self.growth  # step 2
-            if model.smooth:  # the curvature may have fallen
-                at.lipschitz[0] /= 2
         return z, support
 
 
@@ -169,4 +170,4 @@ def _set_c(run: Run) -> Region:
         lower=np.where(counted, -np.inf, program.lower),
         upper=np.where(counted, np.inf, program.upper),
     )
-    return region_of(run, without_bounds, epsilon=(_PROJECTION * typical_size(model)) ** 2)
+    return region_of(run, without_bounds, kinks=kinks_of(model), own=model.lifted.stop)

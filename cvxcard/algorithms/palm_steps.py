@@ -36,6 +36,7 @@ class Iterate(NamedTuple):
     value: Floats  # f(x)
     gradient: Floats  # of f, at x
     lipschitz: Floats  # L, the Lipschitz constant of that gradient
+    decay: float  # the factor on L after each step
     w1: Floats
     w2: Floats
     new_x: Floats
@@ -43,12 +44,12 @@ class Iterate(NamedTuple):
     new_gradient: Floats
 
     @classmethod
-    def at(cls, x: Floats, columns: Ints, cost: Cost, lipschitz: float) -> Iterate:
+    def at(cls, x: Floats, columns: Ints, cost: Cost, lipschitz: float, decay: float) -> Iterate:
         gradient, w1, new_x, new_gradient = np.empty((4, len(x)))
         w2, new_y = np.empty((2, len(columns)))
         known = (np.array([cost.evaluate(x, gradient)]), gradient, np.array([lipschitz]))
         room = (w1, w2, new_x, new_y, new_gradient)
-        return cls(x, x[columns], columns, np.bincount(columns).max(), *known, *room)
+        return cls(x, x[columns], columns, np.bincount(columns).max(), *known, decay, *room)
 
 
 @kernel
@@ -69,13 +70,14 @@ def alternate(
             t1 = gamma * (at.lipschitz[0] + rho * at.most_copies)
             combine(at.w1, 1.0, x, -1 / t1, at.gradient)
             _pull(at.w1, rho / t1, x, y, columns)  # w1 = x - grad_x q / t1
-            if not project(c, at.w1, at.new_x) or at.lipschitz[0] > _HOPELESS_L * rho:
+            if not project(c, at.w1, at.new_x, 1 / t1) or at.lipschitz[0] > _HOPELESS_L * rho:
                 return -1
             value = evaluate(f, at.new_x, at.new_gradient)
             if value < np.inf and _curves_less_than_l(at):
                 break
             at.lipschitz[0] *= _RAISE_L
         at.value[0] = value
+        at.lipschitz[0] *= at.decay
         assign(at.gradient, at.new_gradient)
         change = _advance(x, at.new_x)
 

@@ -13,17 +13,17 @@ from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.copies import Copies
 from cvxcard.algorithms.endgame import finish, repair
 from cvxcard.algorithms.first_iterates import random_start, relaxed_start
+from cvxcard.algorithms.magnitudes import known_signs
 from cvxcard.algorithms.obstacles import integer_obstacle
+from cvxcard.algorithms.pd_steps import XStep, softened, x_step_for
 from cvxcard.algorithms.scale import relative_change, typical_curvature
 from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.model.model import Model
-from cvxcard.model.program import Program
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
@@ -37,7 +37,7 @@ class PD(Algorithm):
     """Penalty decomposition (PD): a convex solve for x and a projection for y, in turn.
 
     Attributes:
-        starts: The number of starting points. None is two, or under `warm_start=True` just yours.
+        starts: The number of starting points. None is two if entries are signed, and else one.
         random_starts: True draws them all as the PALM paper does. False begins at the convex
             relaxation, goes on from zero, and draws the others.
         penalty: The first weight, rho_0. None derives it from the cost.
@@ -104,7 +104,7 @@ class PD(Algorithm):
         copies.prox(x[copies.columns], 1 / rho, y)
         misses = [writer.columns(copies.columns, y)]
         if self.penalize_constraints:
-            rows, lower, upper = _softened(model)[1:]
+            rows, lower, upper = softened(model.program, model.lifted.start)[1:]
             for chosen, miss, side in (
                 (lower == upper, lambda excess: excess, lower),
                 ((lower < upper) & (lower > -np.inf), cp.neg, lower),
@@ -128,13 +128,14 @@ class PD(Algorithm):
 
     def _run(self, run: Run) -> None:
         model, copies = run.model, Copies(run.model)
-        if (relaxed := relaxed_start(run)) is None:
+        if (relaxed := relaxed_start(run, whole=self.penalty is not None)) is None:
             return
-        program = _with_slacks(*_softened(model)) if self.penalize_constraints else model.program
+        step = x_step_for(run, copies.columns, self.penalize_constraints)
         rho = self.penalty or copies.first_weight(relaxed, _FIRST)
-        starts = self.starts or (2 if run.start is None else 1)
+        may_cancel = run.start is None and not (model.rules.size and known_signs(model).all())
+        starts = self.starts or (2 if may_cancel else 1)
         for start in islice(self._starts(run, relaxed), starts):
-            x = self._from_start(run, program, copies, copies.placed(start), rho)
+            x = self._from_start(run, step, copies, copies.placed(start), rho)
             if run.finished:
                 return
         repair(run, x)
@@ -150,35 +151,27 @@ class PD(Algorithm):
         while True:
             yield random_start(run)
 
-    def _from_start(
-        self, run: Run, program: Program, copies: Copies, x: Floats, rho: float
-    ) -> Floats:
+    def _from_start(self, run: Run, step: XStep, copies: Copies, x: Floats, rho: float) -> Floats:
         """The method of section 3.1, and the solve on the support of its y. Returns its x."""
-        model, size, y = run.model, run.model.program.size, np.empty(len(copies.columns))
-        squares = np.bincount(copies.columns, minlength=program.size).astype(float)
-        squares[size:] = 1.0
+        model, y = run.model, np.empty(len(copies.columns))
         copies.prox(x[copies.columns], 1 / rho, y)
-        support, steady = copies.support(y), 0
+        support, steady, value = copies.support(y), 0, np.nan
         for _ in range(self.max_outer):
-            hessian = program.hessian.plus_diagonal(rho * squares)
-            solver, violation = run.solver_for(replace(program, hessian=hessian)), np.inf
+            violation = np.inf
             for _ in range(self.max_inner):  # block coordinate descent
-                pull = rho * np.bincount(copies.columns, y, program.size)
-                solution = solver.solve(linear=program.linear - pull)
+                found = step.solve(x, y, rho)
                 run.check_time()
-                if not solution.solved:
+                if found is None:
                     break
-                before, x = np.append(x[copies.columns], y), solution.z[:size]
+                before, (x, value, misses) = np.append(x[copies.columns], y), found
                 copies.prox(x[copies.columns], 1 / rho, y)
-                misses = np.append(x[copies.columns] - y, solution.z[size:])
-                violation, run.iterate = np.abs(misses).max(), x
+                violation, run.iterate = np.abs(np.append(x[copies.columns] - y, misses)).max(), x
                 if relative_change(before, np.append(x[copies.columns], y)) <= self.inner_tolerance:
                     break
             previous, support = support, copies.support(y)
             firm = rho >= typical_curvature(model)  # a weak penalty has not begun to move x
             steady = steady + 1 if firm and np.array_equal(support, previous) else 0
-            cost = model.program.cost(x) + model.rules.price(support)
-            run.record(x, cost, violation, rho, support, y)
+            run.record(x, value + model.rules.price(support), violation, rho, support, y)
             met = violation <= self.outer_tolerance * np.abs(x[copies.columns]).max()
             if met or (self.early_end_game and steady == _PATIENCE):
                 point = finish(run, copies.placed(x, y), support)
@@ -187,42 +180,3 @@ class PD(Algorithm):
             rho *= self.growth
         finish(run, copies.placed(x, y), support)
         return x
-
-
-def _softened(model: Model) -> tuple[Program, Any, Floats, Floats]:
-    """The program without the user's bounds and linear rows, and those as rows of unit length.
-
-    What ties auxiliary columns to the user's stays, and so do cones.
-    """
-    program, own = model.program, model.lifted.start
-    others = (np.arange(program.size) >= own).astype(float)
-    lengths = np.sqrt(program.rows.power(2) @ np.ones(program.size))
-    soft = (abs(program.rows) @ others == 0) & (lengths > 0)
-    bounded = (others == 0) & (np.isfinite(program.lower) | np.isfinite(program.upper))
-    hard = replace(
-        program,
-        lower=np.where(bounded, -np.inf, program.lower),
-        upper=np.where(bounded, np.inf, program.upper),
-        rows=program.rows[np.flatnonzero(~soft)],
-        row_lower=program.row_lower[~soft],
-        row_upper=program.row_upper[~soft],
-    )
-    rows = sp.vstack(
-        [
-            sp.csr_array(program.rows[np.flatnonzero(soft)] / lengths[soft, None]),
-            sp.eye_array(program.size, format="csr")[np.flatnonzero(bounded)],
-        ],
-        format="csr",
-    )
-    lower = np.append(program.row_lower[soft] / lengths[soft], program.lower[bounded])
-    upper = np.append(program.row_upper[soft] / lengths[soft], program.upper[bounded])
-    return hard, rows, lower, upper
-
-
-def _with_slacks(program: Program, rows: Any, lower: Floats, upper: Floats) -> Program:
-    """Each row gets a free column at the end, which takes up its violation."""
-    if not len(lower):
-        return program
-    far = np.full(len(lower), np.inf)
-    rows = sp.hstack([rows, -sp.eye_array(len(lower))])
-    return program.with_columns(-far, far).with_rows(rows, lower, upper)

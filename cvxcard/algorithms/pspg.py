@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.algorithms import settings, spg
-from cvxcard.algorithms.costs import cost_of, curvature_along
+from cvxcard.algorithms.costs import cost_of, curvature_along, kinks_of
 from cvxcard.algorithms.endgame import finish, repair
 from cvxcard.algorithms.first_iterates import in_domain
 from cvxcard.algorithms.magnitudes import known_signs
@@ -118,7 +118,11 @@ class PSPG(Algorithm):
         )
 
     def _run(self, run: Run) -> None:
-        model, f, n = run.model, cost_of(run.model), run.model.without_smooth_terms.size
+        model, f, n = (
+            run.model,
+            cost_of(run.model, kinks_of(run.model)),
+            run.model.without_smooth_terms.size,
+        )
         scale, curvature = float(self.scale or typical_size(model)), typical_curvature(model)
         h, epsilon = self._hadamard(model, scale), self.dykstra_tolerance
         x_set, y_set = self._sets(run, scale, epsilon)
@@ -131,6 +135,7 @@ class PSPG(Algorithm):
         at = spg.Progress.at(np.append(x, np.zeros(len(h.prices))), n, self.memory)
         x, y = at.point[:n], at.point[n:]
         y_set.project(y.copy(), y)
+        run.iterate = x
         first = tau = self._first_penalty(model, f, h, x)
         value, delta, z = f.evaluate(x, np.empty(n)), 1.0, np.zeros(model.program.size)
         for _ in range(self.max_outer):
@@ -161,8 +166,9 @@ class PSPG(Algorithm):
         """The convex sets in which x and y stay."""
         model, epsilon = run.model, epsilon * scale**2
         cycling: dict[str, Any] = {"epsilon": epsilon, "in_cycles": self.projection == "dykstra"}
+        program, kinks, own = model.without_smooth_terms, kinks_of(model), model.lifted.stop
         return (
-            region_of(run, model.without_smooth_terms, model.sets, **cycling),
+            region_of(run, program, model.sets, kinks=kinks, own=own, **cycling),
             region_of(run, _y_program(model, scale), **cycling),
         )
 

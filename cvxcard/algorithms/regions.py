@@ -4,24 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
 from cvxcard.algorithms.operators import Region
+from cvxcard.algorithms.proximal import ProximalRegion
+from cvxcard.model.epigraphs import with_loss
 from cvxcard.model.hessian import Hessian
+from cvxcard.model.losses import Loss
 from cvxcard.model.model import Membership
 from cvxcard.model.program import Program
+from cvxcard.model.structure import Structure, find_structure
 from cvxcard.running.run import Run
-from cvxcard.sets import Ball, SecondOrderCone
 from cvxcard.sets.dykstra import Cycles, Projection, dykstra
 from cvxcard.sets.guarded import projection
 from cvxcard.sets.polyhedron import Polyhedron
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Floats, padded
 
-# Beyond either of these a sparse solver projects faster.
+# Beyond any of these a sparse solver projects faster.
 _MOST_WORK = 3e7  # rows^2 x columns
-_MOST_INEQUALITIES = 40
+_MOST_INEQUALITIES = 80
+_MOST_CAPS = 2  # the searches for their multipliers are nested
 # Dykstra's algorithm never ends on sets that do not meet. Each cap is some tenths of a second.
 _MOST_CYCLES = 100_000  # compiled
 _MOST_SLOW_CYCLES = 2000  # in Python
@@ -32,55 +36,85 @@ def region_of(
     program: Program,
     sets: Sequence[Membership] = (),
     *,
-    epsilon: float,
+    epsilon: float = 0.0,
     in_cycles: bool = False,
+    kinks: tuple[Loss, ...] = (),
+    own: int | None = None,
 ) -> Region:
     """The projection onto the program's constraints and the convex `sets`.
 
-    `epsilon` is Dykstra's tolerance. With `in_cycles`, the linear rows are cycled through too.
+    `epsilon` is Dykstra's tolerance. With `in_cycles`, plain linear rows are cycled through too.
+    The `kinks` make it a proximal step. Columns after the first `own` only state constraints, such
+    as a budget on turnover: they do not count in the distance, and come back as zeros.
     """
-    matched = _matched_cones(program)
-    base: Region
-    work = len(program.row_lower) ** 2 * program.size
-    inequalities = np.count_nonzero(program.row_lower < program.row_upper)
-    if matched is None or work > _MOST_WORK or inequalities > _MOST_INEQUALITIES:
-        base, matched = _BySolver(run, program), []
+    own, base = program.size if own is None else own, None
+    if not kinks and not program.cones and own == program.size:
+        base = _polyhedron(program, float(epsilon) if in_cycles else None)
     else:
-        rows = program.rows.toarray()
-        base = Polyhedron.of(
-            program.lower, program.upper, rows, program.row_lower, program.row_upper
-        )
-        if in_cycles:
-            base = Cycles(base, float(epsilon), _MOST_CYCLES)
-    return _ByDykstra(run, base, [*matched, *sets], epsilon) if matched or sets else base
+        structure = find_structure(program.without_cost(), kinks, np.arange(program.size) < own)
+        if structure is not None and _has_native_step(structure, own):
+            base = ProximalRegion(structure)
+    region = _BySolver(run, program, kinks, own) if base is None else base
+    return _ByDykstra(run, region, sets, epsilon) if sets else region
+
+
+def is_native(region: Region) -> bool:
+    """Whether a projection takes no convex solve."""
+    return isinstance(region, Polyhedron | Cycles | ProximalRegion)
+
+
+def _polyhedron(program: Program, epsilon: float | None) -> Region | None:
+    if not _has_few_rows(program, 0):
+        return None
+    rows = (program.rows.toarray(), program.row_lower, program.row_upper)
+    polyhedron = Polyhedron.of(program.lower, program.upper, *rows)
+    return polyhedron if epsilon is None else Cycles(polyhedron, epsilon, _MOST_CYCLES)
+
+
+def _has_few_rows(program: Program, more: int) -> bool:
+    work = (len(program.row_lower) + more) ** 2 * program.size
+    inequalities = np.count_nonzero(program.row_lower < program.row_upper)
+    return bool(work <= _MOST_WORK and inequalities <= _MOST_INEQUALITIES)
+
+
+def _has_native_step(structure: Structure, own: int) -> bool:
+    program, caps = structure.program, structure.caps
+    if structure.losses or structure.hinges or program.cones or len(caps) > _MOST_CAPS:
+        return False
+    factors = sum(term.matrix.shape[0] for cap in caps for term in cap.hessian.terms)
+    is_folded = np.all(program.lower[own:] == program.upper[own:])
+    return bool(is_folded) and _has_few_rows(program, factors)
 
 
 class _BySolver:
-    def __init__(self, run: Run, program: Program) -> None:
-        nearest = Hessian(np.ones(program.size))
+    def __init__(self, run: Run, program: Program, kinks: tuple[Loss, ...], own: int) -> None:
+        program = reduce(with_loss, kinks, program.without_cost())
+        self._own, self._slopes = own, program.linear
+        nearest = Hessian(padded(np.ones(own), program.size))
         self._solver = run.solver_for(replace(program, hessian=nearest, linear=0 * program.linear))
 
-    def project(self, v: Floats, x: Floats) -> bool:
-        solution = self._solver.solve(linear=-v)
+    def project(self, v: Floats, x: Floats, step: float = 0.0) -> bool:
+        pull = padded(v[: self._own], len(self._slopes))
+        solution = self._solver.solve(linear=step * self._slopes - pull)
         if solution.solved:
-            x[:] = solution.z
+            x[:] = padded(solution.z[: self._own], len(x))
         return solution.solved
 
 
 class _ByDykstra:
     def __init__(self, run: Run, base: Region, sets: Sequence[Membership], epsilon: float) -> None:
         self._run, self._base, self._epsilon, self._found = run, base, epsilon, True
-        self._projections = [*map(_onto, sets), self._onto_base]
+        self._projections, self._step = [*map(_onto, sets), self._onto_base], 0.0
         self._free = len(sets) == 1 and isinstance(base, Polyhedron) and _is_everything(base)
 
     def _onto_base(self, v: Floats) -> Floats:
         self._run.check_time()
         x = v.copy()
-        self._found &= self._base.project(v, x)
+        self._found &= self._base.project(v, x, self._step)
         return x
 
-    def project(self, v: Floats, x: Floats) -> bool:
-        self._found = True
+    def project(self, v: Floats, x: Floats, step: float = 0.0) -> bool:
+        self._found, self._step = True, step
         if self._free:
             x[:] = self._projections[0](v)
             return True
@@ -99,45 +133,3 @@ def _onto(membership: Membership) -> Projection:
         return x
 
     return project
-
-
-def _matched_cones(program: Program) -> list[Membership] | None:
-    """Each cone as a ball or a second-order cone on some columns; None if one is neither."""
-    matched, first = [], 0
-    for cone in program.cones:
-        span = slice(first, first := first + cone.size)
-        if cone.kind != "second_order" or cone.size < 2:
-            return None
-        if (match := _match(program, program.cone_rows[span], program.cone_offset[span])) is None:
-            return None
-        matched.append(match)
-    return matched
-
-
-def _match(program: Program, rows: Any, offset: Floats) -> Membership | None:
-    """norm(factor * z[columns] + offset[1:]) <= head, with one factor up to its sign."""
-    counts = np.diff(rows.indptr)
-    if counts[0] > 1 or np.any(counts[1:] != 1) or len(set(rows.indices)) < rows.nnz:
-        return None
-    columns, factors = rows.indices[counts[0] :].astype(np.int64), rows.data[counts[0] :]
-    factor, radius = abs(factors[0]), offset[0]
-    if factor == 0 or np.any(np.abs(factors) != factor):
-        return None
-    if counts[0]:
-        head, weight = rows.indices[0], rows.data[0]
-        if _is_only_a_cap(program, head) and weight > 0:
-            radius += weight * program.upper[head]
-        elif weight == factor and not offset.any():
-            return Membership(np.append(head, columns), SecondOrderCone())
-        else:
-            return None
-    if radius < 0:
-        return None
-    return Membership(columns, Ball(radius / factor, center=-offset[1:] / factors))
-
-
-def _is_only_a_cap(program: Program, column: int) -> bool:
-    """Whether this is the t that CVXPY adds to write norm(x) <= r as norm(x) <= t <= r."""
-    uses = np.count_nonzero(np.append(program.rows.indices, program.cone_rows.indices) == column)
-    costless = program.linear[column] == 0 and program.hessian.diagonal[column] == 0
-    return bool(uses == 1 and costless and np.isfinite(program.upper[column]))

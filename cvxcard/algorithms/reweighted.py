@@ -26,6 +26,7 @@ from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.subproblems.convex import ConvexSolver
+from cvxcard.subproblems.sifting import sifting
 from cvxcard.utilities.arrays import Floats, Ints
 
 _FIRST = 0.03  # the first mu, as a share of the cost of a large entry: it drops the small ones
@@ -67,7 +68,7 @@ class _Reweighted(Algorithm):
         if (start := relaxed_start(run)) is None:
             return
         sizes = Magnitudes(model)
-        solver = run.solver_for(sizes.program)
+        solver = sifting(run.solver_for(sizes.program), model.rules, start)
         typical = at_least_small(model, unit_magnitudes(model, start).max(initial=0.0))
         if self.penalty is not None:
             x = self._descend(

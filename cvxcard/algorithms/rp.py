@@ -15,12 +15,12 @@ import numpy as np
 from cvxcard.algorithms import settings
 from cvxcard.algorithms.distance import DistancePenalty
 from cvxcard.algorithms.endgame import distance_from, finish, full_cost, repair
-from cvxcard.algorithms.first_iterates import relaxed_start
+from cvxcard.algorithms.first_iterates import relaxed_start, sifted_start
 from cvxcard.algorithms.obstacles import integer_obstacle, set_obstacle
 from cvxcard.algorithms.scale import at_least_small, typical_curvature
 from cvxcard.algorithms.subproblem import SubproblemWriter
 from cvxcard.model.model import Model
-from cvxcard.model.rounding import cheapest_support
+from cvxcard.model.rounding import cheapest_support, widened
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats, Ints
@@ -96,12 +96,13 @@ class RP(Algorithm):
 
     def _run(self, run: Run) -> None:
         model = run.model
-        if (x := relaxed_start(run)) is None:  # step 1
+        x, slope = sifted_start(run, whole=self.penalty is not None)  # step 1
+        if x is None:
             return
-        first = _first_penalty(model, x)
+        first = max(_first_penalty(model, x), slope)  # with less, x would become dense
         mu = self.penalty or first
         y = _largest(model, x, mu)
-        subproblem = DistancePenalty(run)
+        subproblem = DistancePenalty(run, x)
         _record(run, x, y, 0.0)
         for _ in range(self.max_iterations):
             # Step 3. Once the penalty term is zero, the next subproblem would return x again.
@@ -129,7 +130,8 @@ def _largest(model: Model, x: Floats, mu: float) -> Ints:
     rules = model.rules
     distances = rules.distances(x)
     scores = mu * np.where(distances <= model.negligible, 0.0, distances) + rules.piece_prices
-    return cheapest_support(rules, scores, np.where(rules.members > 1, rules.prices, 0.0))
+    group_prices = np.where(rules.members > 1, rules.prices, 0.0)
+    return widened(rules, cheapest_support(rules, scores, group_prices))
 
 
 def _first_penalty(model: Model, x: Floats) -> float:

@@ -6,7 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.algorithms.operators import Cost, Loop, Region, assign, combine, dot, evaluate, project
+from cvxcard.algorithms.operators import (
+    Cost,
+    Loop,
+    Region,
+    assign,
+    combine,
+    dot,
+    evaluate,
+    kink_change,
+    project,
+)
 from cvxcard.running.run import Run
 from cvxcard.sets.polyhedron import Polyhedron
 from cvxcard.utilities.arrays import Floats, Ints
@@ -80,11 +90,14 @@ def iterate(
     point, gradient, d, trial, n = at.point, at.gradient, at.direction, at.trial, at.size
     for _ in range(most):
         combine(trial, 1.0, point, -at.alpha[0], gradient)  # d = P(point - alpha gradient) - point
-        if not (project(x_set, trial[:n], d[:n]) and project(y_set, trial[n:], d[n:])):
+        if not project(x_set, trial[:n], d[:n], at.alpha[0]):
             return -1
+        if not project(y_set, trial[n:], d[n:], 0.0):
+            return -1
+        kinks = kink_change(f, point[:n], d[:n])
         combine(d, 1.0, d, -1.0, point)
 
-        slope, length, highest = dot(gradient, d), 1.0, _highest(at.recent)
+        slope, length, highest = dot(gradient, d) + kinks, 1.0, _highest(at.recent)
         while True:  # the nonmonotone line search
             if not slope < 0 or length < _SHORTEST:
                 return -1
@@ -95,7 +108,7 @@ def iterate(
                 break
             length = _shorter(length, slope, value - at.recent[0])
 
-        curvature, natural = dot(d, at.trial_gradient) - slope, at.natural_step[0]
+        curvature, natural = dot(d, at.trial_gradient) + kinks - slope, at.natural_step[0]
         alpha = length * dot(d, d) / curvature if curvature > 0 else np.inf  # the spectral step
         at.alpha[0] = min(max(alpha, natural / _STEP_RANGE**2), natural * _STEP_RANGE)
         assign(point, trial)
@@ -103,8 +116,8 @@ def iterate(
         _remember(at.recent, value)
 
         combine(trial, 1.0, point, -natural, gradient)  # the test of S2
-        project(x_set, trial[:n], d[:n])
-        project(y_set, trial[n:], d[n:])
+        project(x_set, trial[:n], d[:n], natural)
+        project(y_set, trial[n:], d[n:], 0.0)
         combine(d, 1.0, d, -1.0, point)
         if dot(d, d) <= tolerance**2:
             return -1

@@ -40,7 +40,7 @@ class Smooth(NamedTuple):
     function: Callable[[Floats], tuple[float, Floats]]  # value and gradient
     atoms: tuple[str, ...]  # the names of the nonlinear atoms in those terms
     everywhere: bool  # whether those terms are finite at every z
-    rough: str | None  # the name of one of those atoms that is not differentiable
+    rough: str | None  # the name of one of those atoms that is not differentiable, nor a loss
     losses: tuple[Loss, ...]  # those of the terms that are sums of losses
     without_losses: Program  # `program` and the other terms; also the start of the model's program
     determinant: Determinant | None = None  # if that is all of those terms

@@ -28,6 +28,17 @@ def nearest_support(rules: Rules, z: Floats, weight: Floats | float | None = Non
     return cheapest_support(rules, scores, np.where(rules.members > 1, rules.prices, 0.0))
 
 
+def widened(rules: Rules, support: Ints) -> Ints:
+    """With each piece replaced by one that holds it and counts the same, as x <= 0 does x = 0."""
+    every, on = np.arange(rules.size), rules.entries_on(support)
+    for layer in range(1, len(rules.low)):
+        counts_same = np.bincount(rules.slot, rules.on[layer] != on, rules.size) == 0
+        below = rules.low[layer] <= rules.low[support, every]
+        above = rules.high[layer] >= rules.high[support, every]
+        support = np.where(counts_same & below & above, layer, support)
+    return support
+
+
 def onto_rules(rules: Rules, z: Floats, weight: Floats | float | None = None) -> Floats:
     """z with its counted columns moved into the pieces of `nearest_support`."""
     free = np.full(len(z), np.inf)

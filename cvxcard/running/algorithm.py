@@ -6,9 +6,10 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from cvxcard.model.model import Model
-from cvxcard.model.rounding import nearest_support
+from cvxcard.model.rounding import nearest_support, widened
 from cvxcard.running.run import Run
 from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import padded
 
 
 class Repaired(Point):
@@ -36,4 +37,5 @@ class Algorithm(ABC):
     def _salvage(self, run: Run) -> None:
         """After an early end: make a point of the last iterate."""
         if run.iterate is not None:
-            run.offer(nearest_support(run.model.rules, run.iterate), whole=run.iterate)
+            rules, z = run.model.rules, padded(run.iterate, run.model.program.size)
+            run.offer(widened(rules, nearest_support(rules, z)), whole=z)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -151,6 +152,17 @@ class Run:
         """Raise `Stop` if time is up. With `grace`, a run that has no point gets a little more."""
         if self.seconds_left() + (GRACE / 2 if grace and not self.points else 0.0) <= 0:
             raise Stop
+
+    @contextmanager
+    def ending_early(self, seconds: float) -> Iterator[None]:
+        """Within the block, time is up so much sooner."""
+        self.release()
+        self.deadline -= seconds
+        try:
+            yield
+        finally:
+            self.deadline += seconds
+            self.solver.deadline = self.deadline + GRACE / 2
 
     def grant_last_solve(self) -> None:
         """Let the solver finish one point after the time limit or Ctrl-C."""

@@ -63,7 +63,7 @@ class Cycles(NamedTuple):
     epsilon: float
     max_cycles: int
 
-    def project(self, v: Floats, x: Floats) -> bool:
+    def project(self, v: Floats, x: Floats, step: float = 0.0) -> bool:
         return project_in_cycles(self, v, x)
 
 

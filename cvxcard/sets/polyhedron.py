@@ -64,7 +64,7 @@ class Polyhedron(NamedTuple):
             np.zeros((m, m)),
         )
 
-    def project(self, v: Floats, x: Floats) -> bool:
+    def project(self, v: Floats, x: Floats, step: float = 0.0) -> bool:
         """Write the projection of `v` to `x`. False if none was found: the set is empty."""
         return project_polyhedron(self, v, x)
 

@@ -103,8 +103,9 @@ class _Clarabel:
         settings.verbose = False
         settings.max_threads = 1  # a forked child would wait for ever for the threads of its pool
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
-        # Either of these forbids updates.
-        settings.presolve_enable = settings.chordal_decomposition_enable = False
+        # Either of these forbids updates, which save much only on a small program.
+        settings.presolve_enable = False
+        settings.chordal_decomposition_enable = self._entries > _LARGE
         for key, value in options.items():
             setattr(settings, key, value)
 

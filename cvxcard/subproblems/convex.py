@@ -52,6 +52,10 @@ class ConvexSolver:
         finally:
             self.deadline = deadline
 
+    @property
+    def is_out_of_time(self) -> bool:
+        return time.perf_counter() >= self.deadline
+
     def solve(
         self,
         lower: Floats | None = None,

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import cvxcard
 from cvxcard import card, datasets
 from cvxcard.algorithms import PALM, PSPG, palm, pspg, spg
-from cvxcard.algorithms.costs import _Gradients, cost_of
+from cvxcard.algorithms.costs import _Gradients, cost_of, kinks_of
 from cvxcard.algorithms.regions import region_of
 from cvxcard.bridge.parse import Parser
 from cvxcard.running.options import Options
@@ -19,6 +19,7 @@ from cvxcard.subproblems.convex import ConvexSolver
 
 RNG = np.random.default_rng(0)
 WIDE, TALL = RNG.standard_normal((2, 6)), RNG.standard_normal((9, 6))
+HELD = np.array([0, 0, 0.05, 0.15, 0.3, 0.5])
 COSTS = {
     "form": lambda x: cp.quad_form(2 * x, TALL.T @ TALL) + x[1],
     "form on a slice": lambda x: cp.quad_form(x[:1:-1], (TALL.T @ TALL)[:4, :4]),
@@ -31,6 +32,7 @@ COSTS = {
     "nested": lambda x: cp.log_sum_exp(cp.exp(WIDE @ x) + 1),
     "two arguments": lambda x: cp.sum(cp.kl_div(x, 2)) + cp.quad_over_lin(x[1:], x[0]),
     "matrix": lambda x: cp.sum(cp.log_sum_exp(cp.reshape(x, (2, 3), order="F"), axis=0)),
+    "impact": lambda x: cp.sum(cp.power(cp.abs(TALL @ x), 1.5)) + cp.sum(cp.pos(WIDE @ x) ** 3),
     "powers": lambda x: cp.sum(cp.power(x, 3)) + cp.norm(WIDE @ x),
 }
 
@@ -64,21 +66,30 @@ def test_value_and_gradient_agree_with_cvxpy(name):
     ("constraints", "kind"),
     [
         (lambda x: [x >= 0, cp.sum(x) == 1, WIDE @ x <= 0.1], "Polyhedron"),
-        (lambda x: [cp.norm(2 * x - 1) <= 2, x >= 0.3], "_ByDykstra"),
-        (lambda x: [cp.sum_squares(x) <= 2, cp.sum(x) == 1], "_ByDykstra"),
-        (lambda x: [cp.SOC(x[0], x[1:])], "_ByDykstra"),
+        (lambda x: [cp.norm(2 * x - 1) <= 2, x >= 0.3], "ProximalRegion"),
+        (lambda x: [cp.sum_squares(x) <= 2, cp.sum(x) == 1], "ProximalRegion"),
+        (lambda x: [cp.norm1(x - HELD) <= 0.7, cp.sum(x) == 1, x >= 0.1], "ProximalRegion"),
+        (
+            lambda x: [cp.norm(TALL @ x - 1) <= 3, cp.norm(x) <= 1, cp.norm1(x) <= 2],
+            "ProximalRegion",
+        ),
+        (lambda x: [cp.SOC(x[0], x[1:])], "_BySolver"),
+        (lambda x: [cp.norm1(TALL @ x) <= 1], "_BySolver"),
     ],
 )
-def test_constraints_are_matched_to_projections(constraints, kind):
+def test_the_proximal_step_agrees_with_cvxpy(constraints, kind):
     x = cp.Variable(6)
-    model = model_of(cp.sum_squares(x), [*constraints(x), card(x) <= 6])
-    program = model.without_smooth_terms
-    region = region_of(Run(model, Options(), time.perf_counter()), program, epsilon=1e-20)
-    assert type(region).__name__ == kind
-    v, nearest = 2 * np.random.default_rng(1).standard_normal((2, program.size))
-    assert region.project(v, nearest)
-    cp.Problem(cp.Minimize(cp.sum_squares(x - v[:6])), constraints(x)).solve(solver=cp.CLARABEL)
-    assert nearest[:6] == pytest.approx(x.value, abs=1e-3)
+    for kinks in (cp.Constant(0), cp.norm1(2 * x - HELD) + cp.sum(cp.pos(x - 0.3)) + cp.neg(x[0])):
+        model = model_of(cp.sum_squares(x) + kinks, [*constraints(x), card(x) <= 6])
+        run, program = Run(model, Options(), time.perf_counter()), model.without_smooth_terms
+        region = region_of(run, program, kinks=kinks_of(model), own=6)
+        is_plain = kind == "Polyhedron" and not kinks.is_constant()
+        assert type(region).__name__ == ("ProximalRegion" if is_plain else kind)
+        for v in 2 * np.random.default_rng(1).standard_normal((4, program.size)):
+            assert region.project(v, nearest := np.empty(program.size), 0.3)
+            cost = cp.sum_squares(x - v[:6]) / 2 + 0.3 * kinks
+            cp.Problem(cp.Minimize(cost), constraints(x)).solve(solver=cp.CLARABEL)
+            assert nearest[:6] == pytest.approx(x.value, abs=1e-3)
 
 
 def test_compiled_dykstra_agrees_with_the_exact_projection():

@@ -46,6 +46,9 @@ MODELS = {
     "ball": lambda x: (residual(x), [cp.norm(x - 0.01) <= 0.5], x),
     "cone": lambda x: (residual(x), [cp.SOC(x[0], x[1:])], x[1:]),
     "risk cap": lambda x: (1 - 100 * MARKET.mean @ x, [*budget(x), variance(x) <= 0.9], x),
+    "lasso": lambda x: (residual(x) + 5 * cp.norm1(x), [], x),
+    "impact": lambda x: (variance(x) + cp.sum(cp.abs(x - HELD) ** 1.5) / 4, budget(x), x),
+    "turnover": lambda x: (variance(x), [*budget(x), cp.norm1(x - HELD) <= 1.2], x),
     "logistic": lambda x: (logistic(x), [], x),
 }
 
@@ -187,9 +190,12 @@ def test_corner_cases(name):
 
 def test_a_method_that_does_not_apply_says_why_and_names_others():
     x, whole = cp.Variable(3), cp.Variable(integer=True, name="lots")
-    rough = cp.Problem(cp.Minimize(cp.norm1(x - 1)), [card(x) <= 1])
-    with pytest.raises(ModelError, match=r"norm1 is not smooth. These do: .*rp"):
+    rough = cp.Problem(cp.Minimize(cp.norm_inf(x - 1)), [card(x) <= 1])
+    with pytest.raises(ModelError, match=r"norm_inf is not smooth. These do: .*rp"):
         rough.solve(method="card", algorithm="palm")
+    tied = cp.Problem(cp.Minimize(cp.norm1(cp.diff(x) - 1)), [card(x) <= 1])
+    with pytest.raises(ModelError, match="ties several entries"):
+        tied.solve(method="card", algorithm="pspg")
     sized = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [zero_or_at_least(x, 2)])
     with pytest.raises(ModelError, match=r"minimum size. These do: .*palm"):
         sized.solve(method="card", algorithm="dc")

@@ -16,7 +16,7 @@ from cvxpy.atoms.atom import Atom
 from cvxcard.bridge.reading.affine import read
 from cvxcard.bridge.reading.survey import nodes
 from cvxcard.bridge.reading.variables import Layout
-from cvxcard.bridge.terms.loss_forms import clipped_at_zero
+from cvxcard.bridge.terms.loss_forms import HUBER, clipped_at_zero
 from cvxcard.bridge.terms.quadratic import POWER
 from cvxcard.model.losses import Loss
 from cvxcard.utilities.arrays import Floats
@@ -41,6 +41,7 @@ _DIFFERENTIABLE = tuple(
 # Derivatives from the argument x and the value y. CVXPY's own build a sparse matrix each time.
 _SLOPES: dict[type, Callable[[Any, Floats, Floats], Floats]] = {
     cp.logistic: lambda atom, x, y: np.exp(x - y),
+    cp.abs: lambda atom, x, y: np.sign(x),
     cp.exp: lambda atom, x, y: y,
     cp.log: lambda atom, x, y: np.exp(-y),
     cp.entr: lambda atom, x, y: -1 - np.log(x),
@@ -76,17 +77,31 @@ def described(terms: list[cp.Expression]) -> tuple[tuple[str, ...], bool, str | 
     """The fields `atoms`, `everywhere` and `rough` of `Smooth`."""
     inner = [n for term in terms for n in nodes(term) if isinstance(n, Atom) and n.variables()]
     nonlinear = [node for node in inner if not node.is_atom_affine()]
-    # The square of max(x, 0) is differentiable, although the maximum is not.
-    clipped = (clipped_at_zero(node.args[0]) for node in nonlinear if _is_square(node))
-    squared = {id(part[0]) for part in clipped if part is not None}
-    rough = [n for n in nonlinear if not isinstance(n, _DIFFERENTIABLE) and id(n) not in squared]
+    # A power above 1 rounds off the corner of |x| or max(x, 0). Kinks are among the losses.
+    corners = [_corner(node.args[0]) for node in nonlinear if _is_superlinear(node)]
+    known = {id(atom) for atom in (*corners, *filter(_is_kink, terms))}
+    rough = [n for n in nonlinear if not isinstance(n, _DIFFERENTIABLE) and id(n) not in known]
     names = tuple(sorted({type(node).__name__ for node in nonlinear}))
     everywhere = not any(node._domain() for node in inner)
     return names, everywhere, type(rough[0]).__name__ if rough else None
 
 
-def _is_square(atom: Any) -> bool:
-    return isinstance(atom, cp.quad_over_lin) or (isinstance(atom, POWER) and atom.p.value == 2)
+def _is_superlinear(atom: Any) -> bool:
+    if isinstance(atom, POWER):
+        return bool(atom.p.value > 1)
+    return isinstance(atom, cp.quad_over_lin | HUBER)
+
+
+def _corner(expr: cp.Expression) -> cp.Expression | None:
+    """The atom of an absolute value, or of a maximum with zero."""
+    part = clipped_at_zero(expr)
+    return expr if isinstance(expr, cp.abs) else part[0] if part else None
+
+
+def _is_kink(term: Any) -> bool:
+    is_sum = isinstance(term, cp.norm1) and term.size == 1
+    is_plain = all(arg.is_affine() and not arg.is_complex() for arg in term.args)
+    return is_plain and (is_sum or _corner(term) is term)
 
 
 # Given weights on a node's entries, adds the gradient of their weighted sum to the second array.
