@@ -20,8 +20,8 @@ from cvxcard.running.run import Neighbour, Run, Stop
 from cvxcard.running.summary import summarise
 from cvxcard.strategies.auto import Auto
 from cvxcard.strategies.methods import require_applicable
+from cvxcard.strategies.ratio.dinkelbach import solve_ratio
 from cvxcard.strategies.ratio.ratio_run import RatioRun
-from cvxcard.strategies.ratio.series import solve_ratio
 from cvxcard.strategies.repairing import follow_named_method
 from cvxcard.subproblems.choice import choose_solver
 from cvxcard.utilities.arrays import Floats

@@ -32,7 +32,9 @@ def is_separable(model: Model) -> bool:
     """A diagonal cost, no constraint but bounds, and plain upper limits on disjoint entries."""
     program, rules = model.program, model.rules
     coupled = program.hessian.terms or len(program.row_lower) or program.cones or model.sets
-    if coupled or rules.has_groups or model.integer.any() or not program.hessian.separable.all():
+    if coupled or rules.has_groups or model.integer.any():
+        return False
+    if not program.hessian.separable.all():
         return False
     weights = rules.weights
     first_of_row = weights.data[weights.indptr[row_of_entry(weights)]]

@@ -13,7 +13,7 @@ _PASSES = 6  # enough for the usual chain of a budget, a lifted column and an ep
 _MOST_PASSES = 50  # a chain is followed one link a pass, and bounds may creep for ever
 _VISITS = 2e6  # of matrix entries, that thorough propagation may spend beyond those passes
 _PROGRESS = 0.05  # of a column's range; a pass that gains less everywhere is the last
-_ROUNDING = 1e-12  # of the size of a row's terms
+_SUM_ERROR = 1e-12  # of the size of a row's terms
 _LOOSE = 10.0  # an M is cut down if it is larger than need be by this factor
 
 
@@ -46,7 +46,7 @@ def implied_bounds(
         endless = np.isinf(least)
         least[endless] = 0.0
         others = np.bincount(row, least, len(limits))[row] - least
-        margin = _ROUNDING * (np.bincount(row, np.abs(least), len(limits)) + np.abs(limits))
+        margin = _SUM_ERROR * (np.bincount(row, np.abs(least), len(limits)) + np.abs(limits))
         usable = np.bincount(row, endless, len(limits))[row] == endless
         bound = (limits[row] - others + margin[row]) / value
         np.minimum.at(upper, column[usable & rising], bound[usable & rising])
@@ -75,7 +75,7 @@ def tightened_big_ms(
     most = value * np.where(value > 0, bounds[1][column], np.where(value < 0, bounds[0][column], 0))
     limit = np.where(sign > 0, sides[1], np.where(sign < 0, -sides[0], 0.0))
     excess = np.bincount(row, most, height) - limit
-    margin = _ROUNDING * (np.bincount(row, np.abs(most), height) + np.abs(limit))
+    margin = _SUM_ERROR * (np.bincount(row, np.abs(most), height) + np.abs(limit))
     enough = 2 * (np.abs(excess) + margin)[row]
     is_open = (bounds[0][column] <= 0) & (bounds[1][column] >= 1)
     is_loose = np.isin(column, booleans) & is_open & (np.abs(value) > _LOOSE * enough)

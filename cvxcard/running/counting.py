@@ -20,7 +20,7 @@ def too_few_entries(model: Model) -> bool:
     program, rules = model.program, model.rules
     if not len(rules.most) or rules.has_groups:
         return False
-    limit = int(np.argmax(np.diff(rules.weights.indptr) * (rules.most < np.inf)))
+    limit = int(np.argmax(np.where(rules.most < np.inf, np.diff(rules.weights.indptr), 0)))
     units, weights = row_entries(rules.weights, limit)
     lightest = weights.min(initial=np.inf)
     if not 0 < lightest < np.inf or not 0 <= rules.most[limit] < lightest * rules.size:

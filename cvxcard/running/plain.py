@@ -114,7 +114,7 @@ def _handed_over(problem: cp.Problem, given: Mapping[str, Any]) -> _Mip:
     has_big_m = False
     if sizes is not None and sizes.shape[0]:
         is_boolean = np.isin(np.arange(sizes.shape[1]), list(data.get("bool_vars_idx", ())))
-        m, others = (sizes @ (1.0 * chosen) for chosen in (is_boolean, ~is_boolean))
+        m, others = (sizes[:, chosen].sum(axis=1) for chosen in (is_boolean, ~is_boolean))
         has_big_m = bool(np.any((others > 0) & (m * _SOLVER_TOLERANCE >= others)))
     return _Mip(chain.solver.name(), float(inverse[-1]["offset"]), has_big_m)
 

@@ -16,6 +16,12 @@ from cvxcard.running.log import relative_gap
 from cvxcard.running.run import Run
 from cvxcard.subproblems.support import Point
 
+_CANCELLING = 4e-15  # of the constant of expanded squares: a few roundings
+_EQUAL = 1e-9  # relative; a bound this near is reported as the value itself
+# Times the accuracy of a solve: how near to zero a value and its bound must be to count as zero.
+_AT_ZERO = 4.0  # each of the two may be off, on either side
+_EXACT_FIT = 1e-6  # a residual that is zero is so to rounding, and its square far below
+
 
 def conclude(parsed: Parsed, run: Run, name: str) -> tuple[Result, Point | None]:
     """The result for the best point that passes the user's own constraints, and that point."""
@@ -59,14 +65,14 @@ def _trusted_bound(parsed: Parsed, run: Run, point: Point, value: float) -> floa
         return objective.value(min(run.bound, run.cost, cost))
     floor = model.floor + model.rules.lowest_price
     # Expanded squares cancel against their constant; what our arrays overstate is in doubt too.
-    doubt = 4e-15 * abs(model.program.constant) + max(point.cost - cost, 0.0)
+    doubt = _CANCELLING * abs(model.program.constant) + max(point.cost - cost, 0.0)
     doubt += model.cost_tolerance if model.program.cones else 0.0
     lowest = min(max(min(run.bound, run.cost) - doubt, floor), cost)
-    if cost - lowest <= 1e-9 * min(abs(cost), abs(objective.cost(0.0) - cost)):
+    if cost - lowest <= _EQUAL * min(abs(cost), abs(objective.cost(0.0) - cost)):
         return value
     # No relative gap closes at a value of zero, so there the accuracy of a solve decides.
     at_zero = max(abs(objective.cost(0.0) - end) for end in (cost, lowest))
-    exact_squares = model.floor == 0 and model.program.constant and model.smooth is None
-    tolerance = model.cost_tolerance * (1e-6 if exact_squares else 4)
+    is_least_squares = model.floor == 0 and model.program.constant != 0 and model.smooth is None
+    tolerance = model.cost_tolerance * (_EXACT_FIT if is_least_squares else _AT_ZERO)
     closed = at_zero <= tolerance and is_zero(parsed, point.solution.z, value)
     return value if closed else objective.value(lowest)

@@ -93,7 +93,7 @@ def branch_and_cut(
     if (seconds := stopping.deadline - time.perf_counter()) <= 0:
         return Branched(None, -math.inf, False)
     small, integer = _on_columns(program, free, z), integer[free]
-    sizes, worth = small.scaling.columns, small.scaling.cost
+    sizes, cost_scale = small.scaling.columns, small.scaling.cost
     long_rows = np.sum(np.minimum(np.diff(small.rows.indptr) / _LONG_ROW, 1.0) ** 2)
     presolve = "off" if long_rows > _MOST_LONG_ROWS else "choose"
     options = _OPTIONS | ({} if stopping.thorough else _UNLESS_THOROUGH)
@@ -103,31 +103,31 @@ def branch_and_cut(
     )
     if start is not None:
         highs.setSolution(len(free), np.arange(len(free), dtype=np.int32), start[free] / sizes)
-    watch = _Watch(small, stopping)
-    highs.cbMipInterrupt.subscribe(watch.check)
-    highs.cbMipImprovingSolution.subscribe(watch.take)
+    counter = _WorkCounter(small, stopping)
+    highs.cbMipInterrupt.subscribe(counter.check)
+    highs.cbMipImprovingSolution.subscribe(counter.take)
 
     bound, status = -math.inf, ""
-    if finish_by(stopping.deadline + LATE, highs.run, watch.abandoned.set) is not None:
+    if finish_by(stopping.deadline + LATE, highs.run, counter.abandoned.set) is not None:
         info, status = highs.getInfo(), highs.getModelStatus().name
         if info.primal_solution_status == _FEASIBLE:
-            watch.best = np.array(highs.getSolution().col_value)
+            counter.best = np.array(highs.getSolution().col_value)
         if status in ("kOptimal", "kInterrupt", "kTimeLimit") and integer.any():
             bound = info.mip_dual_bound
-        watch.pivots = info.simplex_iteration_count
+        counter.pivots = info.simplex_iteration_count
         highs.clearCallbacks()
     else:
-        bound = watch.bound
-    if (best := watch.best) is None:
+        bound = counter.bound
+    if (best := counter.best) is None:
         infeasible = status == "kInfeasible"
-        return Branched(None, math.inf if infeasible else -math.inf, infeasible, watch.work)
+        return Branched(None, math.inf if infeasible else -math.inf, infeasible, counter.work)
     z[free] = best * sizes
-    bound -= _FEASIBILITY * (1 + np.abs(small.linear * z[free]).sum() * worth)
+    bound -= _FEASIBILITY * (1 + np.abs(small.linear * z[free]).sum() * cost_scale)
     bound -= _OPTIMALITY * np.maximum(np.abs(best), 1.0).sum()
-    return Branched(z, bound / worth, status == "kOptimal", watch.work, watch.nodes)
+    return Branched(z, bound / cost_scale, status == "kOptimal", counter.work, counter.nodes)
 
 
-class _Watch:
+class _WorkCounter:
     """Counts HiGHS's work from its calls back, which come at the same points in every run."""
 
     def __init__(self, program: Program, stopping: Stopping) -> None:
@@ -151,7 +151,8 @@ class _Watch:
     def check(self, event: Any) -> None:
         state = event.data_out
         self.nodes, self.bound = state.mip_node_count, state.mip_dual_bound
-        self._checks += self.nodes == 0
+        if self.nodes == 0:
+            self._checks += 1
         spent, gap = self.nodes * self._node / self._stopping.work, state.mip_gap
         if self.nodes == 0 or self._first_gap == math.inf:
             self._first_gap = gap

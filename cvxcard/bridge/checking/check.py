@@ -10,7 +10,7 @@ import numpy as np
 from cvxcard.atoms.card import Card
 from cvxcard.atoms.minimum_size import Shortfall
 from cvxcard.atoms.rule_atom import as_array, largest_entry, nonzero
-from cvxcard.bridge.checking.measuring import CEILING, Ruler, entry_sizes
+from cvxcard.bridge.checking.measuring import CEILING, Tolerances, entry_sizes
 from cvxcard.bridge.checking.membership import holds
 from cvxcard.bridge.parse import Parsed
 from cvxcard.bridge.reading.survey import nodes
@@ -37,19 +37,19 @@ def place_and_check(parsed: Parsed, z: Floats, support: Ints | None = None) -> f
     if np.any(whole != np.rint(whole)) or not np.isfinite(z[: layout.size]).all():
         return None
     with dense_reads(layout.variables), np.errstate(all="ignore"):
-        ruler = _ruler(parsed, z)
-        if ruler.diverged and _hides_nonzeros(problem, ruler):
+        tolerances = _tolerances_at(parsed, z)
+        if tolerances.diverged and _hides_nonzeros(problem, tolerances):
             return None
-        if not all(holds(c, ruler) for c in (*constraints, *parsed.restated.implied)):
+        if not all(holds(c, tolerances) for c in (*constraints, *parsed.restated.implied)):
             return None
-        objective = _objective(problem, ruler)
+        objective = _objective(problem, tolerances)
     return objective if np.isfinite(objective) else None
 
 
 def is_zero(parsed: Parsed, z: Floats, value: float) -> bool:
     """Whether the objective's value, at the placed point, is nothing beside its own terms."""
     with dense_reads(parsed.layout.variables), np.errstate(all="ignore"):
-        return bool(abs(value) <= _ruler(parsed, z).allowance(parsed.problem.objective.expr))
+        return bool(abs(value) <= _tolerances_at(parsed, z).of(parsed.problem.objective.expr))
 
 
 def is_met(problem: cp.Problem) -> bool:
@@ -67,11 +67,11 @@ def is_met(problem: cp.Problem) -> bool:
             for v in variables
             if v.attributes["boolean"] is not True
         }
-        ruler = Ruler(sizes, reach > CEILING * unit, _UNPOLISHED)
-        return all(holds(constraint, ruler) for constraint in problem.constraints)
+        tolerances = Tolerances(sizes, reach > CEILING * unit, _UNPOLISHED)
+        return all(holds(constraint, tolerances) for constraint in problem.constraints)
 
 
-def _ruler(parsed: Parsed, z: Floats) -> Ruler:
+def _tolerances_at(parsed: Parsed, z: Floats) -> Tolerances:
     model, layout = parsed.model, parsed.layout
     own = z[: layout.size]
     units = model.without_smooth_terms.scaling.columns[: layout.size]
@@ -85,26 +85,26 @@ def _ruler(parsed: Parsed, z: Floats) -> Ruler:
         sizes[unscaled.scale.id] = scale
         sizes |= {p.variable.id: np.abs(p.variable.value) for p in unscaled.products}
     for variable, meaning in parsed.restated.defined:
-        size = Ruler(sizes, False, 1.0).allowance(meaning)
+        size = Tolerances(sizes, False, 1.0).of(meaning)
         sizes[variable.id] = size.reshape(variable.shape)
     for parts in parsed.restated.parts:
         sizes[parts.whole.id] = np.max([sizes[part.id] for part in parts.variables], axis=0)
-    return Ruler(sizes, bool(np.any(np.abs(own) > CEILING * units)), TOLERANCE)
+    return Tolerances(sizes, bool(np.any(np.abs(own) > CEILING * units)), TOLERANCE)
 
 
-def _hides_nonzeros(problem: cp.Problem, ruler: Ruler) -> bool:
+def _hides_nonzeros(problem: cp.Problem, tolerances: Tolerances) -> bool:
     """Beside a huge entry, a count takes entries of ordinary size for rounding errors."""
     for root in (problem.objective, *problem.constraints):
         for counted in (n.args[0] for n in nodes(root) if isinstance(n, Card | Shortfall)):
-            value = ruler.value(counted)
-            if np.any(~nonzero(counted, value) & (np.abs(value) > ruler.allowance(counted))):
+            value = tolerances.value(counted)
+            if np.any(~nonzero(counted, value) & (np.abs(value) > tolerances.of(counted))):
                 return True
     return False
 
 
-def _objective(problem: cp.Problem, ruler: Ruler) -> float:
+def _objective(problem: cp.Problem, tolerances: Tolerances) -> float:
     try:
-        return float(np.real(ruler.value(problem.objective.expr)).item())
+        return float(np.real(tolerances.value(problem.objective.expr)).item())
     except AssertionError as error:
         raise ModelError(f"CVXPY cannot evaluate the objective at the answer. {error}") from error
 

@@ -38,20 +38,20 @@ def entry_sizes(z: Floats, units: Floats) -> Floats:
     return units * np.maximum(np.clip(scaled, floor, CEILING), rounding)
 
 
-class Ruler:
+class Tolerances:
     """Measures expressions at the variables' present values."""
 
-    def __init__(self, sizes: dict[int, Floats], diverged: bool, tolerance: float) -> None:
+    def __init__(self, sizes: dict[int, Floats], diverged: bool, relative: float) -> None:
         """`sizes` is by variable id. A variable without one is exact, as a boolean is."""
-        self._sizes, self.diverged, self.tolerance = sizes, diverged, tolerance
+        self._sizes, self.diverged, self.relative = sizes, diverged, relative
 
-    def allowance(self, expr: cp.Expression) -> Floats:
+    def of(self, expr: cp.Expression) -> Floats:
         """The error that each entry may have."""
         size = np.sqrt(np.sqrt(dense(self._fourth_power(expr))))
-        return self.tolerance * np.nan_to_num(np.reshape(size, expr.shape), posinf=0.0)
+        return self.relative * np.nan_to_num(np.reshape(size, expr.shape), posinf=0.0)
 
     def value(self, expr: cp.Expression) -> Any:
-        """An argument that lies below zero within its allowance is taken for zero, if need be."""
+        """An argument that lies below zero within its tolerance is taken for zero, if need be."""
         value = dense(expr._value_impl())  # `value` would first walk the tree for Parameters
         if not expr.args or np.isfinite(value).all():
             return value
@@ -63,7 +63,7 @@ class Ruler:
         return expr.numeric([self._raised(*pair) for pair in zip(expr.args, values, strict=True)])
 
     def _raised(self, expr: cp.Expression, value: Any) -> Any:
-        allowed = self.allowance(expr)
+        allowed = self.of(expr)
         if expr.ndim == 2 and expr.is_hermitian() and np.isfinite(value).all():
             lowest = np.linalg.eigvalsh(value)[0]
             if -allowed.max() <= lowest < 0:

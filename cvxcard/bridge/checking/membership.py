@@ -1,4 +1,4 @@
-"""Whether the variables' present values meet one constraint, to within their allowance.
+"""Whether the variables' present values meet one constraint, to within their tolerance.
 
 CVXPY measures some cones by a convex solve, which is slow and less accurate than the check.
 """
@@ -11,23 +11,23 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, NonPos, PowConeND, Zero
 
-from cvxcard.bridge.checking.measuring import Ruler
+from cvxcard.bridge.checking.measuring import Tolerances
 from cvxcard.utilities.arrays import Floats
 
 # Cones that CVXPY approximates. Their own measure allows for that.
 _APPROXIMATE = (getattr(cp, "PowCone3DApprox", cp.RelEntrConeQuad), cp.RelEntrConeQuad)
 
 
-def holds(constraint: cp.Constraint, ruler: Ruler) -> bool:
-    values = [ruler.value(arg) for arg in constraint.args]
+def holds(constraint: cp.Constraint, tolerances: Tolerances) -> bool:
+    values = [tolerances.value(arg) for arg in constraint.args]
     if isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero):
-        return _compares(constraint, values, ruler)
+        return _compares(constraint, values, tolerances)
     if not all(np.isfinite(value).all() for value in values):
         return False
-    allowed = [ruler.allowance(arg) for arg in constraint.args]
-    if ruler.diverged:
+    allowed = [tolerances.of(arg) for arg in constraint.args]
+    if tolerances.diverged:
         # In a cone an error counts times the other entries: a huge one can stand in for a zero.
-        size = max(part.max() for part in allowed) / ruler.tolerance
+        size = max(part.max() for part in allowed) / tolerances.relative
         largest = max(size, *(np.abs(value).max() for value in values))
         allowed = [part * (size / largest if size else 0.0) for part in allowed]
     if isinstance(constraint, PSD):
@@ -54,16 +54,17 @@ def holds(constraint: cp.Constraint, ruler: Ruler) -> bool:
     return bool(np.max(constraint.violation()) <= max(part.max() for part in allowed))
 
 
-def _compares(constraint: cp.Constraint, sides: list[Any], ruler: Ruler) -> bool:
+def _compares(constraint: cp.Constraint, sides: list[Any], tolerances: Tolerances) -> bool:
     excess = sides[0] - sides[1] if len(sides) == 2 else sides[0]
     excess = -excess if isinstance(constraint, NonNeg) else excess
     excess = np.abs(excess) if isinstance(constraint, Equality | Zero) else excess
-    # The sides' own sizes are a cheap part of the allowance, and nearly always enough.
-    cheap = 0.0 if ruler.diverged else ruler.tolerance * np.minimum(*map(np.abs, (sides * 2)[:2]))
+    # The sides' own sizes are a cheap part of the tolerance, and nearly always enough.
+    smaller = np.minimum(np.abs(sides[0]), np.abs(sides[-1]))
+    cheap = 0.0 if tolerances.diverged else tolerances.relative * smaller
     if (met := (excess <= cheap) & (excess < np.inf)).all():
         return True
     for arg in constraint.args:
-        met = met | (excess <= ruler.allowance(arg))
+        met = met | (excess <= tolerances.of(arg))
     return bool(met.all())
 
 

@@ -11,11 +11,11 @@ import math
 from typing import NamedTuple
 
 from cvxcard.exact.chains.sample_costs import (
-    BENT,
     CONSTANT,
     EXPONENTIAL,
     FROM,
     NEGATIVE_LOG,
+    NONLINEAR,
     ORIGIN,
     SLOPE,
     SQUARE,
@@ -58,7 +58,7 @@ def advance_levels(
     `store` holds two lists of arcs, of which sample t reads number t % 2. The kernel returns once
     it has met `work` arcs, or may run out of room, or no arc is left or to come.
     """
-    term_starts, terms, low, high, bend, _ = costs
+    term_starts, terms, low, high, curve, _ = costs
     given, prices, ceilings = entrances
     least, starts, levels = bests
     t, count, last = place[0], place[1], place[2]
@@ -75,7 +75,7 @@ def advance_levels(
         for k in range(count + 1):
             left = right = high[t]
             if k < count:
-                left, right = _below(old[k], cap, low[t], high[t], bend)
+                left, right = _below(old[k], cap, low[t], high[t], curve)
                 if not left <= right:
                     continue
             if opens and (left > covered or (size == 0 and k == count)):
@@ -95,8 +95,8 @@ def advance_levels(
             size = _add(arcs, size, terms[term])
         least[t] = math.inf
         for k in range(size):
-            x = arcs[k, LOWEST_AT] = _lowest_at(arcs[k], bend)
-            value = arcs[k, LOWEST] = _value(arcs[k], x, bend) if abs(x) < math.inf else -math.inf
+            x = arcs[k, LOWEST_AT] = _lowest_at(arcs[k], curve)
+            value = arcs[k, LOWEST] = _value(arcs[k], x, curve) if abs(x) < math.inf else -math.inf
             if value < least[t]:
                 least[t], starts[t], levels[t] = value, int(arcs[k, START]), x
         t, count, work = t + 1, size, work - size - 1
@@ -120,39 +120,39 @@ def _add(arcs: Floats, size: int, term: Floats) -> int:
             arcs[k, SQUARE] += term[SQUARE]
             arcs[k, SLOPE] += term[SLOPE] + 2 * term[SQUARE] * shift
             arcs[k, CONSTANT] += term[CONSTANT] + (term[SLOPE] + term[SQUARE] * shift) * shift
-            arcs[k, BENT] += term[BENT]
+            arcs[k, NONLINEAR] += term[NONLINEAR]
         k += 1
     return size
 
 
 @inner
-def _bend(x: float, bend: int) -> tuple[float, float, float]:
-    """The bend's value, slope and curvature."""
-    if bend == EXPONENTIAL:
+def _curve_at(x: float, curve: int) -> tuple[float, float, float]:
+    """The curve's value, slope and curvature."""
+    if curve == EXPONENTIAL:
         return math.exp(x), math.exp(x), math.exp(x)
-    if bend == NEGATIVE_LOG:
+    if curve == NEGATIVE_LOG:
         return -math.log(x), -1 / x, 1 / (x * x)
     share = 1 / (1 + math.exp(-x))
     return math.log1p(math.exp(x)), share, share * (1 - share)
 
 
 @inner
-def _value(arc: Floats, x: float, bend: int) -> float:
+def _value(arc: Floats, x: float, curve: int) -> float:
     u = x - arc[ORIGIN]
     value = (arc[SQUARE] * u + arc[SLOPE]) * u + arc[CONSTANT]
-    return value + arc[BENT] * _bend(x, bend)[0] if arc[BENT] > 0 else value
+    return value + arc[NONLINEAR] * _curve_at(x, curve)[0] if arc[NONLINEAR] > 0 else value
 
 
 @inner
-def _lowest_at(arc: Floats, bend: int) -> float:
+def _lowest_at(arc: Floats, curve: int) -> float:
     slope = arc[SLOPE]
-    if arc[BENT] > 0:
-        ratio = -slope / arc[BENT]  # the slope that the bend has there
-        if bend == NEGATIVE_LOG:
+    if arc[NONLINEAR] > 0:
+        ratio = -slope / arc[NONLINEAR]  # the slope that the curve has there
+        if curve == NEGATIVE_LOG:
             x = -1 / ratio if ratio < 0 else math.inf
         else:
             x = math.log(max(ratio, 0.0))
-            if bend != EXPONENTIAL:
+            if curve != EXPONENTIAL:
                 x -= math.log(max(1 - ratio, 0.0))
     elif arc[SQUARE] > 0:
         x = arc[ORIGIN] - slope / (2 * arc[SQUARE])
@@ -162,29 +162,29 @@ def _lowest_at(arc: Floats, bend: int) -> float:
 
 
 @inner
-def _below(arc: Floats, cap: float, low: float, high: float, bend: int) -> tuple[float, float]:
+def _below(arc: Floats, cap: float, low: float, high: float, curve: int) -> tuple[float, float]:
     """Where an arc is below `cap`, from `low` to `high`. An empty range has its ends crossed."""
     left, right, x = max(arc[FROM], low), min(arc[TO], high), arc[LOWEST_AT]
     if not arc[LOWEST] < cap:
         return math.inf, -math.inf
-    room, slope, curve = cap - arc[LOWEST], arc[SLOPE], arc[SQUARE]
-    slope += 2 * curve * (x - arc[ORIGIN])
-    if arc[BENT] > 0:
-        _, bent_slope, bent_curve = _bend(x, bend)
-        slope, curve = slope + arc[BENT] * bent_slope, arc[BENT] * bent_curve / 2
+    room, slope, square = cap - arc[LOWEST], arc[SLOPE], arc[SQUARE]
+    slope += 2 * square * (x - arc[ORIGIN])
+    if arc[NONLINEAR] > 0:
+        _, own_slope, own_curvature = _curve_at(x, curve)
+        slope, square = slope + arc[NONLINEAR] * own_slope, arc[NONLINEAR] * own_curvature / 2
     if room == math.inf:
         return left, right
     # The roots of the parabola at the lowest point, in the form that loses no digits.
-    root = math.sqrt(slope * slope + 4 * curve * room)
+    root = math.sqrt(slope * slope + 4 * square * room)
     for side in range(-1, 2, 2):
         rise, end = root + side * slope, arc[TO] if side > 0 else arc[FROM]
         reach = 2 * room / rise if rise > 0 else math.inf
         edge = min(max(x + side * reach, arc[FROM]), arc[TO])
-        for _ in range(_NEWTON_STEPS if arc[BENT] > 0 and x != end else 0):
-            excess = _value(arc, edge, bend) - cap
+        for _ in range(_NEWTON_STEPS if arc[NONLINEAR] > 0 and x != end else 0):
+            excess = _value(arc, edge, curve) - cap
             if abs(excess) <= _ROOT_TOLERANCE * (abs(cap) + room) or (edge == end and excess < 0):
                 break
-            step = excess / (arc[SLOPE] + arc[BENT] * _bend(edge, bend)[1])
+            step = excess / (arc[SLOPE] + arc[NONLINEAR] * _curve_at(edge, curve)[1])
             edge = min(max(edge - step, arc[FROM]), arc[TO])
             if abs(step) <= _ROOT_TOLERANCE * abs(edge):
                 break

@@ -13,12 +13,12 @@ from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.structure import Structure
 from cvxcard.utilities.arrays import Floats, Ints
 
-# A term is SQUARE u^2 + SLOPE u + CONSTANT + BENT bend(x), with u = x - ORIGIN, for x from FROM to
-# TO. The bend is one function for the whole chain, and does not occur beside squares.
-FROM, TO, ORIGIN, SQUARE, SLOPE, CONSTANT, BENT = range(7)
-TERM_FIELDS = BENT + 1
-NO_BEND, EXPONENTIAL, NEGATIVE_LOG, LOGISTIC = range(4)
-_BENDS = {
+# A term is SQUARE u^2 + SLOPE u + CONSTANT + NONLINEAR curve(x), with u = x - ORIGIN, for x from
+# FROM to TO. The curve is one function for the whole chain, and does not occur beside squares.
+FROM, TO, ORIGIN, SQUARE, SLOPE, CONSTANT, NONLINEAR = range(7)
+TERM_FIELDS = NONLINEAR + 1
+NO_CURVE, EXPONENTIAL, NEGATIVE_LOG, LOGISTIC = range(4)
+_CURVES = {
     losses.Exponential: EXPONENTIAL,
     losses.NegativeLog: NEGATIVE_LOG,
     losses.Logistic: LOGISTIC,
@@ -26,7 +26,6 @@ _BENDS = {
 # A run of zero counts has no best level. It gets this one, whose cost differs only by rounding.
 _DOMAINS = {EXPONENTIAL: (-60.0, 700.0), NEGATIVE_LOG: (1e-100, np.inf), LOGISTIC: (-60.0, 60.0)}
 _MOST_OFFSET = 25  # in an exponent; a larger one would bring the cut-off levels into play
-_ROUNDING = 1e-12  # relative; of the sums of weights and of slopes
 
 
 class _Entries(NamedTuple):
@@ -44,7 +43,7 @@ class SampleCosts(NamedTuple):
     terms: Floats  # terms x fields
     low: Floats  # each sample's bounds
     high: Floats
-    bend: int
+    curve: int
     unit: float  # the model's level is this times the level here
 
     def part(self, span: slice) -> SampleCosts:
@@ -73,9 +72,9 @@ def sample_costs(structure: Structure, columns: Ints) -> SampleCosts | None:
     own = _terms(-np.inf, np.inf, centre, curvature / 2, np.where(curved, 0.0, linear))
     high = program.upper[columns]
     low = _meeting(program.lower[columns], high)
-    costs = SampleCosts(np.arange(count + 1), own, low, high, NO_BEND, 1.0)
-    if any(type(entries.curve) in _BENDS for entries in spread):
-        return None if curved.any() or len(kinks.at) else _with_bend(costs, spread)
+    costs = SampleCosts(np.arange(count + 1), own, low, high, NO_CURVE, 1.0)
+    if any(type(entries.curve) in _CURVES for entries in spread):
+        return None if curved.any() or len(kinks.at) else _with_curve(costs, spread)
 
     samples = [np.arange(count), sample_of[kinks.column]]
     terms = [own, _terms(kinks.at, np.inf, kinks.at, 0.0, kinks.weights[[0]].toarray()[0])]
@@ -105,34 +104,36 @@ def _by_sample(loss: losses.Loss, sample_of: Ints) -> _Entries | None:
     return _Entries(loss.curve, sample, matrix.data, loss.offset[used], loss.weights[used])
 
 
-def _with_bend(costs: SampleCosts, spread: list[_Entries]) -> SampleCosts | None:
-    """Linear costs plus losses that are all multiples of one bend, in one unit of the level."""
-    bend, own = _BENDS.get(type(spread[0].curve), NO_BEND), costs.terms
+def _with_curve(costs: SampleCosts, spread: list[_Entries]) -> SampleCosts | None:
+    """Linear costs plus losses that are all multiples of one curve, in one unit of the level."""
+    curve, own = _CURVES.get(type(spread[0].curve), NO_CURVE), costs.terms
     if any(entries.curve != spread[0].curve for entries in spread):
         return None
     sample, rate, offset, weights = map(np.concatenate, list(zip(*spread, strict=True))[1:])
-    rates = np.unique({EXPONENTIAL: rate, LOGISTIC: np.abs(rate)}.get(bend, np.sign(rate)))
-    if len(rates) != 1 or np.abs(offset).max() > (_MOST_OFFSET if bend == EXPONENTIAL else 0):
+    rates = np.unique({EXPONENTIAL: rate, LOGISTIC: np.abs(rate)}.get(curve, np.sign(rate)))
+    if len(rates) != 1 or np.abs(offset).max() > (_MOST_OFFSET if curve == EXPONENTIAL else 0):
         return None
-    own[:, BENT] = np.bincount(sample, weights * np.exp(offset), len(own))
-    if bend == LOGISTIC:  # logistic(-x) = logistic(x) - x
+    own[:, NONLINEAR] = np.bincount(sample, weights * np.exp(offset), len(own))
+    if curve == LOGISTIC:  # logistic(-x) = logistic(x) - x
         own[:, SLOPE] += np.bincount(sample, weights * rate.clip(max=0), len(own))
     own[:, SLOPE] /= rates[0]
     low, high = np.sort([costs.low * rates[0], costs.high * rates[0]], axis=0)
 
     # The domain may be cut only where a sample's cost has ceased to fall.
     least: Any
-    (least, most), slope = _DOMAINS[bend], own[:, SLOPE]
-    if bend == NEGATIVE_LOG:  # a sample without a logarithm has no domain to keep
-        least = np.where(own[:, BENT] > 0, least, -np.inf)
+    (least, most), slope = _DOMAINS[curve], own[:, SLOPE]
+    if curve == NEGATIVE_LOG:  # a sample without a logarithm has no domain to keep
+        least = np.where(own[:, NONLINEAR] > 0, least, -np.inf)
     steepest = (
-        (1 + _ROUNDING) * own[:, BENT] if bend == LOGISTIC else np.where(own[:, BENT], np.inf, 0)
+        (1 + ROUNDING) * own[:, NONLINEAR]
+        if curve == LOGISTIC
+        else np.where(own[:, NONLINEAR], np.inf, 0)
     )
-    falls_below = (low < least) & (slope > 0) & (bend != NEGATIVE_LOG)
+    falls_below = (low < least) & (slope > 0) & (curve != NEGATIVE_LOG)
     if np.any(falls_below | ((high > most) & (-slope > steepest)) | (high < least) | (low > most)):
         return None
     low, high = np.maximum(low, least), np.minimum(high, most)
-    return costs._replace(low=low, high=high, bend=bend, unit=1 / float(rates[0]))
+    return costs._replace(low=low, high=high, curve=curve, unit=1 / float(rates[0]))
 
 
 def _piecewise(entries: _Entries) -> list[Floats] | None:

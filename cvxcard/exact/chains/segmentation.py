@@ -1,8 +1,8 @@
 """The best segmentation of a chain, at prices for the jumps and under a limit on them.
 
-A pass finds the best segmentation at given prices. For a limit, a surcharge on the jumps is sought
+A pass finds the best segmentation at given prices. For a limit, a Lagrange multiplier is sought
 at which the best one meets the limit exactly, and so is optimal. If there is none, one pass for
-each number of jumps settles it, and the surcharge rules out nearly all of their states.
+each number of jumps settles it, and the multiplier rules out nearly all of their states.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _BETWEEN_LOOKS = 500_000  # arcs between two looks at the clock: about 20 ms
 _FIRST_ROOM = 64  # arcs; the store doubles when it is full
-_STRIDE = 3.0  # the factor by which the surcharge moves, until the limit is bracketed
+_STRIDE = 3.0  # the factor by which the multiplier moves, until the limit is bracketed
 _LONGEST_STRIDE = 1e3  # with far too many jumps it rises faster, but long segments slow a pass
 _GAP_SHARES = (0.1, 1.0)  # the optimum is usually near the bound, where far fewer states live
-_ROUNDING = 1e-11  # of the costs of a pass
+_PASS_ERROR = 1e-11  # of the costs of a pass
 
 
 class Segmentation(NamedTuple):
-    cost: float  # with the prices, but no surcharge
+    cost: float  # with the prices, but no multiplier
     starts: Ints  # of the segments
     levels: Floats
 
@@ -75,11 +75,11 @@ class Passes:
 
 
 def segmentations(
-    passes: Passes, prices: Floats, limited: Bools, most: int, hurried: bool
+    passes: Passes, prices: Floats, limited: Bools, most: int, early_points: bool
 ) -> Iterator[Segmentation]:
     """Segmentations with at most `most` of the `limited` jumps, of which the last is optimal.
 
-    There must be one. If `hurried`, rough ones come first.
+    There must be one. If `early_points`, rough ones come first.
     """
     free = passes.at(prices)
     floor, many = float(free.costs[-1]), int(limited.sum())
@@ -90,12 +90,12 @@ def segmentations(
             return
     # Two points of the curve of cost against jumps, on either side of the limit.
     best, few, dense_cost, bracketed = None, 0, floor, False
-    surcharge, is_secant = _first_surcharge(passes, prices, limited, floor), False
+    multiplier, is_secant = _first_multiplier(passes, prices, limited, floor), False
     while True:
-        bests = passes.at(prices + surcharge * limited)
+        bests = passes.at(prices + multiplier * limited)
         found = _traced(bests, 0.0)
         jumps = int(limited[found.starts].sum())
-        found = found._replace(cost=bests.costs[-1] - surcharge * jumps)
+        found = found._replace(cost=bests.costs[-1] - multiplier * jumps)
         if is_secant and best is not None and not few < jumps < many:
             break
         if jumps <= most:
@@ -104,30 +104,30 @@ def segmentations(
         else:
             many, dense_cost, bracketed = jumps, found.cost, True
         if best is None:
-            if hurried:
-                yield from _thinned(passes, prices, limited, found.starts, most)
-            surcharge *= np.clip((jumps / max(most, 1)) ** 2, _STRIDE, _LONGEST_STRIDE)
+            if early_points:
+                yield from _evenly_spaced(passes, prices, limited, found.starts, most)
+            multiplier *= np.clip((jumps / max(most, 1)) ** 2, _STRIDE, _LONGEST_STRIDE)
             continue
         secant = (best.cost - dense_cost) / (many - few)
-        if few == most or secant * (many - few) <= _ROUNDING * abs(best.cost):
+        if few == most or secant * (many - few) <= _PASS_ERROR * abs(best.cost):
             return
-        is_secant = bracketed or secant >= surcharge / _STRIDE
-        surcharge = secant if is_secant else surcharge / _STRIDE
+        is_secant = bracketed or secant >= multiplier / _STRIDE
+        multiplier = secant if is_secant else multiplier / _STRIDE
 
     # A state is of use only if it is within the gap of the best way to begin a segment there.
-    bound, margin = bests.costs[-1] - surcharge * most, np.abs(bests.costs).max() + surcharge
-    entries = np.append(0.0, bests.costs[:-1] + (prices + surcharge * limited)[1:])
+    bound, margin = bests.costs[-1] - multiplier * most, np.abs(bests.costs).max() + multiplier
+    entries = np.append(0.0, bests.costs[:-1] + (prices + multiplier * limited)[1:])
     for share in _GAP_SHARES:
         gap = share * max(best.cost - bound, 0.0)
-        ceilings = entries + gap + _ROUNDING * margin
-        exact = _by_layers(passes, prices, limited, most, ceilings, surcharge)
+        ceilings = entries + gap + _PASS_ERROR * margin
+        exact = _by_layers(passes, prices, limited, most, ceilings, multiplier)
         if exact is not None and exact.cost < best.cost:
             yield (best := exact)
         if best.cost <= bound + gap:
             return
 
 
-def _first_surcharge(passes: Passes, prices: Floats, limited: Bools, floor: float) -> float:
+def _first_multiplier(passes: Passes, prices: Floats, limited: Bools, floor: float) -> float:
     """Schwarz's criterion, with the noise measured by the cost of joining samples in pairs."""
     joined = limited & (np.cumsum(limited) % 2 == 1)
     costs = passes.at(np.where(joined, np.inf, prices)).costs
@@ -135,7 +135,7 @@ def _first_surcharge(passes: Passes, prices: Floats, limited: Bools, floor: floa
     return 2 * math.log(len(prices)) * noise if 0 < noise < np.inf else 1.0
 
 
-def _thinned(
+def _evenly_spaced(
     passes: Passes, prices: Floats, limited: Bools, starts: Ints, most: int
 ) -> Iterator[Segmentation]:
     """The best that evenly chosen ones of these jumps allow, unless the bounds need others."""
@@ -154,11 +154,11 @@ def _traced(bests: Bests, cost: float) -> Segmentation:
 
 
 def _by_layers(
-    passes: Passes, prices: Floats, limited: Bools, most: int, ceilings: Floats, surcharge: float
+    passes: Passes, prices: Floats, limited: Bools, most: int, ceilings: Floats, multiplier: float
 ) -> Segmentation | None:
     """Layer k holds the states with k limited jumps, and begins its segments from layer k - 1."""
     length, own_prices = passes.length, np.where(limited, np.inf, prices)
-    jump_prices, given = np.where(limited, prices + surcharge, np.inf), np.full(length, np.inf)
+    jump_prices, given = np.where(limited, prices + multiplier, np.inf), np.full(length, np.inf)
     layers: list[tuple[int, Bests]] = []  # each with its first sample
     first, entries = 0, np.zeros(1)
     while len(layers) <= most and len(entries):
@@ -174,7 +174,7 @@ def _by_layers(
         first, entries = after.start + int(useful[0]), entries[useful[0] : useful[-1] + 1]
 
     ending = [
-        (bests.costs[-1] - surcharge * k, k)
+        (bests.costs[-1] - multiplier * k, k)
         for k, (first, bests) in enumerate(layers)
         if first + len(bests.costs) == length and bests.costs[-1] < np.inf
     ]

@@ -28,19 +28,23 @@ class Squares:
         rules = model.rules
         self._factor = factor = sp.csr_array(factored(rewriting.program.hessian))
         self.count = factor.shape[0]
-        self.sizes = (abs(factor) @ rewriting.sizes) ** 2 + (np.diff(factor.indptr) == 0)
+        self.sizes = np.where(np.diff(factor.indptr) > 0, (abs(factor) @ rewriting.sizes) ** 2, 1.0)
         self._cuts: list[tuple[Ints, Floats]] = []
 
-        # Each square's y is switch @ z + always.
-        rest, is_switched = np.zeros(width), np.zeros(width, bool)
+        # Each square's y is indicator @ z + always.
+        rest, has_indicator = np.zeros(width), np.zeros(width, bool)
         points = (rewriting.stand_in[0] == 0) & (rules.low[0] == rules.high[0])
-        rest[rules.columns[points]], is_switched[rules.columns[points]] = rules.low[0, points], True
+        rest[rules.columns[points]], has_indicator[rules.columns[points]] = (
+            rules.low[0, points],
+            True,
+        )
         pattern = sp.csr_array(factor != 0).astype(float)
-        switched = (np.diff(pattern.indptr) == 1) & (pattern @ is_switched > 0)
+        in_perspective = (np.diff(pattern.indptr) == 1) & (pattern @ has_indicator > 0)
         where = (rules.columns[rewriting.slot], rewriting.binary)
         picks = sp.csr_array((np.ones(len(rewriting.slot)), where), shape=(width, width))
-        self._switch = sp.csr_array(sp.diags_array(switched * 1.0) @ pattern @ picks)
-        self._always, self._rest = 1.0 - switched, switched * (factor @ rest)
+        self._always = np.where(in_perspective, 0.0, 1.0)
+        self._indicator = sp.csr_array(sp.diags_array(1 - self._always) @ pattern @ picks)
+        self._rest = np.where(in_perspective, factor @ rest, 0.0)
 
     def first_points(self, rewriting: Rewriting, box: Box, z: Floats) -> list[Floats]:
         """Where to lay the first tangents: at z, and at the ends of the counted columns' pieces."""
@@ -58,7 +62,7 @@ class Squares:
     def missed(self, z: Floats, tolerance: float) -> Floats:
         """For each square that z understates by more than `tolerance`, where to cut; else NaN."""
         width = self._factor.shape[1]
-        on = self._switch @ z[:width] + self._always
+        on = self._indicator @ z[:width] + self._always
         at = self._rest + (self._factor @ z[:width] - self._rest) / np.maximum(on, _ON)
         value = self._rest**2 / 2 + on * (at**2 - self._rest**2) / 2
         return np.where((on > _ON) & (value - z[width:] > tolerance), at, np.nan)
@@ -68,16 +72,17 @@ class Squares:
         chosen = np.flatnonzero(np.isfinite(points) & (points != 0))
         at, rest = points[chosen], self._rest[chosen]
         self._cuts.append((chosen, at))
-        sag = (at - rest) ** 2 / 2
+        half_square = (at - rest) ** 2 / 2
         left = (
-            sp.diags_array(sag) @ self._switch[chosen] - sp.diags_array(at) @ self._factor[chosen]
+            sp.diags_array(half_square) @ self._indicator[chosen]
+            - sp.diags_array(at) @ self._factor[chosen]
         )
         rows = sp.hstack([left, sp.eye_array(self.count, format="csr")[chosen]], format="csr")
-        return rows, rest**2 / 2 - at * rest - sag * self._always[chosen]
+        return rows, rest**2 / 2 - at * rest - half_square * self._always[chosen]
 
     def lowest(self, z: Floats) -> Floats:
         """The least values of the squares' columns that the tangents allow at z."""
-        moves, on = self._factor @ z - self._rest, self._switch @ z + self._always
+        moves, on = self._factor @ z - self._rest, self._indicator @ z + self._always
         values = np.zeros(self.count)
         for chosen, at in self._cuts:
             rest = self._rest[chosen]

@@ -12,7 +12,7 @@ import numpy as np
 from cvxcard.errors import ModelError
 from cvxcard.model.solution import FAILED, Guess
 from cvxcard.running.run import Run
-from cvxcard.strategies.ratio.tilting import ratio_of, tilted
+from cvxcard.strategies.ratio.parametric import ratio_of, subproblem_at
 from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Floats, Ints, padded
 
@@ -62,7 +62,9 @@ class RatioRun(Run):
         """Dinkelbach's iteration on one support. Under a root it is slow, so a secant speeds it."""
         best, last, low, high = Point(support, FAILED, math.inf), None, 0.0, math.inf
         for _ in range(_MOST_STEPS):
-            side = Run(tilted(self.model, weight), self.options, self.started, None, self.choice)
+            side = Run(
+                subproblem_at(self.model, weight), self.options, self.started, None, self.choice
+            )
             side.solver.deadline = self.solver.deadline
             found = side.offer(support, guess, whole)
             if not found.solution.solved:
@@ -88,7 +90,7 @@ class RatioRun(Run):
         return best
 
     def take(self, found: Point, weight: float) -> tuple[Point, Position]:
-        """Keep a point of the model that is tilted by `weight`, at the cost that its ratio has."""
+        """Keep a point of the subproblem at `weight`, at the cost that its ratio has."""
         ratio, rules, solution = ratio_of(self.model), self.model.rules, found.solution
         units = rules.units_on(found.support)
         earned = float(ratio.linear @ solution.z[: len(ratio.linear)])
@@ -106,12 +108,14 @@ class RatioRun(Run):
         position = Position(
             gain, cost, (risk / gain / slope if slope else 0.0) if gains else math.nan
         )
-        if riskless if ratio.inverted else not gains:
+        has_denominator = not riskless if ratio.inverted else gains
+        if not has_denominator:
             return Point(found.support, FAILED, math.inf), position
         value = -gain / risk if ratio.inverted else risk / gain
-        worth = slope * (gain / risk**2 if ratio.inverted else 1 / gain)  # of the tilted cost
+        factor = slope * (gain / risk**2 if ratio.inverted else 1 / gain)  # on its duals
         duals = {
-            name: worth * getattr(solution, name) for name in ("row_duals", "cone_duals", "reduced")
+            name: factor * getattr(solution, name)
+            for name in ("row_duals", "cone_duals", "reduced")
         }
         point = Point(
             found.support, replace(solution, value=value, bound=-math.inf, **duals), value

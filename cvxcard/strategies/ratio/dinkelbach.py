@@ -1,8 +1,8 @@
-"""Solves a ratio by a series of tilted models, with any algorithm for each.
+"""Dinkelbach's method: a ratio as a series of subproblems, with any algorithm for each.
 
-The best point also minimises risk - weight * gain, at its own weight. Dinkelbach's iteration finds
-that weight. A root is solved as its square, which keeps the fast engines but can stop at a weight
-that is only locally best, so the corners of the `Outline` are tried too.
+The best point also minimises risk - weight * gain, at its own weight, which the iteration finds. A
+root is solved as its square. That keeps the fast engines but can stop at a weight that is only
+locally best, so the corners of an outer approximation are tried too.
 """
 
 from __future__ import annotations
@@ -21,16 +21,16 @@ from cvxcard.model.rounding import nearest_support
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Neighbour, Run, Stop
 from cvxcard.strategies.auto import Auto, Exact
-from cvxcard.strategies.ratio.outline import Outline
-from cvxcard.strategies.ratio.ratio_run import GROWTH, RatioRun
-from cvxcard.strategies.ratio.tilting import (
+from cvxcard.strategies.ratio.outer_approximation import OuterApproximation
+from cvxcard.strategies.ratio.parametric import (
     counts_nonzeros,
     homogenised,
     is_scale_free,
     ratio_of,
     rewards_tiny_entries,
-    tilted,
+    subproblem_at,
 )
+from cvxcard.strategies.ratio.ratio_run import GROWTH, RatioRun
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 from cvxcard.utilities.arrays import Floats, padded
 
@@ -49,27 +49,27 @@ _TIGHT = 1e-6  # relative; a relaxation's point that loses no more is feasible a
 
 
 def solve_ratio(run: RatioRun, algorithm: Algorithm, execute: Execute) -> None:
-    series, model, proving = _Series(run, execute), run.model, isinstance(algorithm, Exact)
+    method, model, proving = _Dinkelbach(run, execute), run.model, isinstance(algorithm, Exact)
     searcher = Auto() if proving else algorithm
     for z in (run.start, run.neighbour and run.neighbour.z):
         if z is not None and len(z) == model.program.size:
             run.offer(nearest_support(model.rules, z), whole=z)
     scaled = is_scale_free(model)
-    tight = scaled and counts_nonzeros(model.rules) and series.solve_cone(searcher, True)
+    tight = scaled and counts_nonzeros(model.rules) and method.solve_cone(searcher, True)
     if scaled and not (run.finished or (tight and run.cost - run.bound <= _WIDE * abs(run.cost))):
-        series.solve_cone(Auto(), False)
+        method.solve_cone(Auto(), False)
     if not tight:
-        series.find_gain(searcher)
+        method.find_gain(searcher)
     elif proving and not run.finished:
-        series.solve_cone(algorithm, True)
+        method.solve_cone(algorithm, True)
     closing = proving or (isinstance(algorithm, Auto) and is_tiny(model, run.options.effort))
     if not run.finished and (closing or not tight):
-        series.bound_gains()
+        method.bound_gains()
     if not tight:
-        series.climb(searcher)
+        method.climb(searcher)
     if closing:
-        series.close(algorithm)
-    if run.bound < math.inf and not series.has_gain:
+        method.close(algorithm)
+    if run.bound < math.inf and not method.has_gain:
         warnings.warn(
             "No point was found at which both parts of the ratio are positive, so it may not be "
             "the best. For a Sharpe ratio, some portfolio must earn more than the risk-free rate.",
@@ -77,11 +77,14 @@ def solve_ratio(run: RatioRun, algorithm: Algorithm, execute: Execute) -> None:
         )
 
 
-class _Series:
+class _Dinkelbach:
     def __init__(self, run: RatioRun, execute: Execute) -> None:
         self._run, self._execute, self._ratio = run, execute, ratio_of(run.model)
         # One is drawn from bounds. The other takes what the searches found for the best there is.
-        self._outline, self._found = Outline(self._ratio.risk), Outline(self._ratio.risk)
+        self._proven, self._found = (
+            OuterApproximation(self._ratio.risk),
+            OuterApproximation(self._ratio.risk),
+        )
         self._tried: list[float] = []
         self._guess: float | None = None  # a weight, from a relaxation
 
@@ -116,9 +119,9 @@ class _Series:
         """From the least risk upward, until a point has a positive gain."""
         run, weight = self._run, self._guess or 0.0
         for _ in range(_MOST_GROWTHS):
-            if self.has_gain or run.finished or self._outline.most_gain <= 0:
+            if self.has_gain or run.finished or self._proven.most_gain <= 0:
                 return
-            if self._probe(weight, algorithm).best is None:
+            if self._solve_at(weight, algorithm).best is None:
                 return
             if not self.has_gain:
                 self.bound_gains()
@@ -131,7 +134,7 @@ class _Series:
             if run.finished or not self.has_gain:
                 return
             if not self._was_tried(run.weight, _SAME if root else run.options.gap):
-                self._probe(run.weight, algorithm)
+                self._solve_at(run.weight, algorithm)
                 continue
             enough = (1 - _WORTH_A_SEARCH / run.options.effort) * self._quotient(run.cost)
             lowest, gain = self._found.lowest()
@@ -141,10 +144,10 @@ class _Series:
                 or self._was_tried(weight := self._slope(enough, gain), _SAME)
             ):
                 return
-            self._probe(weight, algorithm, briefly=True)
+            self._solve_at(weight, algorithm, briefly=True)
 
     def close(self, algorithm: Algorithm) -> None:
-        """Cut off the outline's worst corner, until the gap is closed."""
+        """Cut off the outer approximation's worst corner, until the gap is closed."""
         run = self._run
         self._tried.clear()
         for _ in range(_MOST_PROOFS):
@@ -153,9 +156,9 @@ class _Series:
             weight = self._quotient(run.cost - _AIM * (run.cost - run.cutoff))
             if self._ratio.risk.root:
                 weight = (
-                    self._slope(weight, self._outline.lowest()[1]) if self._tried else run.weight
+                    self._slope(weight, self._proven.lowest()[1]) if self._tried else run.weight
                 )
-            if self._was_tried(weight, _TIGHT) or not self._probe(weight, algorithm).finished:
+            if self._was_tried(weight, _TIGHT) or not self._solve_at(weight, algorithm).finished:
                 return
 
     def _slope(self, quotient: float, gain: float) -> float:
@@ -170,13 +173,13 @@ class _Series:
         return -1 / cost if self._ratio.inverted else cost
 
     def bound_gains(self) -> None:
-        """The range of the gain without the rules, as far as the outline needs it."""
-        run, ratio, outline = self._run, self._ratio, self._outline
-        if outline.most_gain == math.inf and (ratio.risk.root or not self.has_gain):
-            outline.most_gain = self._found.most_gain = ratio.constant - self._least(-1.0)
-        if not ratio.risk.root and not ratio.inverted and outline.lowest()[0] < 0:
-            outline.least_gain = max(ratio.constant + self._least(1.0), 0.0)
-        self._raise_bound(outline.lowest()[0] if outline.most_gain > 0 else math.inf)
+        """The range of the gain without the rules, as far as the bound needs it."""
+        run, ratio, proven = self._run, self._ratio, self._proven
+        if proven.most_gain == math.inf and (ratio.risk.root or not self.has_gain):
+            proven.most_gain = self._found.most_gain = ratio.constant - self._least(-1.0)
+        if not ratio.risk.root and not ratio.inverted and proven.lowest()[0] < 0:
+            proven.least_gain = max(ratio.constant + self._least(1.0), 0.0)
+        self._raise_bound(proven.lowest()[0] if proven.most_gain > 0 else math.inf)
         run.record_best()
 
     def _least(self, sign: float) -> float:
@@ -192,10 +195,10 @@ class _Series:
             else -math.inf
         )
 
-    def _probe(self, weight: float, algorithm: Algorithm, briefly: bool = False) -> Run:
+    def _solve_at(self, weight: float, algorithm: Algorithm, briefly: bool = False) -> Run:
         run, gain = self._run, self._run.position.gain if self._run.position else 0.0
         start = run.best.solution.z if run.best else run.start
-        model = tilted(run.model, weight, gain)
+        model = subproblem_at(run.model, weight, gain)
         if (
             weight
             and self.has_gain
@@ -203,7 +206,7 @@ class _Series:
             and rewards_tiny_entries(model.rules)
         ):
             if 0.0 not in self._tried:  # the least numerator may have the other sign
-                return self._probe(0.0, algorithm)
+                return self._solve_at(0.0, algorithm)
             raise ModelError(
                 "A count in the ratio's denominator is rewarded at the best ratio, but its entries "
                 "may be as small as one likes. Give nonzeros a minimum size with zero_or_at_least."
@@ -218,13 +221,13 @@ class _Series:
             )
         if side.bound == math.inf and side.best is None and run.best is None:
             run.raise_bound(math.inf, certified=True)
-        self._outline.add(weight, min(side.bound, side.cost) - weight * self._ratio.constant)
+        self._proven.add(weight, min(side.bound, side.cost) - weight * self._ratio.constant)
         self._found.add(weight, side.cost - weight * self._ratio.constant)
         if (found := side.best) is not None:
             wanted = run.take(found, weight)[1].weight
             wanted = wanted if math.isfinite(wanted) else max(GROWTH * weight, run.weight)
             run.polish(found.support, wanted, found.solution.guess, found.solution.z)
-        self._raise_bound(self._outline.lowest()[0])
+        self._raise_bound(self._proven.lowest()[0])
         self._go_on(side)
         return side
 

@@ -1,7 +1,7 @@
-"""A bound on a ratio, from bounds on tilted models.
+"""A bound on a ratio, from bounds on Dinkelbach's subproblems.
 
-Each of those says cost - weight * gain >= intercept. Together they outline where points may lie in
-the plane of gain and risk. Along an edge the ratio has no interior minimum, so the corners decide.
+Each of those says cost - weight * gain >= intercept. Together they enclose the points in the
+plane of gain and risk. Along an edge the ratio has no interior minimum, so the corners decide.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from cvxcard.model.model import Objective
 
 
-class Outline:
+class OuterApproximation:
     def __init__(self, risk: Objective) -> None:
         self._risk = risk
         self._lines = [(0.0, 0.0)] if risk.root else []

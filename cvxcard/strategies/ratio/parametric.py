@@ -19,14 +19,14 @@ def ratio_of(model: Model) -> Ratio:
     return model.ratio
 
 
-def tilted(model: Model, weight: float, gain: float = 0.0) -> Model:
+def subproblem_at(model: Model, weight: float, gain: float = 0.0) -> Model:
     """Minimise the risk's cost minus `weight` times the gain (Dinkelbach's subproblem).
 
     Its value is shifted by `weight` times a typical `gain`, so that a relative gap has a meaning.
     """
     ratio = ratio_of(model)
 
-    def tilt(program: Program) -> Program:
+    def less_gain(program: Program) -> Program:
         return replace(program, linear=program.linear - weight * padded(ratio.linear, program.size))
 
     def plain(model: Model) -> Model:
@@ -42,7 +42,7 @@ def tilted(model: Model, weight: float, gain: float = 0.0) -> Model:
             charges=charges,
         )
 
-    return plain(model.with_programs(tilt))
+    return plain(model.with_programs(less_gain))
 
 
 def rewards_tiny_entries(rules: Rules) -> bool:

@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.csr import row_of_entry, with_short_indices
+from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.program import Program
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
 from cvxcard.utilities.arrays import Floats, Ints
 
 NONE = -1
-_ROUNDING = 1e-13  # of a row's coefficients and side
 
 
-class Links(NamedTuple):
+class Chains(NamedTuple):
     """The samples in order, chain after chain. Chains that share their jumps are *channels*."""
 
     columns: Ints  # samples x channels: the levels
@@ -39,8 +39,8 @@ def may_be_chains(program: Program, rules: Rules) -> bool:
     )
 
 
-def find_links(program: Program, rules: Rules) -> Links | None:
-    """None unless the rows are all links of chains, and the rules only count their jumps."""
+def find_chains(program: Program, rules: Rules) -> Chains | None:
+    """None unless all rows are differences along chains, and the rules only count their jumps."""
     if (found := _differences(program, rules)) is None:
         return None
     ends, slot_of_row = found
@@ -65,7 +65,7 @@ def find_links(program: Program, rules: Rules) -> Links | None:
         return None
     order = np.argsort(owners[chain], kind="stable")
     by_sample = (columns, rows, slots, prices, limits, owners[chain])
-    return Links._make([*(part[order] for part in by_sample), most])
+    return Chains._make([*(part[order] for part in by_sample), most])
 
 
 def _differences(program: Program, rules: Rules) -> tuple[Ints, Ints] | None:
@@ -81,9 +81,9 @@ def _differences(program: Program, rules: Rules) -> tuple[Ints, Ints] | None:
     slots, weight = slot_of[rows.indices[is_counted]], rows.data[is_counted]
     left, right = rows.data[~is_counted].reshape(-1, 2).T
     at_rest = weight * rules.low[0, slots]
-    plain = (np.abs(left + right) < _ROUNDING * np.abs(left)) & (weight != 0)
+    plain = (np.abs(left + right) < ROUNDING * np.abs(left)) & (weight != 0)
     for side in (program.row_lower, program.row_upper):
-        plain &= np.abs(side - at_rest) <= _ROUNDING * np.abs(at_rest)
+        plain &= np.abs(side - at_rest) <= ROUNDING * np.abs(at_rest)
     if not plain.all() or np.bincount(slots).max() > 1:
         return None
     return rows.indices[~is_counted].reshape(-1, 2), slots
