@@ -202,8 +202,8 @@ def _from_limits(program: Program, rules: Rules) -> _Inequalities:
 
     # A count on one side of a costless column, in no other limit, is best on whenever it may be:
     # that of a shortfall from a moving size. So one of the two that it excludes is always on.
-    entries, costless = rules.entries, (program.linear == 0) & (program.hessian.diagonal == 0)
-    spare = rules.units((entries.side != 0) & costless[entries.column]) & (rules.prices == 0)
+    costless = ((program.linear == 0) & (program.hessian.diagonal == 0))[rules.columns]
+    spare = rules.units((rules.entries.side != 0) & costless[rules.slot]) & (rules.prices == 0)
     spare &= np.bincount(rules.weights.indices, minlength=len(spare)) == 1
     either = excludes & (rising == 2) & (np.bincount(row, spare[unit], len(most)) == 1)
     opposite = np.roll(np.arange(len(most)), len(rules.most))
