@@ -13,11 +13,11 @@ from cvxcard.utilities.arrays import Floats, Ints
 
 # The planes of `Menu.pieces`, in scaled units.
 FLOOR, CEILING = 0, 1  # the piece's ends
-DOWN, UP = 2, 3  # its ends less the column's rest value
-PRICE = 4  # above that of the rest piece
+DOWN, UP = 2, 3  # its ends less the column's value at zero (its layer 0)
+PRICE = 4  # above that of layer 0
 KIND = 5  # see `kinds_of`
-DEMAND = 6  # what it takes of `Menu.room`, above what the rest piece takes
-WAKING_PRICE = 7  # scratch: PRICE, or NEVER where the column may not be woken now
+DEMAND = 6  # what it takes of `Menu.room`, above what layer 0 takes
+ENTERING_PRICE = 7  # scratch: PRICE, or NEVER where the column may not enter now
 
 NEVER = 1e300  # the price of a piece that is absent
 _ROWS_TRIED = 8  # the longest ones, among which a budget is sure to be
@@ -26,11 +26,11 @@ _ROWS_TRIED = 8  # the longest ones, among which a budget is sure to be
 class Menu(NamedTuple):
     pieces: Floats  # planes x layers x columns
     room: float  # in the row that minimum sizes fill soonest
-    barred_until: Ints  # for each column, the step from which it may change again
+    barred_until: Ints  # for each column, the step at which its tabu tenure ends
 
 
 def menu_of(program: Program, rules: Rules, tally: Tally, start: Floats) -> Menu:
-    """The menu for columns that rest at `start`."""
+    """The menu for columns whose layer 0 is at `start`."""
     sizes, worth = program.scaling.columns[rules.columns], program.scaling.cost
     low, high = (np.where(rules.present, end / sizes, start) for end in (rules.low, rules.high))
     prices = np.where(rules.present, worth * (rules.piece_prices - rules.piece_prices[0]), NEVER)

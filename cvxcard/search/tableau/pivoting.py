@@ -1,6 +1,6 @@
 """Kernels that keep the table up to date as the support changes.
 
-A *pivot* on an index makes it loose if it was tight, and the reverse, by a rank-one update of W.
+A pivot on an index makes it basic if it was nonbasic, and the reverse, by a rank-one update of W.
 It is the operator of Goodnight, "A Tutorial on the SWEEP Operator".
 """
 
@@ -40,7 +40,7 @@ def enter(table: Table, count: int, base: Floats, columns: int) -> None:
         row[j] = base[j]
     for s in range(count):
         is_column = live[s] < columns
-        # A column starts tight, and a row loose.
+        # A column starts nonbasic, and a row basic.
         if is_column == (state[DIAGONAL, live[s]] < 0) and base[live[s]] != 0:
             factor, other = base[live[s]] if is_column else -base[live[s]], rows[s]
             for j in range(len(base)):
@@ -97,7 +97,7 @@ def commit(
             row, last = rows[s], rows[count]
             for j in range(size):
                 row[j] = last[j]
-    strain = 0.0
+    largest_dual = 0.0
     for j in range(columns, size):
-        strain = max(strain, abs(dual[j]))
-    return count, strain
+        largest_dual = max(largest_dual, abs(dual[j]))
+    return count, largest_dual

@@ -1,4 +1,4 @@
-"""Estimates the change in cost of every add, drop and swap, and lists the best lawful ones.
+"""Estimates the change in cost of every add, drop and swap, and lists the best that are allowed.
 
 The estimate is exact as long as no other bound or row starts or ceases to bind: it is a Schur
 complement of the table, which costs a few operations for each pair of columns. The steps are
@@ -13,12 +13,12 @@ from cvxcard.search.tableau.menu import (
     CEILING,
     DEMAND,
     DOWN,
+    ENTERING_PRICE,
     FLOOR,
     KIND,
     NEVER,
     PRICE,
     UP,
-    WAKING_PRICE,
     Menu,
 )
 from cvxcard.search.tableau.storage import DIAGONAL, DUAL, ESTIMATE, NOBODY, PRIMAL, SCRATCH
@@ -42,7 +42,7 @@ def rank_moves(
     may_shrink: bool,
     wanted: int,
 ) -> tuple[int, float, float, float]:
-    """List in `moves` about `wanted` of those that are not barred `now`, best estimate first.
+    """List in `moves` about `wanted` of those that are not tabu `now`, best estimate first.
 
     A move must keep the limits, or come closer to them. Returns the number of moves, the estimate
     at which the list was cut off, and the present support's price and excess over the limits.
@@ -54,11 +54,11 @@ def rank_moves(
     _, layers, size = pieces.shape
     estimates, groups = state[SCRATCH], len(limits) - 1  # the last limit holds the groups' prices
 
-    # Load the tally with the support, and close the columns that cannot be woken.
+    # Load the counters with the support, and close the columns that cannot enter.
     for layer in range(1, layers):
         for j in range(size):
             is_free = barred_until[j] <= now
-            pieces[WAKING_PRICE, layer, j] = pieces[PRICE, layer, j] if is_free else NEVER
+            pieces[ENTERING_PRICE, layer, j] = pieces[PRICE, layer, j] if is_free else NEVER
     price = excess = 0.0
     rest = count - count  # zero, but not a literal, for which Numba would compile `switch` again
     for s in range(count):
@@ -67,7 +67,7 @@ def rank_moves(
             price += pieces[PRICE, support[live[s]], live[s]]
             room -= pieces[DEMAND, support[live[s]], live[s]]
             for layer in range(layers):
-                pieces[WAKING_PRICE, layer, live[s]] = NEVER
+                pieces[ENTERING_PRICE, layer, live[s]] = NEVER
     for k in range(groups):
         load = limits[k, LOAD]
         excess += max(max(limits[k, LEAST] - load, load - limits[k, MOST]), 0.0)
@@ -102,14 +102,14 @@ def rank_moves(
         row, refused = rows[s] if s < count else state[DUAL], NEVER
         cost += first_price
 
-        # The second half wakes column j into `layer`. Layer 0 stands for no second half.
+        # The second half brings column j into `layer`. Layer 0 stands for no second half.
         alone = first >= 0 and (may_shrink or to > 0)
         for layer in range(0 if alone else 1, layers):
             spent, candidates, estimates[0] = cost + limits[groups, LOAD] - group_price, 1, 0.0
             if layer > 0:
                 reach = threshold - spent
-                hopeful = _estimate(state, row, pull, give, pieces, layer, reach, if_idle)
-                candidates = size if hopeful else 0
+                in_reach = _estimate(state, row, pull, give, pieces, layer, reach, if_idle)
+                candidates = size if in_reach else 0
             for j in range(candidates):
                 if estimates[j] + spent >= threshold or pieces[KIND, layer, j] == refused:
                     continue
@@ -148,7 +148,7 @@ def rank_moves(
         if first >= 0:
             switch(tally, first, to, support[first])
 
-    for s in range(count):  # leave the tally at rest
+    for s in range(count):  # leave the counters at the empty support
         if live[s] < size:
             switch(tally, live[s], support[live[s]], rest)
     return found, horizon, price + group_price, excess
@@ -165,17 +165,17 @@ def _estimate(
     reach: float,
     if_idle: float,
 ) -> int:
-    """The change in cost by waking each column, into the scratch; returns how many are in reach.
+    """The change in cost as each column enters, into the scratch; returns how many are in reach.
 
     The first half of the move adds `pull * row` to the duals and `give * row^2` to the diagonal.
     """
     dual, diagonal, estimates = state[DUAL], state[DIAGONAL], state[SCRATCH]
-    down, up, price = pieces[DOWN, layer], pieces[UP, layer], pieces[WAKING_PRICE, layer]
-    hopeful = 0
+    down, up, price = pieces[DOWN, layer], pieces[UP, layer], pieces[ENTERING_PRICE, layer]
+    in_reach = 0
     for j in range(len(price)):
         slope, curve = dual[j] + pull * row[j], diagonal[j] + give * row[j] * row[j]
         step = min(max(-slope / curve, down[j]), up[j])
         estimate = price[j] + ((slope + curve * step / 2) * step if step != 0 else if_idle)
         estimates[j] = estimate
-        hopeful += estimate < reach
-    return hopeful
+        in_reach += estimate < reach
+    return in_reach

@@ -1,9 +1,9 @@
 """The arrays that the tableau's kernels share, and the names of their fields.
 
-Every index, a column or a linear row, has a primal and a dual value. It is *tight* if its primal
-is held and its dual follows, and *loose* if its dual is held at zero and its primal follows. The
-symmetric matrix W says how: moving the held value of j by t moves a tight dual i by W[i, j] t and
-a loose primal i by -W[i, j] t. So W[j, j] > 0 just when j is tight.
+Every index, a column or a linear row, has a primal and a dual value. It is nonbasic if its primal
+is held and its dual follows, and basic if its dual is held at zero and its primal follows. The
+symmetric matrix W says how: moving the held value of j by t moves a nonbasic dual i by W[i, j] t
+and a basic primal i by -W[i, j] t. So W[j, j] > 0 just when j is nonbasic.
 
 W is stored only in the rows of the *live* indices, those that can move on the present support.
 A live index has a *place* among them.
@@ -21,8 +21,8 @@ from cvxcard.utilities.arrays import Floats, Ints
 PRIMAL, DUAL, DIAGONAL, LOW, HIGH, SCRATCH = range(6)
 KEPT_FIELDS = SCRATCH  # how many rows come before the scratch
 
-# A move puts a live column, the first, into another piece, and wakes a resting one, the second.
-# Either may be NOBODY. These are the fields of `Moves.switches`, and those of `Moves.terms`.
+# A move puts a live column, the first, into another piece, and brings in one that is at
+# zero, the second. Either may be NOBODY. The fields of `Moves.switches`, then of `Moves.terms`:
 FIRST, FIRST_LAYER, SECOND, SECOND_LAYER = range(4)
 FIRST_LOW, FIRST_HIGH, SECOND_LOW, SECOND_HIGH, PRICE_CHANGE, ESTIMATE = range(6)
 MOVE_FIELDS = ESTIMATE + 1

@@ -1,9 +1,9 @@
 """The matrix that the tableau pivots on, for a quadratic cost with linear constraints.
 
-In scaled units it is [[Q + ridge, -A'], [-A, -softness]]. Each row of A is thus a stiff spring
-and no hard wall, so every support has a cost, and one that is infeasible is merely dear. Free
-columns that no rule speaks of are always loose, so they are eliminated at the start,
-with the equalities that determine them.
+In scaled units it is [[Q + ridge, -A'], [-A, -softness]]. Each row of A is thus a steep
+quadratic penalty, so every support has a cost, and one that is infeasible is merely dear. Free
+columns that no rule speaks of are always basic, so they are eliminated at the start, with the
+equalities that determine them.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ _RIDGE_IF_GONE, _SOFTNESS_IF_GONE = 1e-4, 1e-13  # the first is a factor
 # Units are changed if the steps that are left are this small, unless they are only rounding.
 _SMALL_STEP, _NO_STEP = 1e-2, 1e-12
 _FLATTEST = 1e-2  # a flatter column would suggest a huge step, which its bounds would stop
-_CACHE_BYTES = 1.5e8  # of rows, which walks ask for again and again
+_CACHE_BYTES = 1.5e8  # of rows, which the search asks for again and again
 _CHUNK_ENTRIES = 2_000_000  # solved between two looks at the clock: 16 MB, and under 0.1 s
 _FASTEST_UNIT = 3e-7  # seconds for a unit of work, on a fast machine
 _UNNOTICED = 0.02  # seconds, which may be spent on a first point after the deadline
@@ -110,7 +110,7 @@ class System:
         units = np.append(1 / scaling.columns, scaling.rows)
         slope = program.gradient(z) if z.any() else program.linear
         slope = slope * scaling.columns * scaling.cost + self._ridge * z / scaling.columns
-        self.start = np.array(  # the fields of a state, with every counted column at rest
+        self.start = np.array(  # the fields of a state, with every counted column at zero
             [
                 np.append(z, program.activity(z)) * units,
                 np.append(slope, np.zeros(len(scaling.rows))),

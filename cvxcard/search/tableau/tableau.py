@@ -29,11 +29,11 @@ from cvxcard.utilities.threads import WORTH_A_THREAD, in_pair
 _FEWEST_MOVES, _MOST_MOVES, _SHRINKING = 6, 100, 8
 _COST_ROUNDING = 1e-9  # in scaled units
 _MOST_ENTRIES = 4e7  # 320 MB
-_BREAKING_STRAIN = 1e4  # the dual of a row that is violated by 1e-3, which no true dual reaches
+_BREAKING_DUAL = 1e4  # the dual of a row that is violated by 1e-3, which no true dual reaches
 _REFRESH = 300  # moves, after which rounding errors are shed by a jump
 # The large duals of an infeasible support cost digits, which matter once it is left. So a jump
 # also follows when the largest dual has fallen by this factor, from above a harmless size.
-_STRAIN_FALL, _HARMLESS_STRAIN = 30, 100
+_DUAL_FALL, _HARMLESS_DUAL = 30, 100
 _MOST_GUESSED = 50  # eliminated indices; with more, the sparse solver beats a dense solve
 
 
@@ -78,7 +78,7 @@ class Tableau:
         self._wanted = _FEWEST_MOVES
         self._state = self.system.start.copy()
         self._rows, self._live, self._count = np.zeros((0, self._width)), np.zeros(0, np.int64), 0
-        self._strain = self._peak_strain = 0.0  # the largest dual of a row: now, and since the jump
+        self._largest_dual = self._peak_dual = 0.0  # of a row: now, and since the jump
         self._work, self._solving_work, self._age = 0.0, 0.0, 0
         self.support = rules.rest()
         self.value = 0.0  # without the prices
@@ -91,27 +91,27 @@ class Tableau:
     @property
     def is_infeasible(self) -> bool:
         """Whether a row is plainly violated; a slight violation may go unnoticed."""
-        return self._strain > _BREAKING_STRAIN
+        return self._largest_dual > _BREAKING_DUAL
 
     def jump(self, support: Ints) -> bool:
         """Go to a support from scratch, which also sheds rounding errors. False if that fails."""
         rules, state = self.rules, self._state
         state[:] = self.system.start
         self.support, self.value, self._count, self._age = support.copy(), 0.0, 0, 0
-        awake = np.flatnonzero(rules.away_from_rest(support))
-        state[LOW : HIGH + 1, awake] = self._pieces[FLOOR : CEILING + 1, support[awake], awake]
-        live = [*awake.tolist(), *range(rules.size, self._width)]
+        active = np.flatnonzero(rules.away_from_rest(support))
+        state[LOW : HIGH + 1, active] = self._pieces[FLOOR : CEILING + 1, support[active], active]
+        live = [*active.tolist(), *range(rules.size, self._width)]
         self._make_room(len(live) + 2)
         self._live[: len(live)], self._count = live, len(live)
         for place, index in enumerate(live):
             self._rows[place] = self.system.row(index)
         self._work += effort.jump_work(len(live))
         settled = self._settle(self._no_move())
-        self._peak_strain = self._strain
+        self._peak_dual = self._largest_dual
         return settled
 
     def look(self, now: int, may_shrink: bool = True) -> Outlook:
-        """Estimate all moves that are not barred at step `now`, and solve the best of them."""
+        """Estimate all moves that are not tabu at step `now`, and solve the best of them."""
         rank = self._rank if self.links is None else self._rank_without_orphans
         found, horizon, price, excess = rank(now, may_shrink, self._wanted)
         heavy = self._solving_work > WORTH_A_THREAD
@@ -259,8 +259,8 @@ class Tableau:
     def _block_of_w(self, columns: Ints) -> Floats:
         """W on columns that are not live, as `enter` would fill it."""
         live = self._live[: self._count]
-        is_loose = self._state[DIAGONAL, live] < 0
-        signs = np.where(live < self.system.columns, is_loose, is_loose - 1.0)
+        is_basic = self._state[DIAGONAL, live] < 0
+        signs = np.where(live < self.system.columns, is_basic, is_basic - 1.0)
         base = np.array([self.system.row(column) for column in columns.tolist()])
         return base[:, columns] - (base[:, live] * signs) @ self._rows[: self._count, columns]
 
@@ -277,8 +277,8 @@ class Tableau:
 
     def _refreshed(self, settled: bool) -> bool:
         """After a move, start afresh if rounding errors may have grown. False if that fails."""
-        self._age, self._peak_strain = self._age + 1, max(self._peak_strain, self._strain)
-        relieved = self._peak_strain > _STRAIN_FALL * self._strain + _HARMLESS_STRAIN
+        self._age, self._peak_dual = self._age + 1, max(self._peak_dual, self._largest_dual)
+        relieved = self._peak_dual > _DUAL_FALL * self._largest_dual + _HARMLESS_DUAL
         return (settled and self._age <= _REFRESH and not relieved) or self.jump(self.support)
 
     def _settle(self, move: int) -> bool:
@@ -296,7 +296,7 @@ class Tableau:
         return True
 
     def _commit(self, pivots: int, rest: Floats) -> None:
-        self._count, self._strain = commit(
+        self._count, self._largest_dual = commit(
             self._table, self._count, self._trials[0], pivots, rest, self.support,
             self.system.columns,
         )  # fmt: skip

@@ -11,27 +11,27 @@ from cvxcard.model.rules import Rules
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner
 
-# The fields of `Tally.links`. From ON there is one for each layer: whether the entry is on in it.
+# The fields of `Tally.terms`. From ON there is one for each layer: whether the entry is on in it.
 COUNTER, LIMIT, ON = range(3)
 # The fields of `Tally.limits`.
 LOAD, LEAST, MOST = range(3)
 
 
 class Tally(NamedTuple):
-    """A link ties an entry to a limit that its unit is in.
+    """The limits' activities. A term is one entry's part in a limit that its indicator is in.
 
     The prices of groups are one more limit, the last, which has no ends.
     """
 
-    starts: Ints  # of each column's links
-    links: Ints  # links x fields
-    weights: Floats  # of each link's unit in its limit
+    starts: Ints  # of each column's terms
+    terms: Ints  # terms x fields
+    weights: Floats  # of each term's unit in its limit
     counters: Ints  # for each unit in each limit: how many of its entries are on
     limits: Floats  # limits x fields
 
 
 def tally_of(rules: Rules, worth: float) -> Tally:
-    """The tally of the rest support, with prices multiplied by `worth`."""
+    """The tally of the empty support, with prices multiplied by `worth`."""
     weights = rules.weights
     grouped = np.flatnonzero((rules.members > 1) & (rules.prices != 0))
     unit = np.append(weights.indices, grouped)
@@ -60,27 +60,27 @@ def tally_of(rules: Rules, worth: float) -> Tally:
 def kinds_of(rules: Rules, tally: Tally) -> Floats:
     """Layers x columns: a number that is the same for pieces that load the limits alike."""
     column = np.repeat(np.arange(rules.size), np.diff(tally.starts))
-    counter, limit, at_rest = tally.links.T[[COUNTER, LIMIT, ON]]
+    counter, limit, at_zero = tally.terms.T[[COUNTER, LIMIT, ON]]
     shared = np.bincount(counter, minlength=1)[counter] > 1
     # Sines of different whole and half numbers serve as hashes, which can be summed.
     mark = tally.weights * np.sin(1.0 + limit) + shared * np.sin(0.5 + counter)
     return np.array(
-        [np.bincount(column, mark * (on - at_rest), rules.size) for on in tally.links.T[ON:]]
+        [np.bincount(column, mark * (on - at_zero), rules.size) for on in tally.terms.T[ON:]]
     )
 
 
 @inner
 def switch(tally: Tally, column: int, old: int, new: int) -> float:
     """Move a column between layers. Returns the change in the excess over all limits."""
-    starts, links, weights, counters, limits = tally
+    starts, terms, weights, counters, limits = tally
     change = 0.0
-    for link in range(starts[column], starts[column + 1]):
-        step = links[link, ON + new] - links[link, ON + old]
-        counter, limit = links[link, COUNTER], links[link, LIMIT]
+    for term in range(starts[column], starts[column + 1]):
+        step = terms[term, ON + new] - terms[term, ON + old]
+        counter, limit = terms[term, COUNTER], terms[term, LIMIT]
         counters[counter] += step
         if step != 0 and counters[counter] == max(step, 0):
             before = limits[limit, LOAD]
-            after = limits[limit, LOAD] = before + step * weights[link]
+            after = limits[limit, LOAD] = before + step * weights[term]
             least, most = limits[limit, LEAST], limits[limit, MOST]
             change += max(max(least - after, after - most), 0.0)
             change -= max(max(least - before, before - most), 0.0)

@@ -15,9 +15,9 @@ from cvxcard.utilities.compiled import inner, kernel
 
 # What is done next, in rising order of urgency. Once only DRIVE is left, the cost only rises.
 _NOTHING = 0
-_DRIVE = 1  # a loose value into its range, until it is tight
-_FREE = 2  # a tight value that pulls inward
-_PLACE = 3  # a tight value into its range
+_DRIVE = 1  # a basic value into its range, until it is nonbasic
+_FREE = 2  # a nonbasic value that pulls inward
+_PLACE = 3  # a nonbasic value into its range
 _TOLERANCE = 1e-8  # of primals and duals, in scaled units; the final solve is exact
 _SIGN_CHANGE = 1e-20  # a product of two duals below this is rounding
 _DIVERGED = 1e30  # a change in cost that no scaled program gives
@@ -62,7 +62,7 @@ def try_moves(
             _fill_row(rows, live, count, size, j, trial, pivots)
             if task == _DRIVE:
                 step = (primal[j] - target) / row[j]
-                for s in range(size):  # stop where a tight value's dual would change sign
+                for s in range(size):  # stop where a nonbasic value's dual would change sign
                     shift = row[s] * step
                     movable = primal[s] < local[HIGH, s] if shift < 0 else primal[s] > local[LOW, s]
                     if diagonal[s] > 0 and movable and shift * (dual[s] + shift) > _SIGN_CHANGE:
@@ -79,7 +79,7 @@ def try_moves(
                 else:
                     primal[s] -= row[s] * step
 
-            if pivot != j:  # j goes on once the blocking index is loose
+            if pivot != j:  # j goes on once the blocking index is basic
                 _fill_row(rows, live, count, size, pivot, trial, pivots)
                 dual[pivot] = 0.0
             elif task == _FREE:
@@ -99,18 +99,18 @@ def try_moves(
 
 @inner
 def _load(live: Ints, count: int, state: Floats, move: Ints, terms: Floats, local: Floats) -> int:
-    """Copy the state of the live indices, and of one that the move wakes. Returns how many."""
+    """Copy the state of the live indices, and of one that enters. Returns how many."""
     second = move[storage.SECOND]
-    woken = second != NOBODY and (count == 0 or live[count - 1] != second)
+    enters = second != NOBODY and (count == 0 or live[count - 1] != second)
     live[count] = second
-    for s in range(count + woken):
+    for s in range(count + enters):
         for field in range(storage.KEPT_FIELDS):
             local[field, s] = state[field, live[s]]
         if live[s] == move[storage.FIRST]:
             local[LOW, s], local[HIGH, s] = terms[storage.FIRST_LOW], terms[storage.FIRST_HIGH]
         if live[s] == second:
             local[LOW, s], local[HIGH, s] = terms[storage.SECOND_LOW], terms[storage.SECOND_HIGH]
-    return count + woken
+    return count + enters
 
 
 @inner

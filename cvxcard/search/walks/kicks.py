@@ -1,4 +1,4 @@
-"""New starts near a good support, far enough that a walk does not simply go back."""
+"""The perturbation of an iterated local search: near a good support, but beyond a descent back."""
 
 from __future__ import annotations
 
@@ -10,32 +10,32 @@ from cvxcard.model.rules import Rules
 from cvxcard.search.walks.walk import Start
 from cvxcard.utilities.arrays import Ints
 
-_STRENGTH = 0.7  # the largest share of a support that one kick changes
-_LEAST_DROPPED = 2  # the walk has tried every single swap already
-_MOST_SEEDS = 2  # a greedy walk would rebuild the same support, so chance picks its first entries
+_STRENGTH = 0.7  # the largest share of a support that one perturbation changes
+_LEAST_DROPPED = 2  # the search has tried every single swap already
+_MOST_SEEDS = 2  # random entries, without which a greedy descent would rebuild the same support
 # With prices or minimum sizes the best size of a support is unknown, and a larger one may be worse,
-# or infeasible, until several swaps have made room. So every few turns a kick adds an entry, and
-# most other kicks replace all that they drop.
+# or infeasible, until several swaps have made room. So every few turns an entry is added, and
+# most other turns replace all that they drop.
 _GROWING_TURN, _KEEPING_SHARE = 4, 0.7
-_GROUP_SHARE = 0.8  # of the kicks, where there are groups; the others serve the other rules
+_GROUP_SHARE = 0.8  # of the turns, where there are groups; the others serve the other rules
 
 
 def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
-    """`turn` counts the kicks since the best support was found."""
+    """`turn` counts the perturbations since the best support was found."""
     if rules.has_groups and random.random() < _GROUP_SHARE:
         return _exchange_groups(rules, support, random)
-    awake, resting = np.flatnonzero(support), np.flatnonzero(support == 0)
+    active, inactive = np.flatnonzero(support), np.flatnonzero(support == 0)
     sized = bool(rules.prices.any() or rules.sizes.size.any())
     grows = sized and turn % _GROWING_TURN == 0
-    most = max(_LEAST_DROPPED, round(_STRENGTH * len(awake)))
+    most = max(_LEAST_DROPPED, round(_STRENGTH * len(active)))
     count = 0 if grows else random.randint(_LEAST_DROPPED, most)
-    dropped = _some(awake, count, random)
+    dropped = _some(active, count, random)
     smaller = support.copy()
     smaller[dropped] = 0
     keeps_size = grows or (sized and random.random() < _KEEPING_SHARE)
     seeded = smaller.copy()
     seeds = len(dropped) + grows if keeps_size else random.randint(0, _MOST_SEEDS)
-    _wake(rules, seeded, _some(resting, seeds, random), random)
+    _activate(rules, seeded, _some(inactive, seeds, random), random)
     if rules.allows(seeded) or np.any(rules.weights.data < 0):  # the search adds missing parents
         return Start(seeded, dropped, not keeps_size)
     return Start(smaller, dropped)
@@ -51,10 +51,10 @@ def _exchange_groups(rules: Rules, support: Ints, random: Random) -> Start:
     smaller[closed] = 0
     exchanged = smaller.copy()
     opened = _members(rules, _some(np.flatnonzero(~on & grouped), random.randint(0, count), random))
-    _wake(rules, exchanged, opened, random)
+    _activate(rules, exchanged, opened, random)
     if not rules.allows(exchanged):  # another limit has no room for a whole group
         exchanged = smaller.copy()
-        _wake(rules, exchanged, _some(opened, 1, random), random)
+        _activate(rules, exchanged, _some(opened, 1, random), random)
     return Start(exchanged if rules.allows(exchanged) else smaller, closed)
 
 
@@ -64,7 +64,7 @@ def _members(rules: Rules, units: Ints) -> Ints:
     return rules.slot[chosen[rules.entries.unit]]
 
 
-def _wake(rules: Rules, support: Ints, columns: Ints, random: Random) -> None:
+def _activate(rules: Rules, support: Ints, columns: Ints, random: Random) -> None:
     for column in columns:
         layers = int(rules.present[:, column].sum())
         support[column] = random.randrange(1, layers) if layers > 1 else 0

@@ -1,4 +1,7 @@
-"""A tabu walk: always make the best move, even uphill, and do not undo it for a while."""
+"""Tabu search: always make the best move, even uphill, and do not undo it for a while.
+
+Where entries are linked, a variable neighbourhood descent with compound moves follows.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +19,9 @@ from cvxcard.search.tableau.tableau import Tableau
 from cvxcard.search.walks.linked_moves import linked_moves, linked_repair
 from cvxcard.utilities.arrays import Ints
 
-# The longest bars, in steps. Each is drawn at random, so that a walk does not cycle.
-_STAY_OUT = 10  # for a column that left
-_STAY_IN = 3  # for a new one: short, or all of a small support would be barred
+# The longest tenures, in steps. Each is drawn at random, so that the search does not cycle.
+_TENURE_OUT = 10  # for a column that left
+_TENURE_IN = 3  # for a new one: short, or all of a small support would be tabu
 _LINKED_TRIES = 4  # linked moves that bring nothing, after which a support is a local optimum
 TIE = 1e-10  # scaled costs that differ by less are the same
 
@@ -43,66 +46,86 @@ def walk(
     kept: int,
     must_stop: Callable[[], bool],
 ) -> None:
-    """Walk until `patience` steps bring nothing better. `visits` keeps the best few supports."""
-    if (links := tableau.links) is not None:
-        chance = np.random.default_rng(random.getrandbits(32)).random(len(start.support))
-        preference = Preference(chance, np.ones_like(start.support))
-        start = start._replace(support=links.mend(start.support, start.barred.tolist(), preference))
-    _walk(tableau, start, random, patience, visits, kept, must_stop)
+    """Go on until `patience` steps bring nothing better. `visits` keeps the best few supports."""
+    search = _TabuSearch(tableau, random, visits, kept, must_stop)
+    search.run(search.mended(start), patience)
     if visits and (patience or len(start.barred)) and not must_stop():
-        # A bar may have hidden a way down from the best support.
-        _walk(tableau, Start(visits[0].support), random, 0, visits, kept, must_stop)
-    while links and visits and not must_stop() and tableau.jump((best := visits[0]).support):
-        for support, changed in linked_moves(tableau, links)[:_LINKED_TRIES]:
-            _walk(tableau, Start(support, changed), random, 0, visits, kept, must_stop)
+        search.run(Start(visits[0].support))  # a tabu may have hidden a way down from the best
+    while search.gains_by_linked_move():
+        search.run(Start(visits[0].support))
+
+
+class _TabuSearch(NamedTuple):
+    tableau: Tableau
+    random: Random
+    visits: list[Visit]
+    kept: int
+    must_stop: Callable[[], bool]
+
+    def mended(self, start: Start) -> Start:
+        """The start with the links kept, by random choices where there are any."""
+        if (links := self.tableau.links) is None:
+            return start
+        chance = np.random.default_rng(self.random.getrandbits(32)).random(len(start.support))
+        preference = Preference(chance, np.ones_like(start.support))
+        return start._replace(support=links.mend(start.support, start.barred.tolist(), preference))
+
+    def gains_by_linked_move(self) -> bool:
+        """Descend after each of the most promising ones from the best support, until one gains."""
+        tableau, visits = self.tableau, self.visits
+        if tableau.links is None or not visits or self.must_stop():
+            return False
+        if not tableau.jump((best := visits[0]).support):
+            return False
+        for support, changed in linked_moves(tableau, tableau.links)[:_LINKED_TRIES]:
+            self.run(Start(support, changed))
             if visits[0] is not best:
-                break
-        else:
+                return True
+        return False
+
+    def run(self, start: Start, patience: int = 0) -> None:
+        """Without patience, it is a steepest descent."""
+        tableau, chance = self.tableau, self.random.random
+        if not tableau.jump(start.support):
             return
-        _walk(tableau, Start(visits[0].support), random, 0, visits, kept, must_stop)
+        barred_until = tableau.barred_until
+        barred_until[:] = 0
+        for column in start.barred:
+            barred_until[column] = len(start.barred) + _TENURE_OUT * chance()
 
-
-def _walk(
-    tableau: Tableau,
-    start: Start,
-    random: Random,
-    patience: int,
-    visits: list[Visit],
-    kept: int,
-    must_stop: Callable[[], bool],
-) -> None:
-    if not tableau.jump(start.support):
-        return
-    barred_until, chance = tableau.barred_until, random.random
-    barred_until[:] = 0
-    for column in start.barred:
-        barred_until[column] = len(start.barred) + _STAY_OUT * chance()
-
-    now, idle, lowest = 0, 0, math.inf
-    while True:
-        cost, excess, move, change = tableau.look(now, start.may_shrink)
-        now += 1
-        lawful = excess <= LIMIT_TOLERANCE  # if not, each move comes closer to the limits
-        if lawful:
-            idle, lowest = (0, cost) if cost < lowest - TIE else (idle + 1, lowest)
-            good = len(visits) < kept or cost < visits[-1].cost
-            if good and all(abs(cost - visit.cost) > TIE for visit in visits):
-                insort(visits, Visit(cost, tableau.support.copy()), key=lambda visit: visit.cost)
-                del visits[kept:]
-        if move < 0 and not lawful and tableau.links and not must_stop():
-            repaired = linked_repair(tableau, tableau.links, now - 1)
-            if repaired is not None and tableau.jump(repaired):
+        now, idle, lowest = 0, 0, math.inf
+        while True:
+            cost, excess, move, change = tableau.look(now, start.may_shrink)
+            now += 1
+            within_limits = excess <= LIMIT_TOLERANCE  # if not, each move comes closer to them
+            if within_limits:
+                idle, lowest = (0, cost) if cost < lowest - TIE else (idle + 1, lowest)
+                self._note(cost)
+            elif move < 0 and self._repairs_by_linked_move(now - 1):
                 continue
-        if move < 0 and idle < patience and barred_until.max() >= now:
-            barred_until[:] = 0
-            continue
-        uphill = lawful and (change > -TIE or idle > 0)
-        if move < 0 or (uphill and idle >= patience) or must_stop():
-            return
-        if (changed := tableau.make(move)) is None:
-            return
-        left, entered = changed
-        if uphill and left >= 0:
-            barred_until[left] = now + _STAY_OUT * chance()
-        if uphill and entered >= 0:
-            barred_until[entered] = now + _STAY_IN * chance()
+            if move < 0 and idle < patience and barred_until.max() >= now:
+                barred_until[:] = 0
+                continue
+            uphill = within_limits and (change > -TIE or idle > 0)
+            if move < 0 or (uphill and idle >= patience) or self.must_stop():
+                return
+            if (changed := tableau.make(move)) is None:
+                return
+            left, entered = changed
+            if uphill and left >= 0:
+                barred_until[left] = now + _TENURE_OUT * chance()
+            if uphill and entered >= 0:
+                barred_until[entered] = now + _TENURE_IN * chance()
+
+    def _note(self, cost: float) -> None:
+        visits = self.visits
+        is_good = len(visits) < self.kept or cost < visits[-1].cost
+        if is_good and all(abs(cost - visit.cost) > TIE for visit in visits):
+            insort(visits, Visit(cost, self.tableau.support.copy()), key=lambda visit: visit.cost)
+            del visits[self.kept :]
+
+    def _repairs_by_linked_move(self, now: int) -> bool:
+        if self.tableau.links is None or self.must_stop():
+            return False
+        repaired = linked_repair(self.tableau, self.tableau.links, now)
+        return repaired is not None and self.tableau.jump(repaired)
