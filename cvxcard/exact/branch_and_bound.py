@@ -23,7 +23,8 @@ _NODE_WORK = 250  # the bookkeeping of one node
 _ACCURACY = 1e-7  # of a convex solve's bound, relative to the cost
 _DIVE = 0.25  # a dive goes on while its bound lies in this lowest share of the gap
 _MEMORY = 2.5e8  # bytes of open nodes; beyond it the tree goes depth first
-_IN_TURNS = 2e6  # work; after it a subtree is solved to its end, since each holds much memory
+# Subtrees take turns, so that the bound moves. Each holds much memory, which grows with its work.
+_MOST_IN_TURNS, _WORK_IN_TURNS = 8, 1e7
 _NOTABLE = 0.9  # the history gets a step each time the gap shrinks to this share
 
 
@@ -49,6 +50,7 @@ class BranchAndBound:
         self._diving = [self._node(self._run.bound, whole_domain(self._run.model), None)]
         self._closed = math.inf  # the lowest bound of all that was ruled out
         self._visited = {self._key(point.support, point.solution.z) for point in self._run.points}
+        self._begun: set[int] = set()  # the subtrees in progress
         self._relaxed = 0  # nodes
         self._recorded = math.inf, math.inf  # the cost and the gap in the history's last step
 
@@ -103,11 +105,15 @@ class BranchAndBound:
         return [_Node(bound, next(self._order), part, relaxed.warm) for part in parts]
 
     def _advance(self, node: _Node, subtree: Subtree) -> list[_Node]:
+        self._begun.add(node.order)
         try:
-            return [node._replace(bound=max(node.bound, next(subtree)))]
+            if (bound := max(node.bound, next(subtree))) < self._run.cutoff:
+                return [node._replace(bound=bound)]
+            parts: Sequence[Domain] = ()
         except StopIteration as end:
-            parts = [self._node(node.bound, part, node.relaxed) for part in end.value]
-            return parts or self._close(node.bound)
+            bound, parts = node.bound, end.value
+        self._begun.remove(node.order)
+        return [self._node(bound, part, node.relaxed) for part in parts] or self._close(bound)
 
     def _is_leaf(self, domain: Domain) -> bool:
         if np.count_nonzero(domain.allowed) > domain.rules.size:
@@ -154,7 +160,10 @@ class BranchAndBound:
         for child in reversed(children):
             lowest = waiting[0].bound if waiting else child.bound
             if child.subtree is not None:
-                dives = child is children[0] and self._budget.spent > _IN_TURNS
+                is_crowded = (
+                    len(self._begun) > _MOST_IN_TURNS or self._budget.spent > _WORK_IN_TURNS
+                )
+                dives = is_crowded and child.order in self._begun
             elif run.best is None or len(waiting) * _bytes(child) > _MEMORY:
                 dives = True
             else:

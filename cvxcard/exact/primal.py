@@ -24,7 +24,7 @@ from cvxcard.running.relaxation import relax
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.simplex import linear_solver
 from cvxcard.subproblems.support import solve_accurately
-from cvxcard.utilities.arrays import Floats, dense
+from cvxcard.utilities.arrays import Floats, Ints, dense
 
 _NEWTON_STEPS = 30  # a fit that exists has converged long before, from any parent's
 _CONVERGED = 1e-8  # Newton's decrement, relative to the cost: about twice what is left to gain
@@ -148,7 +148,7 @@ def _in_perspective(rewriting: Rewriting) -> Program:
 
 
 def is_plain_fit(model: Model) -> bool:
-    """Smooth losses without any constraint, and with no diagonal for a perspective."""
+    """Smooth losses with no constraint but bounds, and with no diagonal for a perspective."""
     structure = model.structure
     if structure is None or not structure.losses or model.integer.any():
         return False
@@ -175,14 +175,13 @@ class FitRelaxator:
             dense(loss.matrix @ identity[loss.columns]).T.copy() for loss in self._losses
         ]
         self._quadratic = self._program.hessian.block(np.arange(self._program.size))
+        self._first_hessian: Floats | None = None
 
     def bound(self, domain: Domain, warm: tuple[Any, ...] | None) -> Relaxed | None:
         lower, upper = (side[: self._program.size] for side in domain.bounds())
         parent = warm if isinstance(warm, _Solved) and isinstance(warm.answer, Relaxed) else None
         if parent and parent.holds_for(lower, upper):
             fit: Relaxed | None = parent.answer
-        elif np.isfinite(np.array([lower, upper])[:, lower < upper]).any():
-            return None
         else:
             best = self._budget.run.best
             z = (
@@ -199,49 +198,48 @@ class FitRelaxator:
 
     @np.errstate(all="ignore")  # a step may leave a loss's domain, and is then halved
     def _fit(self, lower: Floats, upper: Floats, z: Floats) -> Relaxed | None:
-        """None where the fit is singular or runs off, as on separable classes."""
-        program, free, x = self._program, np.flatnonzero(lower < upper), z[: len(lower)]
-        np.clip(x, lower, upper, out=x)
-        work = 60 + cholesky_work(len(free)) + len(free) ** 2 * self._features[0].shape[1] / 1e4
+        """None where the fit leaves its bounds, is singular, or runs off to infinity."""
+        free, x = np.flatnonzero(lower < upper), z[: len(lower)]
+        work = 80 + cholesky_work(len(free)) + len(free) ** 2 * self._features[0].shape[1] / 1e4
         if not len(free) or not self._budget.allows(_NEWTON_STEPS * work):
             return None
-        quadratic, parts = (
-            self._quadratic[free[:, None], free],
-            [part[free] for part in self._features],
-        )
+        moved = np.where(lower < upper, 0.0, lower - x)
+        if self._first_hessian is not None:  # the free entries make up for those now fixed
+            rows = self._first_hessian[free]
+            moved[free] = -lapack.dposv(rows[:, free], rows @ moved)[1]
+        x += moved
         cost, step = np.inf, np.zeros(len(free))
         for _ in range(_NEWTON_STEPS):
             self._budget.charge(work)
-            pull = self._quadratic @ x
-            residuals = [
-                x @ part + loss.offset
-                for loss, part in zip(self._losses, self._features, strict=True)
-            ]
-            value = float(x @ (pull / 2 + program.linear) + program.constant)
-            value += np.sum(
-                [
-                    loss.weights @ loss.curve.value(r)
-                    for loss, r in zip(self._losses, residuals, strict=True)
-                ]
-            )
+            value, gradient, hessian = self._expansion(x, free)
             if not value <= cost:
                 step /= 2
                 x[free] += step
                 continue
-            cost, gradient, hessian = value, (pull + program.linear)[free], quadratic.copy()
-            for loss, part, r in zip(self._losses, parts, residuals, strict=True):
-                gradient += part @ (loss.weights * loss.curve.slope(r))
-                roots = loss.curve.centred(r, part) * np.sqrt(
-                    loss.weights * loss.curve.curvature(r)
-                )
-                hessian += roots @ roots.T
-            factor, step, failed = lapack.dposv(hessian, gradient)
-            if failed:
-                return None
-            if (decrement := step @ gradient) <= _CONVERGED * abs(cost):
-                scores = np.zeros(len(x))
-                scores[free] = x[free] ** 2 / lapack.dpotri(factor)[0].diagonal()
-                counted = self._budget.run.model.rules.columns
-                return Relaxed(cost - _DOUBT * decrement, z, cost, scores[counted])
+            cost, (factor, step, failed) = value, lapack.dposv(hessian, gradient)
+            if failed or (decrement := step @ gradient) <= _CONVERGED * abs(cost):
+                break
             x[free] -= step
-        return None
+        else:
+            return None
+        if failed or np.any((x < lower)[free] | (x > upper)[free]):
+            return None
+        if self._first_hessian is None:
+            self._first_hessian = self._expansion(x, np.arange(len(x)))[2]
+        scores = np.zeros(len(x))
+        scores[free] = x[free] ** 2 / lapack.dpotri(factor)[0].diagonal()
+        counted = self._budget.run.model.rules.columns
+        return Relaxed(cost - _DOUBT * decrement, z, cost, scores[counted])
+
+    def _expansion(self, x: Floats, free: Ints) -> tuple[float, Floats, Floats]:
+        """The cost, and its gradient and Hessian in the free columns."""
+        program, pull = self._program, self._quadratic @ x
+        value = x @ (pull / 2 + program.linear) + program.constant
+        gradient, hessian = (pull + program.linear)[free], self._quadratic[free][:, free]
+        for loss, features in zip(self._losses, self._features, strict=True):
+            curve, r, part = loss.curve, x @ features + loss.offset, features[free]
+            value += loss.weights @ curve.value(r)
+            gradient += part @ (loss.weights * curve.slope(r))
+            roots = curve.centred(r, part) * np.sqrt(loss.weights * curve.curvature(r))
+            hessian += roots @ roots.T
+        return float(value), gradient, hessian

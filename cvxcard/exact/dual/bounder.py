@@ -31,7 +31,7 @@ _NEWTON = 0.05  # of the accuracy, for what a last step promises: the next walls
 _STEPS = 30  # of Newton's method in one round, should it stall
 _LEVELLINGS = 3  # Newton steps, which take a slope from 1e-3 to rounding
 _SPARE, _GROWTH = 20, 0.5  # idle columns in a working set: this many, and this share of the others
-_LARGEST = 1500  # columns in a working set; a Newton step then takes about 0.1 s
+LARGEST_SET = 1500  # columns in a working set; a Newton step then takes about 0.1 s
 _ALL_AT_ONCE = 60  # so few columns are not worth a choice
 
 
@@ -88,11 +88,17 @@ class Bounder:
 
     @property
     def is_useful(self) -> bool:
-        """Whether most counted columns have a diagonal, and the others at least a big-M."""
+        """Whether each counted column has a diagonal or a big-M, and a solver would do no better.
+
+        Without a diagonal on most, the bound is only a solver's. But that is slow on smooth terms.
+        """
         curved = self._problem.diagonal(self._y) > _NO_CURVATURE * self._scales.stiffness
         bounded = np.isfinite(self._problem.high - self._problem.low).all(axis=0)
         counted = self.separation.rules.columns
-        return bool(curved[counted].mean() > 0.5 and (curved | bounded)[counted].all())
+        is_smooth = any(cone.kind != "second_order" for cone in self._run.model.program.cones)
+        return bool(
+            (is_smooth or curved[counted].mean() > 0.5) and (curved | bounded)[counted].all()
+        )
 
     @property
     def stiffness(self) -> Floats:
@@ -125,7 +131,7 @@ class Bounder:
         iterate = self._widened(iterate, self._restless(choices))
         for count in range(care.passes):
             size = len(iterate.columns)
-            if size > _LARGEST or not self._budget.allows(_STEPS * self._step_work(size)):
+            if size > LARGEST_SET or not self._budget.allows(_STEPS * self._step_work(size)):
                 break
             ridge = _extra_ridge(
                 self._problem, iterate.y, self._scales, care.ridge * _WEAKER**count

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.losses import Curve, Loss
@@ -130,6 +131,40 @@ class Losses(Coupling):
         kept = np.flatnonzero(columns[place] == loss.columns)
         matrix = loss.matrix if len(kept) == len(place) else loss.matrix[:, kept]
         return replace(loss, columns=place[kept], matrix=matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class LogDet(Coupling):
+    """-`weight` * log det(`offset` + the sum of z[j] * `matrices`[j]). NaN outside its domain."""
+
+    matrices: Floats
+    offset: Floats
+    weight: float
+
+    @property
+    def height(self) -> int:
+        return self.offset.size
+
+    def tangent(self, v: Floats) -> Tangent:
+        root = self._inverse_root(v)
+        slope = -self.weight * np.tensordot(self.matrices, root.T @ root)
+        return Tangent(2 * self.weight * np.log(root.diagonal()).sum() - slope @ v, slope)
+
+    def curvature(self, v: Floats, columns: Ints) -> Floats:
+        root = self._inverse_root(v)
+        whitened = (root @ self.matrices[columns] @ root.T).reshape(len(columns), -1)
+        return self.weight * (whitened @ whitened.T)
+
+    def diagonal(self, v: Floats) -> Floats:
+        root = self._inverse_root(v)
+        return self.weight * ((root @ self.matrices @ root.T) ** 2).sum(axis=(1, 2))
+
+    def restricted(self, columns: Ints) -> Coupling:
+        return replace(self, matrices=self.matrices[columns])
+
+    def _inverse_root(self, v: Floats) -> Floats:
+        factor, failed = lapack.dpotrf(self.offset + np.tensordot(v, self.matrices, 1), lower=1)
+        return factor * np.nan if failed else lapack.dtrtri(factor, lower=1)[0]
 
 
 @dataclass(frozen=True, eq=False)

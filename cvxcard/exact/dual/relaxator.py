@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.exact.dual.bounder import Bounder, Care, Iterate
+from cvxcard.exact.dual.bounder import LARGEST_SET, Bounder, Care, Iterate
 from cvxcard.exact.dual.dual_function import Bound
 from cvxcard.exact.dual.extraction import with_more_diagonal
-from cvxcard.exact.dual.separation import Choices, written_splits
+from cvxcard.exact.dual.separation import Choices, structure_of, written_splits
 from cvxcard.exact.nodes.domain import Domain
 from cvxcard.exact.nodes.plug_ins import Relaxed
 from cvxcard.exact.nodes.work_limit import Budget, convex_work
@@ -50,6 +50,7 @@ class LagrangianRelaxator:
             self._is_of_use = not self._is_below_relaxation(found.value)
         if not self._is_of_use:
             return None
+        self._is_of_use = len(iterate.columns) <= LARGEST_SET  # else no child would move
 
         separation = bounder.separation
         z, group = np.zeros(len(domain.lower)), separation.lagrangian.group[iterate.columns]
@@ -67,8 +68,8 @@ class LagrangianRelaxator:
         )
 
     def _prepared(self) -> Bounder | None:
-        run, structure = self._run, self._run.model.structure
-        if self._bounder is None and run.best is not None and structure is not None:
+        run = self._run
+        if self._bounder is None and run.best and (structure := structure_of(run.model)):
             splits = written_splits(structure)
             if self._extracting:
                 splits = [with_more_diagonal(self._budget, split) for split in splits]

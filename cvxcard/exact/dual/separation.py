@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.exact.dual.coupling import Coupling, Losses, RoundedHinge, Squares
+from cvxcard.exact.dual.coupling import Coupling, LogDet, Losses, RoundedHinge, Squares
 from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.nodes.domain import Domain
 from cvxcard.model.cost_forms import convex_from_below
@@ -48,10 +48,21 @@ class Split(NamedTuple):
     diagonal: Floats
 
 
+def structure_of(model: Model) -> Structure | None:
+    """The model's, less a log-determinant in the cost, which is a coupling of its own."""
+    smooth = model.smooth
+    if smooth is None or smooth.determinant is None:
+        return model.structure
+    if smooth.program.size * smooth.determinant.offset.size > _MOST_ENTRIES:
+        return None
+    integer = model.integer[: smooth.program.size]
+    return replace(model, program=smooth.program, smooth=None, integer=integer).structure
+
+
 def has_lagrangian(model: Model) -> bool:
     if model.sets or model.integer.any() or not model.rules.size:
         return False
-    if (structure := model.structure) is None:
+    if (structure := structure_of(model)) is None:
         return False
     program, rules = structure.program, model.rules
     functions = 1 + len(structure.caps) + len(program.row_lower) + len(rules.most)
@@ -93,8 +104,9 @@ class Separation:
     """The `Lagrangian` of a model that `has_lagrangian`. `near` sets the widths of the hinges."""
 
     def __init__(self, model: Model, splits: Sequence[Split], near: Floats) -> None:
-        assert model.structure is not None
-        structure, rules = model.structure, model.rules
+        structure, rules = structure_of(model), model.rules
+        assert structure is not None
+        self._determinant = model.smooth.determinant if model.smooth else None
         self.rules, self._structure, self._program = rules, structure, _convex_program(structure)
         self.groups = np.flatnonzero(rules.members > 1)  # as units
         program, layers = self._program, len(rules.low)
@@ -191,14 +203,21 @@ class Separation:
                 found.append((r, Squares(hessian.plus_diagonal(-diagonal))))
         for loss in self._structure.losses:
             found.append((0, Losses(replace(loss, offset=loss.residuals(self.rest)))))
+        if self._determinant is not None:
+            matrix, offset, weight = self._determinant
+            matrices = np.zeros((len(self.rest), *offset.shape))
+            matrices[: matrix.shape[1]] = matrix.T.toarray().reshape(-1, *offset.shape)
+            found.append(
+                (0, LogDet(matrices, offset + np.tensordot(self.rest, matrices, 1), weight))
+            )
         for columns, matrix, offset, weights in self._structure.hinges:
             for row in np.flatnonzero(np.diff(weights.indptr)):
-                used, weight = row_entries(weights, row)
+                used, own = row_entries(weights, row)
                 part = matrix[used]
                 shifted = offset[used] + part @ self.rest[columns]
                 r = part @ self.near[columns] + shifted
                 size = np.mean(np.abs(r)) or np.mean(abs(part) @ np.abs(self.near[columns]))
                 curve = RoundedHinge(np.full(len(r), 0.5), _HINGE_WIDTH * float(size or 1.0))
-                hinge = Loss(curve, columns, part, shifted, weight)
+                hinge = Loss(curve, columns, part, shifted, own)
                 found.append((int(self._function[row]), Losses(hinge)))
         return found
