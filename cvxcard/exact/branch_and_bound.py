@@ -140,16 +140,21 @@ class BranchAndBound:
             support = nearest_support(
                 model.rules, relaxed.z, sizes**-2 / model.program.scaling.cost
             )
-            share = 1 - np.count_nonzero(support == 0) / model.program.size
-            if convex_work(model.program, share) <= self._budget.spent:
+            if self._visit_work(support) <= self._budget.spent:
                 self._visit(support, relaxed.z)
 
+    def _visit_work(self, support: Ints) -> float:
+        program, rules = self._run.model.program, self._run.model.rules
+        return convex_work(
+            program, 1 - np.count_nonzero(~rules.away_from_rest(support)) / program.size
+        )
+
     def _visit(self, support: Ints, z: Floats) -> None:
-        if (key := self._key(support, z)) not in self._visited and self._run.model.rules.allows(
-            support
-        ):
+        key, work = self._key(support, z), self._visit_work(support)
+        if key not in self._visited and self._run.model.rules.allows(support):
             self._visited.add(key)
-            self._run.offer(support, whole=z)
+            with self._budget.charging(work):
+                self._run.offer(support, whole=z)
 
     def _key(self, support: Ints, z: Floats) -> bytes:
         return support_key(support) + np.rint(z[self._run.model.integer]).astype(int).tobytes()

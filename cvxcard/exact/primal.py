@@ -26,6 +26,8 @@ from cvxcard.subproblems.simplex import linear_solver
 from cvxcard.subproblems.support import solve_accurately
 from cvxcard.utilities.arrays import Floats, Ints, dense
 
+_WIDEST_FIT = 500  # columns; the data is made dense
+_WEAK_RIDGE = 0.01  # of the curvature: its perspective gains less than a slower node costs
 _NEWTON_STEPS = 30  # a fit that exists has converged long before, from any parent's
 _CONVERGED = 1e-8  # Newton's decrement, relative to the cost: about twice what is left to gain
 _DOUBT = 10.0  # times that decrement comes off the bound
@@ -50,29 +52,42 @@ class HullRelaxator:
 
     def __init__(self, budget: Budget) -> None:
         self._budget, self._work = budget, convex_work(budget.run.model.program)
-        self._is_root = not budget.run.model.integer.any()
+        program, rules = budget.run.model.program, budget.run.model.rules
+        self._hull = rules.hull(rules.present, program.lower, program.upper)
 
     def bound(self, domain: Domain, warm: tuple[Any, ...] | None) -> Relaxed | None:
-        run, bounds = self._budget.run, domain.bounds()
+        bounds = domain.bounds()
         parent = warm if isinstance(warm, _Solved) and isinstance(warm.answer, Solution) else None
-        is_root, self._is_root = self._is_root and domain.allowed is domain.rules.present, False
         if parent and parent.holds_for(*bounds):
             solution = parent.answer
-        elif is_root and run.relaxation and run.relaxation.solved:
-            solution = run.relaxation
-        elif not self._budget.allows(self._work):
-            return None
-        elif is_root:
-            solution = relax(run)
-        else:
+        elif warm is None and all(map(np.array_equal, bounds, self._hull)):
+            solution = self._relaxation()
+        elif self._budget.allows_node(self._work):
             guess = parent.answer.guess if parent and parent.answer.solved else None
-            solution = solve_accurately(run.solver, *bounds, guess)
-            self._budget.charge(self._work / 2 if guess else 0.0)  # for the active-set method
+            with self._budget.charging(self._work / 2):  # a guess saves about half
+                solution = solve_accurately(self._budget.run.solver, *bounds, guess)
+        else:
+            solution = None
+        if solution is None:
+            return None
         z = solution.z if solution.solved else self._some_point(solution, *bounds)
         cost = solution.value if solution.solved else -np.inf
         return Relaxed(
             solution.bound + domain.least_price(), z, cost, None, _Solved(*bounds, solution)
         )
+
+    def _relaxation(self) -> Solution | None:
+        budget, run, model = self._budget, self._budget.run, self._budget.run.model
+        # A search that has a bound but no solution has solved the relaxation in its own way.
+        is_known = run.relaxation is None and run.bound > model.floor + model.rules.lowest_price
+        if run.best and not model.program.cones and model.program.hessian.diagonal.any():
+            relax(run, cheaply=True)
+        if run.relaxation is not None and run.relaxation.status != "failed":
+            return run.relaxation
+        if not (budget.allows_node if is_known else budget.allows)(self._work):
+            return None
+        with budget.charging(self._work):
+            return relax(run)
 
     def _some_point(self, solution: Solution, lower: Floats, upper: Floats) -> Floats:
         """A point to branch by, where the solve gave none."""
@@ -103,7 +118,7 @@ class BigMRelaxator:
         return rewriting, linear_solver(run.solver_for(program))
 
     def bound(self, domain: Domain, warm: tuple[Any, ...] | None) -> Relaxed | None:
-        if not self._budget.allows(self._work) or self._rewritten is None:
+        if not self._budget.allows_node(self._work) or self._rewritten is None:
             return None
         (rewriting, solver), size = self._rewritten, len(domain.lower)
         before, (lower, upper, row_lower) = solver.work, rewriting.within(domain, solver.program)
@@ -148,7 +163,7 @@ def _in_perspective(rewriting: Rewriting) -> Program:
 
 
 def is_plain_fit(model: Model) -> bool:
-    """Smooth losses with no constraint but bounds, and with no diagonal for a perspective."""
+    """Smooth losses with no constraint but bounds, and no ridge term worth a perspective."""
     structure = model.structure
     if structure is None or not structure.losses or model.integer.any():
         return False
@@ -156,8 +171,14 @@ def is_plain_fit(model: Model) -> bool:
     others = (structure.hinges, structure.caps, structure.kinks.at, program.row_lower)
     if any(map(len, others)) or program.hessian.deficit.any():
         return False
-    is_tall = program.size <= sum(len(loss.offset) for loss in structure.losses)
-    return is_tall and not program.hessian.separable[model.rules.columns].any()
+    if not program.size <= min(_WIDEST_FIT, sum(len(loss.offset) for loss in structure.losses)):
+        return False
+    curvature, counted = np.zeros(program.size), model.rules.columns
+    for loss in structure.losses:
+        with np.errstate(all="ignore"):  # zero may lie outside its domain
+            weights = loss.weights * loss.curve.envelope(loss.offset)
+            curvature[loss.columns] += weights @ (loss.matrix * loss.matrix)
+    return not np.any(program.hessian.separable[counted] > _WEAK_RIDGE * curvature[counted])
 
 
 class FitRelaxator:

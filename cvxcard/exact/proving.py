@@ -9,7 +9,7 @@ import numpy as np
 from cvxcard.exact.big_m import box_from_constraints
 from cvxcard.exact.branch_and_bound import BranchAndBound
 from cvxcard.exact.dual.relaxator import LagrangianRelaxator
-from cvxcard.exact.dual.separation import has_lagrangian, written_splits
+from cvxcard.exact.dual.separation import has_lagrangian, structure_of, written_splits
 from cvxcard.exact.mip_subtree import MipSubtreeSolver, look_for_support
 from cvxcard.exact.nodes.domain import whole_domain
 from cvxcard.exact.nodes.plug_ins import Relaxator
@@ -35,23 +35,12 @@ def root_bound(run: Run) -> None:
     if run.finished or not model.provable or model.sets:
         return
     budget = Budget(run, _at_least(run, run.work) / 2)
-    # A search that leaves `perspective` has started from that bound.
-    is_bounded = run.perspective is not None
-    if not is_bounded and _has_written_diagonal(model) and (root := whole_domain(model).narrowed()):
-        relaxed = LagrangianRelaxator(budget, extracting=False).bound(root, None)
-        if is_bounded := relaxed is not None:
-            run.raise_bound(min(relaxed.bound, run.cost))
-            run.root = relaxed.warm
-    if not is_bounded and not run.finished:
-        if budget.allows(convex_work(model.program)):
-            relax(run, cheaply=True)
-            relax(run)
-        elif (
-            run.best is not None
-            and not model.program.cones
-            and model.program.hessian.diagonal.any()
-        ):
-            relax(run, cheaply=True)
+    if run.perspective is None and (root := whole_domain(model).narrowed()):  # else it has a bound
+        for relaxator in _quick_relaxators(budget):
+            if (relaxed := relaxator.bound(root, None)) is not None:
+                run.raise_bound(min(relaxed.bound, run.cost))
+                run.root = relaxed.warm
+                break
 
 
 def prove(run: Run, work: float) -> None:
@@ -144,6 +133,17 @@ def _relaxators(budget: Budget) -> list[Relaxator]:
     return [*found, HullRelaxator(budget)]
 
 
+def _quick_relaxators(budget: Budget) -> list[Relaxator]:
+    model, hull = budget.run.model, HullRelaxator(budget)
+    if is_plain_fit(model):
+        return [FitRelaxator(budget), hull]
+    if _is_linear(model) or not has_lagrangian(model) or (structure := structure_of(model)) is None:
+        return [hull]
+    if any(split.diagonal[model.rules.columns].any() for split in written_splits(structure)):
+        return [LagrangianRelaxator(budget, extracting=False), hull]
+    return [hull]
+
+
 def _at_least(run: Run, work: float) -> float:
     floor = float(np.clip(convex_work(run.model.program), *_UNNOTICED))
     return max(work, floor * run.options.effort)
@@ -159,11 +159,3 @@ def _is_small(model: Model) -> bool:
 
 def _is_linear(model: Model) -> bool:
     return not model.program.cones and not model.program.hessian.diagonal.any()
-
-
-def _has_written_diagonal(model: Model) -> bool:
-    if _is_linear(model) or model.structure is None or not has_lagrangian(model):
-        return False
-    return any(
-        split.diagonal[model.rules.columns].any() for split in written_splits(model.structure)
-    )

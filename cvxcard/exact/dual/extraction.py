@@ -11,12 +11,14 @@ from scipy.sparse.linalg import ArpackError, eigsh
 from cvxcard.exact.dual.separation import Split
 from cvxcard.exact.nodes.work_limit import Budget, cholesky_work
 from cvxcard.exact.quadratic.diagonal import MARGIN, STEP_FACTORS, DiagonalSearch, lacks_rank
+from cvxcard.model.convexity import is_definite
 from cvxcard.model.hessian import Explicit, Factor, Hessian
 from cvxcard.running.run import Run, Stop
 from cvxcard.utilities.arrays import Bools, Floats, dense
 from cvxcard.utilities.threads import finish_by
 
 _SMALL = 2000  # columns; a dense matrix of this order is made even from sparse data
+_SAMPLE = 400  # columns show a sample covariance of few periods to be singular
 _GROWTH = 3  # a larger one may take this many times the memory of the data
 _SHARE = 0.8  # of Lanczos's estimate, which is too high, is taken out
 _RESTARTS = 8  # of ten products each; together they take about as long as the factor
@@ -31,6 +33,11 @@ def with_more_diagonal(budget: Budget, split: Split) -> Split:
         return split
     work = (2 if size > _SMALL else STEP_FACTORS) * cholesky_work(size)
     if lacks_rank(hessian, np.arange(size)) or not budget.allows(work):
+        return split
+    sample = np.flatnonzero(hessian.diagonal)[:_SAMPLE]
+    if size > 2 * _SAMPLE and not is_definite(
+        hessian.block(sample), -MARGIN * hessian.diagonal[sample]
+    ):
         return split
     budget.charge(work)
     hessian, written = _through_gram(run, hessian), np.where(counted, split.diagonal, 0.0)

@@ -80,10 +80,11 @@ class LagrangianRelaxator:
 
     def _is_below_relaxation(self, bound: float) -> bool:
         run = self._run
-        if bound > run.bound and self._budget.work < np.inf:
-            return False
-        is_cheap = self._budget.allows(convex_work(run.model.program))
-        return bound < (relax(run).bound if is_cheap else run.bound) - (run.cost - run.cutoff)
+        if self._budget.allows_node(work := convex_work(run.model.program)):
+            with self._budget.charging(work):
+                relax(run)
+        relaxed = run.relaxation.bound if run.relaxation else -np.inf
+        return bound == -np.inf or bound < relaxed - (run.cost - run.cutoff)
 
     def _fixed(self, bounder: Bounder, domain: Domain, found: Bound) -> tuple[Domain, float]:
         """Reduced-cost fixing: drop each choice that alone would lift the bound to the cutoff."""

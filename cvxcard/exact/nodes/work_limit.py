@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cvxcard.model.program import Program
 from cvxcard.running.run import Run
@@ -12,7 +14,7 @@ _OVERRUN = 4.0  # times its work, for a tree that is on course to close by then
 _ONE_STEP = 3.0  # times its work, within which a step that cannot be interrupted must end
 _TRIAL = 0.25  # of the work; before that, a tree's progress says little
 _HOPELESS = 10  # doublings of the work: a tree that needs more is ended after its trial
-_SECONDS = 2e-6  # for a unit of work, generously
+_SECONDS = 1e-6  # for a unit of work
 
 
 class Budget:
@@ -31,10 +33,25 @@ class Budget:
         """For all but the solves of `run.solver`, which counts its own."""
         self.run.work += work
 
+    @contextmanager
+    def charging(self, work: float) -> Iterator[None]:
+        """The block counts for at least this much."""
+        before = self.spent
+        yield
+        self.charge(max(before + work - self.spent, 0.0))
+
     def allows(self, work: float) -> bool:
-        """Whether to begin a step that cannot be interrupted."""
-        in_time = self.run.seconds_left() > _SECONDS * work
-        return in_time and (work < _TRIAL * self.work or self.spent + work <= _ONE_STEP * self.work)
+        """Whether to begin a step that cannot be interrupted, and that is taken once."""
+        return self.allows_node(work) or (
+            self.spent + work <= _ONE_STEP * self.work and self._is_in_time(work)
+        )
+
+    def allows_node(self, work: float) -> bool:
+        """Whether nodes of this work are worth beginning: a few must fit."""
+        return work < _TRIAL * self.work and self._is_in_time(work)
+
+    def _is_in_time(self, work: float) -> bool:
+        return self.run.seconds_left() > _SECONDS * work
 
     def goes_on(self) -> bool:
         """A tree's gap falls by about the same amount each time its work doubles."""
@@ -57,8 +74,18 @@ def cholesky_work(order: int) -> float:
 
 def convex_work(program: Program, share: float = 1.0) -> float:
     """About what Clarabel takes with this share of the columns free. Fitted to its times."""
-    entries = share * program.entries
-    dense_order = min(share * program.size, math.sqrt(entries))
-    semidefinite = sum(cone.size**3 for cone in program.cones if cone.kind == "semidefinite")
-    rows = share * program.size + len(program.row_lower) + len(program.cone_offset)
-    return 500 + 15 * rows + entries * (0.5 + dense_order / 1000) + semidefinite / 3000
+    work, matrices = 0.0, [program.rows, program.cone_rows]
+    for term in program.hessian.terms:
+        height, width = term.matrix.shape
+        if height < width:
+            matrices.append(term.matrix)
+        else:  # it is handed over as a square
+            work += share**2 * min(width**2, term.matrix.size)
+    for matrix in matrices:  # the fill-in grows with the shorter side of a dense block
+        entries = share * matrix.size
+        shorter_side = entries / max(matrix.shape[0], share * matrix.shape[1], 1)
+        work += entries * (0.5 + min(shorter_side / 20, 10))
+    work += sum(cone.size**3 / 700 for cone in program.cones if cone.kind == "semidefinite")
+    return (
+        work + 500 + 15 * (share * program.size + len(program.row_lower) + len(program.cone_offset))
+    )

@@ -16,7 +16,7 @@ _LOOSENESS = (0.3, 0.15, 0.07, 0.03, 0.03)  # by turn; a diagonal at the edge ha
 _STEPS = 3  # of Newton's method in a turn, since the weights then change anyway
 _IDLE_WEIGHT = 0.15  # a column that the root does not use may matter further down
 _SHRUNK = 0.8  # if no more than this share of the columns is left, a larger diagonal may fit
-_QUICK_TRY = 10  # steps toward a better diagonal take as long as the search before them
+_QUICK_TRY = 3  # the search before a better diagonal is sought takes as long as so many steps to it
 
 
 def setup_work(size: int) -> float:
@@ -33,7 +33,9 @@ def search_by_perspective(goal: Goal) -> Iterator[float]:
     tree = Tree(goal, dense, _diagonal_search(budget, dense).diagonal)
     yield from tree.solve_root()
     pieces, ruled_out = tree.pieces(), tree.ruled_out
-    yield from tree.search(_QUICK_TRY * _step_work(dense) * MULTIPLICATIONS)
+    yield from tree.search(
+        (setup_work(len(dense.kept)) + _QUICK_TRY * _step_work(dense)) * MULTIPLICATIONS
+    )
 
     while not tree.done and budget.allows(_step_work(dense)):
         dense = densify(model, pieces)

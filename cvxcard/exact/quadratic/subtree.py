@@ -29,7 +29,7 @@ from cvxcard.model.model import Model
 # Columns and rows, up to which the compiled tree takes a node.
 SMALL = 400  # at once: it solves such a root sooner than NumPy does
 _COMPACT = 1000  # from the Lagrangian: its nodes are then several times cheaper
-_LARGEST = 4000  # from a weaker relaxator: each dense matrix then takes 128 MB
+_LARGEST = 4000  # from a weaker relaxator, for a full proof: each dense matrix then takes 128 MB
 _HEAD_START = 100  # slices for leaps and bounds, before the perspective tree joins in
 _SECANT_ERROR = 0.1  # of the gap at a subtree's root: beyond it a head's range is halved
 
@@ -54,7 +54,7 @@ class CompiledSolver:
     def search(self, domain: Domain, relaxed: Relaxed | None) -> Subtree | None:
         model, (lower, upper) = self._run.model, domain.bounds()
         size = int(np.count_nonzero(lower < upper)) + len(model.program.row_lower)
-        largest = SMALL if relaxed is None else _LARGEST
+        largest = SMALL if relaxed is None or self._budget.work < math.inf else _LARGEST
         if relaxed is not None and relaxed.multipliers is not None:
             # Here a kink is a column and two rows, outside the perspective, so the bound is weaker.
             largest = 0 if model.structure and len(model.structure.kinks.at) else _COMPACT
