@@ -19,6 +19,7 @@ StopReason: TypeAlias = Literal["time_limit", "interrupt", "callback"]
 
 # CVXPY numbers its variables afresh in each process, so an id means nothing in another one.
 _THIS_PROCESS = uuid.uuid4().hex
+_TRIVIAL = 5e-5  # of the value: a smaller bound would print as a gap of 100.00%
 _VARIABLES_SHOWN = 15  # in a notebook: they fit a screen
 
 
@@ -172,10 +173,17 @@ class Result:
         on = nonzero(copy, copy.value)
         return np.nonzero(on) if on.ndim > 1 else np.flatnonzero(on)
 
+    def _gap_in_words(self) -> str:
+        """No bound, or one of zero on a sum of squares or the like, says nothing of the point."""
+        is_trivial = np.isinf(self.bound) or abs(self.bound) < _TRIVIAL * abs(self.value)
+        if self.status == "feasible" and is_trivial:
+            return "unknown (the bound is trivial)"
+        return f"{self.gap:.2%}"
+
     def __repr__(self) -> str:
         return (
             f"Result(status={self.status!r}, value={self.value:.6g}, bound={self.bound:.6g}, "
-            f"gap={self.gap:.2%}, algorithm={self.algorithm!r}, seconds={self.seconds:.3g}"
+            f"gap={self._gap_in_words()}, algorithm={self.algorithm!r}, seconds={self.seconds:.3g}"
             f"{', repaired=True' if self.repaired else ''}"
             f"{f', stopped={self.stopped!r}' if self.stopped else ''})"
         )
@@ -185,7 +193,7 @@ class Result:
             ["status", self.status + (f", stopped by {self.stopped}" if self.stopped else "")],
             ["value", cell_for(self.value)],
             ["bound", cell_for(self.bound)],
-            ["gap", cell_for(self.gap, ".2%")],
+            ["gap", self._gap_in_words()],
             ["algorithm", self.algorithm + (", then the repair step" if self.repaired else "")],
             ["seconds", cell_for(self.seconds, ".3g")],
             ["history", f"{len(self.history)} step{'s' * (len(self.history) != 1)}"],

@@ -8,7 +8,6 @@ from cvxcard.exact.proving import describe_proof, prove, root_bound
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
-from cvxcard.search.charges.share_tree import prove_charged
 from cvxcard.search.walks.first_supports import support_near
 from cvxcard.strategies.order import follow, serving
 
@@ -51,6 +50,4 @@ class Exact(Auto):
     def _run(self, run: Run) -> None:
         follow(run)
         root_bound(run)
-        if not run.finished:
-            prove_charged(run, follow)
         prove(run, math.inf)

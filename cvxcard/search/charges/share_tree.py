@@ -1,8 +1,7 @@
 """Splits a constraint between its counts and its convex terms, so that the fast engines apply.
 
 First the counts pay the constraint's multiplier as a price, which serves many small fees. For a
-few large ones, a tree narrows the range of their share: see `within_share`. With proofs at its
-nodes, the tree is a proof.
+few large ones, a tree narrows the range of their share: see `within_share`.
 """
 
 from __future__ import annotations
@@ -16,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxcard.exact.proving import prove
-from cvxcard.exact.quadratic.subtree import suits_compiled_tree
+from cvxcard.exact.proving import is_tiny, prove
 from cvxcard.model.indicators import support_with_indicators
 from cvxcard.model.model import Model
 from cvxcard.model.solution import Solution
@@ -26,10 +24,8 @@ from cvxcard.running.run import Run
 from cvxcard.search.charges.shares import (
     Share,
     amounts,
-    at_one_share,
     at_prices,
     by_multipliers,
-    has_one_charge,
     lightest,
     on_working_set,
     whole_share,
@@ -53,7 +49,7 @@ _APART = 1e-7  # of the lightest weight: well above a limit's tolerance, and no 
 
 
 def search_charged(run: Run, follow: Follow) -> None:
-    tree, effort = _Tree(run, follow, proving=False), run.options.effort
+    tree, effort = _Tree(run, follow), run.options.effort
     if tree.charges.inner.rules.size <= _TINY:
         prove(run, effort * _TINY_WORK)
     if run.finished:
@@ -80,21 +76,13 @@ def search_charged(run: Run, follow: Follow) -> None:
         if tree.has_working_set and run.best is not None:
             tree.search_near(shifts if effort > 1 else shifts[:1])
         else:
-            _Tree(run, follow, proving=False).explore(
-                whole, effort * _NODES * (1 if run.best else 2)
-            )
-
-
-def prove_charged(run: Run, follow: Follow) -> None:
-    if has_one_charge(run.model) and suits_compiled_tree(at_one_share(run.model)):
-        tree = _Tree(run, follow, proving=True)
-        tree.explore(whole_share(tree.charges), math.inf)
+            _Tree(run, follow).explore(whole, effort * _NODES * (1 if run.best else 2))
 
 
 class _Tree:
-    def __init__(self, run: Run, follow: Follow, proving: bool) -> None:
+    def __init__(self, run: Run, follow: Follow) -> None:
         assert run.model.charges is not None
-        self._run, self._follow, self._proving = run, follow, proving
+        self._run, self._follow = run, follow
         self.charges = run.model.charges
         self._step, self._even = lightest(self.charges)
         self._offered: set[bytes] = set()
@@ -162,9 +150,8 @@ class _Tree:
                 round_relaxation(side)
             elif not side.finished:
                 self._follow(side)
-                prove(side, 0.0)
-            if self._proving and not side.finished and side.bound < self._run.cutoff:
-                prove(side, math.inf)
+                if is_tiny(model):
+                    prove(side, 0.0)
         finally:  # also at the time limit
             if side.best is not None:
                 self._offer(side.best.solution.z)
@@ -175,7 +162,7 @@ class _Tree:
         return side
 
     def explore(self, root: Share, nodes: float, rounding: bool = False) -> None:
-        """Best first. Without a proof, a node's best cost stands in for its bound in the order."""
+        """Best first. A node's best cost stands in for its bound in the order."""
         run, order = self._run, itertools.count()
         waiting: list[Any] = [(-math.inf, next(order), run.bound, root, None)]
         closed = math.inf  # the lowest bound among what is left behind
@@ -188,8 +175,7 @@ class _Tree:
                 halves = self._halves(share, amount, side.best.solution.z, before)
             for half in halves:
                 relaxed = side.relaxation.value if rounding and side.relaxation else side.cost
-                key = bound if self._proving else relaxed
-                heapq.heappush(waiting, (key, next(order), bound, half, amount))
+                heapq.heappush(waiting, (relaxed, next(order), bound, half, amount))
             closed = closed if halves else min(closed, bound)
             run.raise_bound(min([closed, run.cost, *(node[2] for node in waiting)]), certified=True)
 

@@ -71,17 +71,6 @@ def within_share(charges: Charges, share: Share) -> Model:
     return replace(model, rules=rules)
 
 
-def at_one_share(model: Model) -> Model:
-    """A typical one of the models that `within_share` gives."""
-    assert model.charges is not None
-    least, most = whole_share(model.charges)
-    return within_share(model.charges, Share(least, (least + most) / 2))
-
-
-def has_one_charge(model: Model) -> bool:
-    return model.charges is not None and len(model.charges.columns) == 1
-
-
 def at_prices(charges: Charges, taken: Floats, worth: Floats) -> Model:
     """The convex terms leave `taken`, and the counts pay in the cost what that room is `worth`."""
     model = _with_range(charges, Share(taken, taken))
