@@ -17,6 +17,7 @@ from cvxcard.exact.nodes.plug_ins import Relaxator, Relaxed, Subtree, SubtreeSol
 from cvxcard.exact.nodes.work_limit import Budget, convex_work
 from cvxcard.model.rounding import nearest_support
 from cvxcard.model.rules import support_key
+from cvxcard.running.run import Stop
 from cvxcard.utilities.arrays import Floats, Ints
 
 _NODE_WORK = 250  # the bookkeeping of one node
@@ -60,7 +61,8 @@ class BranchAndBound:
         while (self._diving or self._waiting) and not run.finished and self._budget.goes_on():
             node = self._diving.pop() if self._diving else heapq.heappop(self._waiting)
             if (children := self._children(node)) is None:
-                run.check_time(grace=True)
+                if self._budget.work == math.inf and run.options.time_limit:
+                    raise Stop("time_limit")  # no plug-in could be done in time
                 return
             self._queue(children)
             self._report()

@@ -49,33 +49,31 @@ def prove(run: Run, work: float) -> None:
     if run.finished or model.sets or (run.best and not model.provable and not is_tiny(model)):
         return
     run.log.line(f"Tree: {describe_proof(model)}.")
-    if work == math.inf and (run.options.solver in MIP_SOLVERS or _is_for_a_mip_solver(model)):
-        _search_with_mip_solver(run)
-    elif work == math.inf:
-        _search(Budget(run, work))
+    if work == math.inf:
+        _search_to_the_end(run)
     elif is_tiny(model, effort):
         _search(Budget(run, max(work, _PATIENCE * effort), patient=True))
     else:
         if run.best is None:
             look_for_support(run, _PATIENCE * effort)
         _search(Budget(run, _at_least(run, work) if run.best else max(work, _PATIENCE * effort)))
+    run.root = None
     run.record_best()
 
 
 def describe_proof(model: Model) -> str:
-    if suits_compiled_tree(model) and not model.program.cones and is_best_subset(model):
+    is_compiled = suits_compiled_tree(model)
+    if is_compiled and not model.program.cones and is_best_subset(model):
         return "branch and bound for best subsets (leaps and bounds)"
     if is_plain_fit(model):
         return "branch and bound, where each node is the fit on the entries that it allows"
-    if suits_compiled_tree(model) and _is_small(model):
+    if is_compiled and model.program.size + len(model.program.row_lower) <= SMALL:
         return "branch and bound on perspective relaxations, by a compiled active-set method"
-    if not _is_for_a_mip_solver(model):
+    if has_lagrangian(model):
         return "branch and bound on perspective bounds, from Newton's method on a working set"
-    if suitable_solvers(model.program, None):
-        return (
-            "branch and bound on convex solves, and for a full proof the best MIP solver installed"
-        )
-    return "branch and bound with a convex solve at each node, as no MIP solver suits"
+    if is_compiled or not suitable_solvers(model.program, None):
+        return "branch and bound from convex relaxations"
+    return "branch and bound from convex relaxations, and for a full proof the best MIP solver"
 
 
 def is_tiny(model: Model, effort: float = 1.0) -> bool:
@@ -90,35 +88,44 @@ def is_tiny(model: Model, effort: float = 1.0) -> bool:
             fresh = np.count_nonzero(~limited[units])
             # With prices or minimum sizes, a smaller support can be the better one.
             largest = fresh // 2 if rules.prices.any() or len(rules.sizes.size) else fresh
-            bits += math.log2(
-                math.comb(fresh, int(np.clip(rules.most[limit] / weight.min(), 0, largest)))
-            )
+            taken = int(np.clip(rules.most[limit] / weight.min(), 0, largest))
+            bits += math.log2(math.comb(fresh, taken))
             limited[units] = True
-    bits = min(
-        bits + rules.size - len(np.unique(rules.slot[limited[rules.entries.unit]])), rules.size
-    )
+    covered = np.unique(rules.slot[limited[rules.entries.unit]])
+    bits = min(bits + rules.size - len(covered), rules.size)
     if model.integer.any():
         lower, upper = (side[model.integer] for side in model.program.implied_bounds)
         bits += np.log2(np.maximum(upper - lower, 0) + 1).sum()
     return bool(bits <= most)
 
 
-def _search(budget: Budget) -> None:
+def _search(budget: Budget, relaxators: list[Relaxator] | None = None) -> None:
     if not budget.run.finished:
         solvers = [CompiledSolver(budget)] if suits_compiled_tree(budget.run.model) else []
-        BranchAndBound(budget, _relaxators(budget), solvers).search()
+        BranchAndBound(budget, relaxators or _relaxators(budget), solvers).search()
 
 
-def _search_with_mip_solver(run: Run) -> None:
+def _search_to_the_end(run: Run) -> None:
+    """A MIP solver gets the model if the user names one, or if only convex solves bound it."""
     model, budget = run.model, Budget(run, math.inf)
+    relaxators, is_named = _relaxators(budget), run.options.solver in MIP_SOLVERS
+    if not is_named and (suits_compiled_tree(model) or _is_quick(relaxators[0])):
+        _search(budget, relaxators)
+        return
     solver = MipSubtreeSolver(run)
-    is_rival = run.options.solver not in MIP_SOLVERS and not _is_linear(model)
+    is_rival = not is_named and bool(model.program.cones or model.program.hessian.diagonal.any())
     # The tree may be done first, and the cost of its first point may bound the entries.
     if is_rival or (run.best is None and box_from_constraints(model).missing.any()):
         _search(Budget(run, _PATIENCE * run.options.effort))
     if run.best and not run.finished and budget.allows(convex_work(model.program)):
         relax(run)  # a solver that runs out of time may not get that far
-    BranchAndBound(budget, _relaxators(budget), [solver]).search()
+    BranchAndBound(budget, relaxators, [solver]).search()
+
+
+def _is_quick(relaxator: Relaxator) -> bool:
+    if isinstance(relaxator, LagrangianRelaxator):
+        return relaxator.is_of_use
+    return isinstance(relaxator, FitRelaxator)
 
 
 def _relaxators(budget: Budget) -> list[Relaxator]:
@@ -126,7 +133,7 @@ def _relaxators(budget: Budget) -> list[Relaxator]:
     model, found = budget.run.model, list[Relaxator]()
     if is_plain_fit(model):
         found.append(FitRelaxator(budget))
-    if not _is_linear(model) and has_lagrangian(model):
+    if has_lagrangian(model):
         found.append(LagrangianRelaxator(budget))
     if not (suits_compiled_tree(model) or is_tiny(model)):
         found.append(BigMRelaxator(budget))
@@ -137,7 +144,7 @@ def _quick_relaxators(budget: Budget) -> list[Relaxator]:
     model, hull = budget.run.model, HullRelaxator(budget)
     if is_plain_fit(model):
         return [FitRelaxator(budget), hull]
-    if _is_linear(model) or not has_lagrangian(model) or (structure := structure_of(model)) is None:
+    if not has_lagrangian(model) or (structure := structure_of(model)) is None:
         return [hull]
     if any(split.diagonal[model.rules.columns].any() for split in written_splits(structure)):
         return [LagrangianRelaxator(budget, extracting=False), hull]
@@ -147,15 +154,3 @@ def _quick_relaxators(budget: Budget) -> list[Relaxator]:
 def _at_least(run: Run, work: float) -> float:
     floor = float(np.clip(convex_work(run.model.program), *_UNNOTICED))
     return max(work, floor * run.options.effort)
-
-
-def _is_for_a_mip_solver(model: Model) -> bool:
-    return not (suits_compiled_tree(model) or (not _is_linear(model) and has_lagrangian(model)))
-
-
-def _is_small(model: Model) -> bool:
-    return model.program.size + len(model.program.row_lower) <= SMALL
-
-
-def _is_linear(model: Model) -> bool:
-    return not model.program.cones and not model.program.hessian.diagonal.any()

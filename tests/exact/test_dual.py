@@ -7,7 +7,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
-from provers import by_compiled_tree, by_fits, by_hull, by_lagrangian, endless
+from provers import by_big_m, by_compiled_tree, by_fits, by_hull, by_lagrangian, endless
 from reference import Case, Counted, mixed
 
 import cvxcard
@@ -26,7 +26,7 @@ from cvxcard.exact.quadratic import subtree
 from cvxcard.running.options import Options
 from cvxcard.running.run import Run
 
-KINDS = ("wide", "tall", "logistic", "huber", "hinge", "turnover", "cap", "two_caps", "shortfall")
+KINDS = ("wide", "tall", "logistic", "huber", "turnover", "cap", "two_caps")
 
 
 def structured(kind, seed, unit=1.0, n=6):
@@ -115,13 +115,37 @@ def test_the_tree_on_each_structure(small_working_sets, kind, seed, unit, worth)
     assert_proven(run, optimum_of(structured, kind, seed), worth)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["hinge", "shortfall", "wide"])
+def test_perspective_cones_on_hinges_and_rescaled_entries(kind, seed):
+    run = started(structured(kind, seed, 1e4), 1e-7)
+    by_big_m(run)
+    assert_proven(run, optimum_of(structured, kind, seed), 1e-7)
+
+
+def design(seed):
+    rng, use = np.random.default_rng(seed), cp.Variable(6, bounds=[0, 1])
+    rows = rng.normal(size=(6, 3))
+    cost = rng.uniform(0, 1, 6) @ use - cp.log_det(np.eye(3) / 2 + rows.T @ cp.diag(use) @ rows)
+    case = Case(cost, [], [Counted(use)])
+    case.require(card(use) <= 2, lambda s: np.count_nonzero(s[0]) <= 2)
+    return case
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_tree_on_a_determinant(seed):
+    run = started(design(seed))
+    by_lagrangian(run)
+    assert_proven(run, design(seed).optimum())
+
+
 @pytest.mark.parametrize("seed", range(700, 721))
 def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
     monkeypatch.setattr(branch_and_bound, "_MEMORY", 4000 * (seed % 2))
     run = started(with_ridge(seed))
     # In 709 a group holds a column with three pieces. The relaxator also needs a first point.
     suits = has_lagrangian(run.model) and run.best is not None
-    assert suits == (seed not in (709, 710, 718))
+    assert suits == (seed not in (705, 709, 710, 712, 718, 719))
     (by_lagrangian if suits else by_hull)(run)
     assert_proven(run, optimum_of(with_ridge, seed))
 
@@ -260,9 +284,7 @@ def test_ten_thousand_columns_against_a_closed_form():
     assert run.cost == pytest.approx(target @ target - np.sort(gains, axis=None)[-5:].sum(), 2e-7)
 
 
-@pytest.mark.parametrize("small", [0, 2000])
-def test_a_diagonal_from_a_gram_matrix(monkeypatch, small):
-    monkeypatch.setattr(extraction, "_SMALL", small)
+def test_a_diagonal_from_a_gram_matrix(monkeypatch):
     monkeypatch.setattr("cvxcard.model.hessian._WIDEST_GRAM", 0)
     run = started(structured("tall", 0))
     (written,) = written_splits(run.model.structure)

@@ -93,10 +93,10 @@ def _newton_step(
     problem: Lagrangian, smoothing: Smoothing, scales: Scales, reply: Reply
 ) -> tuple[Floats, Floats, float]:
     """The steps in v and in y, and the function's slope along them."""
-    v, y, (levels, slopes, rounding) = reply.v, reply.y, reply.tangents
+    v, y, (levels, slopes) = reply.v, reply.y, reply.tangents
     x, on = mixture(problem, reply), reply.group_shares
     loads = (reply.minima.loads * reply.shares).sum(axis=1)
-    activity = levels - rounding + slopes @ x
+    activity = levels + slopes @ x
     activity[: len(loads)] += loads @ on[problem.group] + problem.group_counts @ on
     sign = np.where(
         y != 0, np.sign(y), 1.0 * (activity > problem.most) - (activity < problem.least)

@@ -43,6 +43,7 @@ class Care(NamedTuple):
     steps: int  # of Newton's method, in all
     ridge: float  # the first pass lifts the diagonal to this share of the stiffness
     accuracy: float  # a bound may fall short by this share of what it lacks to close the node
+    keeps_budget: bool = False  # the steps end with the tree's work, and not only between nodes
 
 
 class Iterate(NamedTuple):
@@ -175,15 +176,14 @@ class Bounder:
         def is_enough(value: float, promise: float) -> bool:
             run.check_time()
             self._budget.charge(self._step_work(len(columns)))
-            self._steps = self._steps - 1 if self._budget.spent < self._budget.work else 0
+            is_spent = care.keeps_budget and self._budget.spent >= self._budget.work
+            self._steps = 0 if is_spent else self._steps - 1
             # The smoothing adds at most its weight for each column, so a value beyond that closes.
             closes = value > cutoff + 2 * weight * len(columns) and not ridge.any()
             small = promise <= _NEWTON * care.accuracy * abs(cutoff - value) + slack
             return small or closes or self._steps <= max(last_step, 0)
 
-        for turn in range(1 if ridge.any() else care.rounds):
-            for _, term in part.couplings if turn else ():
-                term.recentre(iterate.v)
+        for _ in range(1 if ridge.any() else care.rounds):
             last_step, proximal = self._steps - _STEPS, _proximal_weights(part, iterate.y, scales)
             centre = iterate.centre * proximal / (proximal + ridge)
             smoothing = Smoothing(
@@ -196,8 +196,7 @@ class Bounder:
             iterate = Iterate(columns, v, y, z, centre, reply.shares, reply.group_shares)
             # At its maximum the smoothed function is above every true bound.
             solved = self._steps > max(last_step, 0) and not ridge.any()
-            hidden = sum(y[r] * term.understated(v) for r, term in part.couplings)
-            ceiling = reply.value + hidden if solved else np.inf
+            ceiling = reply.value if solved else np.inf
             settled = ceiling - local <= care.accuracy * (cutoff - reply.value) + slack
             if local >= cutoff or settled or self._steps <= 0:
                 break

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxcard.model.hessian import Hessian
-from cvxcard.model.losses import Curve, Loss
+from cvxcard.model.losses import Loss
 from cvxcard.utilities.arrays import Floats, Ints, dense
 
 
@@ -18,7 +18,6 @@ class Tangent(NamedTuple):
 
     level: float
     slope: Floats
-    rounding: float = 0.0  # what smoothing takes off the level
 
 
 class Coupling:
@@ -41,13 +40,6 @@ class Coupling:
     def restricted(self, columns: Ints) -> Coupling:
         """The term on some columns (ascending), with the others at zero."""
         raise NotImplementedError
-
-    def understated(self, v: Floats) -> float:
-        """How far the smoothed term lies below the true one."""
-        return 0.0
-
-    def recentre(self, v: Floats) -> None:
-        """Move the centre of any smoothing to where it leads at v."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +85,6 @@ class Losses(Coupling):
         pull = loss.weights * loss.curve.slope(r)
         slope[loss.columns] = pull @ loss.matrix
         level = float(loss.weights @ loss.curve.value(r) - pull @ (r - loss.offset))
-        if isinstance(loss.curve, RoundedHinge):  # a hinge lies above every line through its kink
-            exact = float(pull @ loss.offset)
-            return Tangent(exact, slope, exact - level)
         return Tangent(level, slope)
 
     def curvature(self, v: Floats, columns: Ints) -> Floats:
@@ -114,16 +103,6 @@ class Losses(Coupling):
 
     def restricted(self, columns: Ints) -> Coupling:
         return Losses(self._on(columns))
-
-    def understated(self, v: Floats) -> float:
-        if not isinstance(curve := self.loss.curve, RoundedHinge):
-            return 0.0
-        r = self.loss.residuals(v)
-        return float(self.loss.weights @ (np.maximum(r, 0.0) - curve.value(r)))
-
-    def recentre(self, v: Floats) -> None:
-        if isinstance(curve := self.loss.curve, RoundedHinge):
-            curve.centre[:] = curve.slope(self.loss.residuals(v))
 
     def _on(self, columns: Ints) -> Loss:
         loss = self.loss
@@ -165,21 +144,3 @@ class LogDet(Coupling):
     def _inverse_root(self, v: Floats) -> Floats:
         factor, failed = lapack.dpotrf(self.offset + np.tensordot(v, self.matrices, 1), lower=1)
         return factor * np.nan if failed else lapack.dtrtri(factor, lower=1)[0]
-
-
-@dataclass(frozen=True, eq=False)
-class RoundedHinge(Curve):
-    """The most of u r - `width` (u - `centre`)^2 / 2 over the slopes u from 0 to 1."""
-
-    centre: Floats
-    width: float
-
-    def value(self, r: Floats) -> Floats:
-        u = self.slope(r)
-        return u * r - self.width * (u - self.centre) ** 2 / 2
-
-    def slope(self, r: Floats) -> Floats:
-        return np.clip(self.centre + r / self.width, 0.0, 1.0)
-
-    def curvature(self, r: Floats) -> Floats:
-        return (np.abs(self.centre + r / self.width - 0.5) <= 0.5) / self.width

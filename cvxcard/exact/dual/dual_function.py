@@ -51,7 +51,7 @@ class Reply(NamedTuple):
 def dual_bound(
     problem: Lagrangian, choices: Choices, v: Floats, y: Floats, stiffness: Floats
 ) -> Bound:
-    levels, slopes, _ = problem.tangents(v)
+    levels, slopes = problem.tangents(v)
     minima = problem.minima(y, y @ slopes, _FLAT * stiffness)
     values = np.where(choices.allowed, minima.values, np.inf)
     best = values.min(axis=0)
@@ -87,7 +87,7 @@ def smoothed_dual(
         np.maximum(smoothing.group_shares - on / weight, choices.least_on), choices.most_on
     )
     moved = groups - smoothing.group_shares
-    value = y @ (tangents.levels - tangents.rounding - problem.sides(y))
+    value = y @ (tangents.levels - problem.sides(y))
     value += groups @ on + weight / 2 * (moved @ moved)
     return Reply(float(value), v, y, tangents, minima, shares, groups)
 

@@ -20,7 +20,7 @@ def multipliers_at(separation: Separation, support: Ints, sizes: Floats) -> Floa
     problem, z = separation.lagrangian, separation.near
     layer, every = np.zeros(problem.size, np.int64), np.arange(problem.size)
     layer[separation.rules.columns] = support
-    levels, slopes, _ = problem.tangents(z)
+    levels, slopes = problem.tangents(z)
     loads = problem.loads(np.broadcast_to(z, problem.low.shape))[:, layer, every]
     activity = levels + slopes @ z
     activity[: len(loads)] += loads.sum(axis=1)

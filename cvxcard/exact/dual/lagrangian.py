@@ -21,7 +21,6 @@ class Tangents(NamedTuple):
 
     levels: Floats
     slopes: Floats  # functions x columns
-    rounding: Floats
 
 
 class Minima(NamedTuple):
@@ -73,7 +72,7 @@ class Lagrangian:
         )
 
     def tangents(self, v: Floats) -> Tangents:
-        tangents = Tangents(self.constant.copy(), self.linear.copy(), np.zeros(len(self.most)))
+        tangents = Tangents(self.constant.copy(), self.linear.copy())
         for r, term in self.couplings:
             for total, part in zip(tangents, term.tangent(v), strict=True):
                 total[r] += part

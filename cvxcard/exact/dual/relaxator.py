@@ -18,7 +18,7 @@ from cvxcard.running.relaxation import relax
 from cvxcard.utilities.arrays import Floats
 
 # The root's accuracy decides how much is fixed for the whole tree.
-_AT_THE_ROOT = Care(passes=30, rounds=8, steps=600, ridge=0.5, accuracy=0.01)
+_AT_THE_ROOT = Care(passes=30, rounds=8, steps=600, ridge=0.5, accuracy=0.01, keeps_budget=True)
 _BELOW_IT = Care(passes=8, rounds=5, steps=100, ridge=0.0, accuracy=0.4)
 _WHOLE = 1e-3  # a share this near to zero or one is not worth a branch
 
@@ -66,6 +66,10 @@ class LagrangianRelaxator:
             if -np.inf < found.value < run.cutoff
             else None,
         )
+
+    @property
+    def is_of_use(self) -> bool:
+        return self._prepared() is not None
 
     def _prepared(self) -> Bounder | None:
         run = self._run

@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.exact.dual.coupling import Coupling, LogDet, Losses, RoundedHinge, Squares
+from cvxcard.exact.dual.coupling import Coupling, LogDet, Losses, Squares
 from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.nodes.domain import Domain
 from cvxcard.model.cost_forms import convex_from_below
-from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.kinks import Kinks, turns_of
-from cvxcard.model.losses import Loss
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
@@ -25,9 +23,7 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _MOST_FUNCTIONS = 300  # a Newton step solves dense systems in their multipliers
 _MOST_ENTRIES = 2e7  # functions times columns, which are stored dense
-_MOST_HINGE_SUMS = 16  # each is a Python call at every evaluation
-_MOST_TURNS = 16  # kinks in one column; likewise
-_HINGE_WIDTH = 0.3  # of the mean residual: wider takes more rounds, narrower more Newton steps
+_MOST_TURNS = 16  # kinks in one column; each is a step of every evaluation
 
 
 class Choices(NamedTuple):
@@ -62,14 +58,15 @@ def structure_of(model: Model) -> Structure | None:
 def has_lagrangian(model: Model) -> bool:
     if model.sets or model.integer.any() or not model.rules.size:
         return False
+    if not model.program.cones and not model.program.hessian.diagonal.any():
+        return False
     if (structure := structure_of(model)) is None:
         return False
     program, rules = structure.program, model.rules
     functions = 1 + len(structure.caps) + len(program.row_lower) + len(rules.most)
-    hinge_sums = sum(np.count_nonzero(np.diff(part.weights.indptr)) for part in structure.hinges)
     return bool(
         functions <= min(_MOST_FUNCTIONS, _MOST_ENTRIES / program.size)
-        and hinge_sums <= _MOST_HINGE_SUMS
+        and not structure.hinges
         and np.bincount(structure.kinks.column).max(initial=0) <= _MOST_TURNS
         and _has_plain_groups(rules)
         and np.isfinite(_convex_program(structure).constant)
@@ -101,7 +98,7 @@ def _has_plain_groups(rules: Rules) -> bool:
 
 
 class Separation:
-    """The `Lagrangian` of a model that `has_lagrangian`. `near` sets the widths of the hinges."""
+    """The `Lagrangian` of a model that `has_lagrangian`. `near` is a good point."""
 
     def __init__(self, model: Model, splits: Sequence[Split], near: Floats) -> None:
         structure, rules = structure_of(model), model.rules
@@ -127,7 +124,7 @@ class Separation:
         self.limits = curved + kinked.sum() + np.arange(limits)
         place = curved + np.argsort(np.argsort(~kinked, kind="stable")) + limits * ~kinked
         self.rows = place
-        self._function = np.append(0, place)  # of each row of the kinks' and hinges' weights
+        self._function = np.append(0, place)  # of each row of the kinks' weights
         total, separable = curved + limits + len(place), curved + kinked.sum() + limits
         least, most = np.zeros((2, total))
         least[1:curved], least[place], most[place] = -np.inf, program.row_lower, program.row_upper
@@ -210,14 +207,4 @@ class Separation:
             found.append(
                 (0, LogDet(matrices, offset + np.tensordot(self.rest, matrices, 1), weight))
             )
-        for columns, matrix, offset, weights in self._structure.hinges:
-            for row in np.flatnonzero(np.diff(weights.indptr)):
-                used, own = row_entries(weights, row)
-                part = matrix[used]
-                shifted = offset[used] + part @ self.rest[columns]
-                r = part @ self.near[columns] + shifted
-                size = np.mean(np.abs(r)) or np.mean(abs(part) @ np.abs(self.near[columns]))
-                curve = RoundedHinge(np.full(len(r), 0.5), _HINGE_WIDTH * float(size or 1.0))
-                hinge = Loss(curve, columns, part, shifted, own)
-                found.append((int(self._function[row]), Losses(hinge)))
         return found
