@@ -20,7 +20,7 @@ class Spelling(NamedTuple):
     unit: float = 1.0  # of the variables
     cost_unit: float = 1.0  # a negative one turns Minimize into Maximize
     row_unit: float = 1.0
-    slack: bool = False  # with one more constraint, which never binds
+    slack: bool = False  # with distant constraints, which never bind
 
 
 class Case(NamedTuple):
@@ -50,7 +50,7 @@ class Writer:
         if (price := RULES[case.rule](self)) is not None:
             self.above = self.above + price
         if spelling.slack:
-            self.require(cp.sum(self.x[::2]) <= 50 * self.n)
+            self.require(cp.norm1(self.x[::2]) <= 1e10, self.x >= -1e9)
 
     def problem(self):
         cost = self.above if self.below is None else self.above / self.below

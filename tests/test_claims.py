@@ -198,3 +198,20 @@ def test_a_cones_head_whose_weight_turns_negative_is_unbounded():
     assert problem.solve(method="card") == pytest.approx(1)
     weight.value = -1.0
     assert cvxcard.solve(problem).status == "unbounded"
+
+
+@pytest.mark.parametrize("as_ratio", [False, True])
+def test_distant_bounds_change_no_proven_value(as_ratio):
+    w, mean, spread = cp.Variable(8, nonneg=True), np.linspace(1, 2, 8), np.linspace(1, 1.5, 8)
+    risk = cp.norm(cp.multiply(spread, w))
+    cost, row = (-mean @ w / risk, cp.sum(w) == 1) if as_ratio else (-mean @ w, risk <= 1)
+    rows = [row, card(w) <= 3, w <= 1e9, cp.sum(w) <= 1e12, cp.norm1(w - 0.1) <= 1e10]
+    best = np.linalg.norm(np.sort(mean / spread)[-3:])
+    assert_optimal(solve(cost, rows, algorithm="exact"), -best, proven=True)
+
+
+@pytest.mark.parametrize(("far", "tied"), [(1e9, False), (1e6, True)])
+def test_a_distant_bound_that_binds_is_kept(far, tied):
+    x = cp.Variable(3)
+    rows = [cp.norm(x[1:]) <= 1, x[0] <= far, card(x) <= 2, *([x[0] >= x[1]] if tied else [])]
+    assert_optimal(solve(-x[0] / far - x[1], rows), -2)

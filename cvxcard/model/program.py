@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,15 @@ from cvxcard.model.implied import tightened_big_ms
 from cvxcard.model.scaling import Scaling, choose_scaling
 from cvxcard.model.standard_form import Cone, StandardForm
 from cvxcard.utilities.arrays import Floats, Ints
+
+_DISTANT = 1e5  # in scaled units; a bound or a row's side beyond it seldom means more than "none"
+
+
+class Sides(NamedTuple):
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +43,22 @@ class Program(StandardForm):
     @cached_property
     def scaling(self) -> Scaling:
         return self.units or choose_scaling(self)
+
+    @cached_property
+    def has_distant_sides(self) -> bool:
+        own = Sides(self.lower, self.upper, self.row_lower, self.row_upper)
+        return not all(map(np.array_equal, own, self.nearby(own)))
+
+    def nearby(self, sides: Sides) -> Sides:
+        """A relaxation: these sides without those, such as x <= 1e9, that lie far outward."""
+        reach, row_reach = _DISTANT * self.scaling.columns, _DISTANT / self.scaling.rows
+        lower, upper, least, most = sides
+        return Sides(
+            np.where((lower < -reach) & (upper > -reach), -np.inf, lower),
+            np.where((upper > reach) & (lower < reach), np.inf, upper),
+            np.where((least < -row_reach) & (most > -row_reach), -np.inf, least),
+            np.where((most > row_reach) & (least < row_reach), np.inf, most),
+        )
 
     @cached_property
     def columns(self) -> Any:

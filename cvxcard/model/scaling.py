@@ -81,7 +81,9 @@ def _balanced(program: StandardForm, whole: StandardForm, booleans: Ints) -> Sca
 
     # A column that nothing ties to the others has no say in their size.
     apart = (curvature == 0) & (np.bincount(column, minlength=program.size) == 0)
-    own = np.where(apart, np.abs(np.clip(0.0, program.lower, program.upper)), 0.0)
+    target = np.select([program.linear > 0, program.linear < 0], [-np.inf, np.inf], 0.0)
+    own = np.abs(np.clip(target, program.lower, program.upper))  # where its cost drives it
+    own = np.where(apart & (own < np.inf), own, 0.0)
     own[booleans] = 1.0
     sizes = np.where(own > 0, np.inf, columns)
     magnitude = _magnitude(program, whole, Scaling(sizes, rows[:height], rows[cone_of_row], 1.0))

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from cvxcard.model.convexity import is_definite
 from cvxcard.model.hessian import Hessian
-from cvxcard.model.program import Program
+from cvxcard.model.program import Program, Sides
 from cvxcard.model.solution import FAILED, INFEASIBLE, UNBOUNDED, Solution
 from cvxcard.subproblems.backends import Answer, SolverChoice
 from cvxcard.subproblems.reduced import Reduced
@@ -74,6 +74,27 @@ class ConvexSolver:
         row_upper = program.row_upper if row_upper is None else row_upper
         if np.any(lower > upper) or np.any(row_lower > row_upper):
             return INFEASIBLE
+        sides = Sides(lower, upper, row_lower, row_upper)
+        if program.has_distant_sides:  # a solver's tolerances would grow with them
+            solution = self._solve(linear, program.nearby(sides))
+            if solution.status == "infeasible" or (
+                solution.solved and self._keeps(solution, sides)
+            ):
+                return solution
+        return self._solve(linear, sides)
+
+    def _keeps(self, solution: Solution, sides: Sides) -> bool:
+        """Whether a solution without the distant sides stays clear of them."""
+        z, activity = solution.z, self.program.activity(solution.z)
+        values = (-z, z, -activity, activity)
+        ends = (-sides.lower, sides.upper, -sides.row_lower, sides.row_upper)
+        return all(
+            np.all((value <= end) | np.isfinite(near))
+            for value, end, near in zip(values, ends, self.program.nearby(sides), strict=True)
+        )
+
+    def _solve(self, linear: Floats, sides: Sides) -> Solution:
+        program, (lower, upper, row_lower, row_upper) = self.program, sides
         scaling, height = program.scaling, len(row_lower)
         free = lower < upper
         free[0] |= not free.any()  # solvers want a column

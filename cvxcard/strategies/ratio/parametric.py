@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.model import Model, Objective, Ratio
-from cvxcard.model.program import Program
+from cvxcard.model.program import Program, Sides
 from cvxcard.model.rules import Entries, Rules, Sizes
 from cvxcard.utilities.arrays import Floats, padded
 
@@ -67,9 +67,11 @@ def homogenised(model: Model, weight: float, with_rules: bool) -> Model:
     only the signs of the bounds, and without it all bounds stay and the rules go.
     """
     program, rules, ratio = model.program, model.rules, ratio_of(model)
-    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    hull = rules.hull(rules.present, program.lower, program.upper)
+    # A distant side would become a coefficient that dwarfs all others.
+    lower, upper, least, most = program.nearby(Sides(*hull, program.row_lower, program.row_upper))
     signs = np.where(lower >= 0, 0.0, -np.inf), np.where(upper <= 0, 0.0, np.inf)
-    rows, least, most = program.rows, program.row_lower, program.row_upper
+    rows = program.rows
     if not with_rules:
         rows = sp.csr_array(sp.vstack([rows, sp.eye_array(program.size)]))
         least = np.append(least, np.where(lower == 0, -np.inf, lower))
