@@ -13,9 +13,11 @@ from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import ruled_columns, typical_curvature, typical_size
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import onto_rules
+from cvxcard.model.rules import Rules
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run
 from cvxcard.sets.polyhedron import Polyhedron
+from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.sifting import Sifting, column_length
 from cvxcard.utilities.arrays import Floats
 
@@ -36,23 +38,28 @@ def is_dear(model: Model) -> bool:
     return length > _DEAR_LENGTH and length * model.rules.size > _DEAR_ENTRIES
 
 
+def cut_short(solver: ConvexSolver, rules: Rules) -> Sifting:
+    """For the start of a dear model: it stops at a working set of a few times the limit."""
+    limit = rules.most.min(initial=np.inf) * rules.members.max()
+    most = _TIMES_THE_LIMIT * limit if limit < np.inf else 0
+    return Sifting(solver, rules, most=max(most, _LEAST_COLUMNS))
+
+
 def relaxed_start(run: Run, whole: bool = False) -> Floats | None:
     """The user's values, or the optimum without the counts. None if the constraints cannot hold."""
     return sifted_start(run, whole)[0]
 
 
 def sifted_start(run: Run, whole: bool = False) -> tuple[Floats | None, float]:
-    """Where the relaxation is dear, it stops at a working set of a few times the limit.
+    """`relaxed_start`. Unless the `whole` relaxation is asked for, a dear one is cut short.
 
-    The second result is then the steepest slope of the cost along a column outside that set.
+    The second result is then the steepest slope of the cost along a column outside the working set.
     """
     model, program, rules = run.model, run.model.program, run.model.rules
     if not whole and run.relaxation is None and is_dear(model):
         if run.start is not None:
             return run.start, 0.0
-        limit = rules.most.min(initial=np.inf) * rules.members.max()
-        most = max(_TIMES_THE_LIMIT * limit if limit < np.inf else 0, _LEAST_COLUMNS)
-        solver = Sifting(run.solver, rules, most=most)
+        solver = cut_short(run.solver, rules)
         found = solver.solve(*rules.hull(rules.present, program.lower, program.upper))
         if len(found.z):
             run.iterate = found.z

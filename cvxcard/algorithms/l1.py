@@ -13,6 +13,7 @@ from cvxcard.algorithms.endgame import (
     record_unrounded,
     repair,
 )
+from cvxcard.algorithms.first_iterates import cut_short, is_dear, relaxed_start
 from cvxcard.algorithms.magnitudes import Magnitudes, unit_magnitudes
 from cvxcard.algorithms.obstacles import l1_obstacle
 from cvxcard.algorithms.scale import at_least_small
@@ -65,13 +66,15 @@ class L1(Algorithm):
         sizes, scale = Magnitudes(model), self._scales(run)
         program = sizes.counting(model, sizes.matrix / scale[:, None], sizes.offset / scale)
         solver = run.solver_for(program)
+        if self.scale is None and is_dear(model):
+            solver = cut_short(solver, model.rules)
         solution = solver.solve()
-        if not solution.solved and self.scale is None:  # the guessed scale was too small
+        if not len(solution.z) and self.scale is None:  # the guessed scale was too small
             solution = relax(run)
         if solution.status == "unbounded":
             solution = solver.solve(linear=np.zeros(program.size))
         run.check_time(grace=True)
-        return solution.z[: sizes.size] if solution.solved else None
+        return solution.z[: sizes.size] if len(solution.z) else None
 
     def _scales(self, run: Run) -> Floats:
         model = run.model
@@ -80,6 +83,7 @@ class L1(Algorithm):
         reach = np.maximum(*(unit_magnitudes(model, end) for end in model.program.implied_bounds))
         unknown = ~np.isfinite(reach) | (reach == 0)
         if unknown.any():
-            largest = unit_magnitudes(model, relax(run).z).max() if relax(run).solved else 0.0
+            z = relaxed_start(run) if is_dear(model) else relax(run).z
+            largest = unit_magnitudes(model, z).max() if z is not None and len(z) else 0.0
             reach[unknown] = at_least_small(model, largest)
         return reach
