@@ -28,6 +28,7 @@ _MOST_INFEASIBLE = 15  # steps, after which the constraints are taken to leave M
 _SHRINKING = 0.8  # the most that one step takes of an eigenvalue of M
 _SUFFICIENT = 0.1  # of the fall that the slope promises
 _SOLVED = 1e-13  # the fall that a step still promises, in units of the determinant's weight
+_UPHILL = 1e-7  # in the same units: a step that rises by more is no rounding
 _SHORTEST = 1e-10  # step; a shorter one shows that rounding has taken over
 # Units of work: the calls of one step and of one quadratic solve, and products in dense algebra.
 _STEP, _QUADRATIC_SOLVE, _PRODUCTS_FOR_A_UNIT = 150, 700, 10_000
@@ -65,6 +66,8 @@ class Newton:
                 break
             step[live], duals = aim[0] - u[live], aim[1]
             promise = -slopes @ step[live]
+            if is_feasible and promise < -_UPHILL * merged.weight * (1 + abs(cost)):
+                break  # the quadratic solve has failed, and u is not known to be the best
             if is_feasible and promise <= merged.weight / 4 and cost - promise > cutoff:
                 break  # so near the optimum, a self-concordant cost falls by less than that
             stretches = np.linalg.eigvalsh(whitening @ pencil.change(step) @ whitening.T)
