@@ -23,6 +23,7 @@ from cvxcard.bridge.switches import switch_finding
 from cvxcard.bridge.switches.switch_links import read_links
 from cvxcard.bridge.switches.switch_units import Switches, recognise
 from cvxcard.bridge.terms import lowering
+from cvxcard.bridge.constraints.losses import add_loss_constraints
 from cvxcard.bridge.terms.cost_terms import with_cost_terms
 from cvxcard.bridge.terms.objective import Cost, read_cost
 from cvxcard.model.indicators import with_indicators
@@ -75,11 +76,11 @@ class Assembly:
         """Lower what is not linear."""
         builder, counts, layout, cost = self.builder, self._counts, self.layout, self._cost
         lifted, charged = slice(layout.size, builder.size), self._charged_columns()
-        forms = [item.form for item in self.sorter.nonlinear]
         build = partial(builder.program, cost.hessian, cost.linear, cost.constant)
         program, row_map = build()
+        epigraphs, forms = add_loss_constraints(self.sorter, layout, builder, program)
         lowered = lowering.lower([], forms, layout, builder, program) if forms else None
-        if forms:
+        if forms or epigraphs:
             program, row_map = build()
         smooth = None
         exact = all(item.exact for item in self.sorter.nonlinear) and (not lowered or lowered.exact)
@@ -101,6 +102,7 @@ class Assembly:
             smooth,
             cost.floor,
             exact,
+            epigraphs=epigraphs,
         )
         if len(charged):
             weights = csr(counts.charges.triples(), len(charged), counts.units)

@@ -17,6 +17,11 @@ from cvxcard.utilities.arrays import Floats, Ints
 _HEADROOM = 30.0  # a logarithm's argument is restated in units that keep it between 1 and this
 
 
+def is_lowered_here(curve: losses.Curve) -> bool:
+    """CVXPY's reductions lower the others. These stand on large data, where they are slow."""
+    return not isinstance(curve, losses.Power | losses.Root | losses.Entropy | losses.Norm)
+
+
 def with_loss(program: Program, loss: Loss) -> Program:
     """The program with the loss in its cost, through columns, rows and cones at its end."""
     curve, weights = loss.curve, loss.weights

@@ -62,10 +62,11 @@ def without_splits(program: Program, held: Bools) -> Program:
     )
 
 
-def hinged_maxima(program: Program, held: Bools) -> tuple[Program, list[Hinges]]:
+def hinged_maxima(program: Program, held: Bools) -> tuple[Program, list[Hinges], Any]:
     """A priced t above many rows r becomes t + 2 sum(max(r - t, 0)), without those rows.
 
-    The rows' duals sum to t's price, so at twice that price the optimum is the same.
+    The rows' duals sum to t's price, so at twice that price the optimum is the same. The last
+    result is as for `fold`.
     """
     rows, size = program.rows, program.size
     row, column = row_of_entry(rows), rows.indices
@@ -75,7 +76,7 @@ def hinged_maxima(program: Program, held: Bools) -> tuple[Program, list[Hinges]]
     able[column[~floor]] = False
     able[column[able[column] & (np.bincount(row, able[column], rows.shape[0])[row] > 1)]] = False
     if not (mine := np.flatnonzero(able[column])).size:
-        return program, []
+        return program, [], None
     floors, factors = row[mine], -1 / rows.data[mine]
     sides = np.where(factors > 0, program.row_upper[floors], program.row_lower[floors])
     kept = np.setdiff1d(np.arange(rows.shape[0]), floors)
@@ -84,15 +85,19 @@ def hinged_maxima(program: Program, held: Bools) -> tuple[Program, list[Hinges]]
     matrix = sp.csr_array(sp.diags_array(factors) @ rows[floors])
     least, most = program.row_lower[kept], program.row_upper[kept]
     program = replace(program, rows=rows[kept], row_lower=least, row_upper=most)
-    return program, [Hinges(*compact(matrix), -sides * factors, weights)]
+    staying = sp.eye_array(rows.shape[0], format="csr")[kept]
+    return program, [Hinges(*compact(matrix), -sides * factors, weights)], staying
 
 
-def fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Loss]]:
-    """Replace each t that two floors hold up, and all else presses down, by the higher floor."""
+def fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Loss], Any]:
+    """Replace each t that two floors hold up, and all else presses down, by the higher floor.
+
+    The last result is the matrix that picks the rows that stay; None if all do.
+    """
     size, curvature = program.size, program.hessian.separable
     able = ~held & (program.upper == np.inf) & (program.linear >= 0)
     if not able.any():
-        return program, [], []
+        return program, [], [], None
     # Write each row that has one side as row @ z <= most. A floor then has t with a minus.
     flipped = program.row_upper == np.inf
     sign = np.where(flipped, -1.0, 1.0)
@@ -109,7 +114,7 @@ def fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Los
     mine = able[column] & (value < 0)
     able[column[mine & (np.bincount(row, able[column], len(most))[row] > 1)]] = False
     if not (mine := np.flatnonzero(able[column] & (value < 0))).size:
-        return program, [], []
+        return program, [], [], None
 
     mine = mine[np.argsort(column[mine], kind="stable")]
     t, first = np.unique(column[mine], return_index=True)
@@ -145,15 +150,17 @@ def fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Los
         most[kept] - shift[1:],
         program.cone_rows,
         program.cone_offset,
+        program.cones,
     )
+    staying = sp.csr_array(sp.diags_array(sign))[kept]
     matrix, offset = sp.csr_array(top - base), top_offset - base_offset
     squared, used = np.flatnonzero(curvature[t]), np.unique(weights.indices)
     hinges = [Hinges(*compact(matrix[used]), offset[used], weights[:, used])] if len(used) else []
     if not len(squared):
-        return program, hinges, []
+        return program, hinges, [], staying
     curve: Curve = SquaredHinge()
     loss = Loss(curve, *compact(matrix[squared]), offset[squared], curvature[t[squared]] / 2)
-    return program, hinges, [loss]
+    return program, hinges, [loss], staying
 
 
 def compact(matrix: Any) -> tuple[Ints, Any]:

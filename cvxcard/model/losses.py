@@ -5,17 +5,28 @@ A curve works on the last axis of its argument, so that many supports are evalua
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import expit, softmax
+import scipy.sparse as sp
+from scipy.special import expit, softmax, xlogy
 
 from cvxcard.utilities.arrays import Floats, Ints
+
+_TINY = 1e-30  # stands in for zero where a derivative is infinite there
+_BENT = 0.5  # of its envelope: a Huber loss with less curvature is nearly a kink
 
 
 class Curve:
     """A convex function of each residual. Outside its domain the value is not finite."""
+
+    is_signed: ClassVar[bool] = True  # False if the domain is r >= 0
+
+    @property
+    def run(self) -> int:
+        """How many consecutive residuals share one value and one weight."""
+        return 1
 
     def value(self, r: Floats) -> Floats:
         raise NotImplementedError
@@ -30,14 +41,21 @@ class Curve:
         """Where the curve runs straight, the curvature of a parabola that stays about above it."""
         return self.curvature(r)
 
+    def mean_curvature(self, r: Floats) -> Floats:
+        """The curvature that a whole move meets, where that differs from the one at r."""
+        return self.curvature(r)
+
     def cautious_curvature(self, r: Floats, caution: Floats | float) -> Floats:
         """From Newton's curvature at a `caution` of 0 to reweighted least squares' at 1."""
         curvature = self.curvature(r)
         return np.maximum(curvature, caution * self.envelope(r)) if np.any(caution) else curvature
 
-    def centred(self, r: Floats, features: Floats) -> Floats:
+    def centred(self, r: Floats, features: Any, caution: Floats | float = 0.0) -> Any:
         """C, shaped columns x residuals as `features` is, with Hessian C diag(curvature) C'."""
         return features
+
+    def _runs(self, r: Floats) -> Floats:
+        return r.reshape(*r.shape[:-1], r.shape[-1] // self.run, self.run)
 
 
 @dataclass(frozen=True)
@@ -66,6 +84,8 @@ class Exponential(Curve):
 
 @dataclass(frozen=True)
 class NegativeLog(Curve):
+    is_signed: ClassVar[bool] = False
+
     def value(self, r: Floats) -> Floats:
         return -np.log(r)
 
@@ -94,6 +114,10 @@ class Huber(Curve):
 
     def envelope(self, r: Floats) -> Floats:
         return 2 * self.width / np.maximum(np.abs(r), self.width)
+
+    def mean_curvature(self, r: Floats) -> Floats:
+        curvature, envelope = self.curvature(r), self.envelope(r)
+        return envelope if curvature.sum() < _BENT * envelope.sum() else curvature
 
 
 @dataclass(frozen=True)
@@ -125,10 +149,108 @@ class Kink(Curve):
 
 
 @dataclass(frozen=True)
+class Power(Curve):
+    """|r|^`exponent`, with an exponent above 1."""
+
+    exponent: float
+
+    def value(self, r: Floats) -> Floats:
+        return np.abs(r) ** self.exponent
+
+    def slope(self, r: Floats) -> Floats:
+        return self.exponent * np.sign(r) * np.abs(r) ** (self.exponent - 1)
+
+    def curvature(self, r: Floats) -> Floats:
+        return (self.exponent - 1) * self.envelope(r)
+
+    def envelope(self, r: Floats) -> Floats:
+        return self.exponent * np.maximum(np.abs(r), _TINY) ** (self.exponent - 2)
+
+    def mean_curvature(self, r: Floats) -> Floats:
+        return self.curvature(np.maximum(np.abs(r), np.abs(r).mean() / 2))
+
+
+@dataclass(frozen=True)
+class Root(Curve):
+    """-r^`exponent` for an exponent between 0 and 1, and r^`exponent` for a negative one."""
+
+    is_signed: ClassVar[bool] = False
+    exponent: float
+
+    def value(self, r: Floats) -> Floats:
+        return np.where(r < 0, np.nan, -np.sign(self.exponent) * np.abs(r) ** self.exponent)
+
+    def slope(self, r: Floats) -> Floats:
+        return -abs(self.exponent) * np.maximum(r, _TINY) ** (self.exponent - 1)
+
+    def curvature(self, r: Floats) -> Floats:
+        return (self.exponent - 1) * self.slope(r) / np.maximum(r, _TINY)
+
+
+@dataclass(frozen=True)
+class Entropy(Curve):
+    """r log(r), plus `tilt` * (1 - r): with a tilt of 1 it is the divergence of r from 1."""
+
+    is_signed: ClassVar[bool] = False
+    tilt: float = 0.0
+
+    def value(self, r: Floats) -> Floats:
+        return xlogy(r, r) + self.tilt * (1 - r)
+
+    def slope(self, r: Floats) -> Floats:
+        return np.log(np.maximum(r, _TINY)) + 1 - self.tilt
+
+    def curvature(self, r: Floats) -> Floats:
+        return 1 / np.maximum(r, _TINY)
+
+
+@dataclass(frozen=True)
+class Norm(Curve):
+    """The Euclidean norm of each run of `length` residuals."""
+
+    length: int
+
+    @property
+    def run(self) -> int:
+        return self.length
+
+    def value(self, r: Floats) -> Floats:
+        return self._norms(r) / self.length
+
+    def slope(self, r: Floats) -> Floats:
+        return r * self.curvature(r)
+
+    def curvature(self, r: Floats) -> Floats:
+        return 1 / np.maximum(self._norms(r), _TINY)
+
+    def mean_curvature(self, r: Floats) -> Floats:
+        norms = self._norms(r)
+        typical = norms @ norms / norms.sum() if norms.any() else 1.0
+        return 1 / np.maximum(norms, typical / 4)
+
+    def centred(self, r: Floats, features: Any, caution: Floats | float = 0.0) -> Any:
+        """A norm is straight along r. Sparse features keep the parabola that lies above it."""
+        if sp.issparse(features):
+            return features
+        runs, along = self._runs(features), self._runs(self.slope(r))[..., None, :, :]
+        share = np.reshape(1 - np.sqrt(caution), (*np.shape(caution), 1, 1))
+        radial = share * np.einsum("...r,...r->...", runs, along)[..., None]
+        return (runs - radial * along).reshape(features.shape)
+
+    def _norms(self, r: Floats) -> Floats:
+        runs = self._runs(r)
+        return np.repeat(np.sqrt(np.einsum("...r,...r->...", runs, runs)), self.length, axis=-1)
+
+
+@dataclass(frozen=True)
 class Softmax(Curve):
-    """log_sum_exp of each run of `classes` residuals, which share its value and one weight."""
+    """log_sum_exp of each run of `classes` residuals."""
 
     classes: int
+
+    @property
+    def run(self) -> int:
+        return self.classes
 
     def value(self, r: Floats) -> Floats:
         runs = self._runs(r)
@@ -146,13 +268,13 @@ class Softmax(Curve):
         behind = (runs.max(axis=-1, keepdims=True) - runs).reshape(r.shape)
         return 1 / (self.classes * np.maximum(behind, 1.0))
 
-    def centred(self, r: Floats, features: Floats) -> Floats:
+    def centred(self, r: Floats, features: Any, caution: Floats | float = 0.0) -> Any:
+        if sp.issparse(features):
+            sums = sp.kron(sp.eye_array(len(r) // self.classes), np.ones((1, self.classes)))
+            return features - features @ (sp.diags_array(self.slope(r)) @ sums.T) @ sums
         runs = self._runs(features)
         mean = (runs * self._runs(self.slope(r))[..., None, :, :]).sum(axis=-1, keepdims=True)
         return (runs - mean).reshape(features.shape)
-
-    def _runs(self, r: Floats) -> Floats:
-        return r.reshape(*r.shape[:-1], r.shape[-1] // self.classes, self.classes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +286,14 @@ class Loss:
     matrix: Any  # dense or CSR; it may be the user's own array
     offset: Floats
     weights: Floats
+    owners: Ints | int = 0  # where each term is added: 0 for the cost, 1 + i for row i
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each term is a function of one column."""
+        if self.curve.run > 1 or not sp.issparse(self.matrix):
+            return False
+        return bool(np.all(np.diff(self.matrix.indptr) == 1))
 
     def residuals(self, z: Floats) -> Floats:
         return self.matrix @ z[self.columns] + self.offset
@@ -173,3 +303,9 @@ class Loss:
         r = self.residuals(z)
         gradient[self.columns] += (self.weights * self.curve.slope(r)) @ self.matrix
         return float(self.weights @ self.curve.value(r))
+
+    def owned(self, owners: Ints, factors: Floats) -> Loss:
+        """With each run, times its factor, added to that owner. One of each serves all runs."""
+        repeats = len(self.offset) // len(owners)
+        weights = self.weights * np.repeat(factors, repeats)
+        return replace(self, weights=weights, owners=np.repeat(owners, repeats))

@@ -9,10 +9,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cvxcard.model.determinant import Determinant
+from cvxcard.model.epigraphs import is_lowered_here
 from cvxcard.model.losses import Loss
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
-from cvxcard.model.structure import Structure, find_structure
+from cvxcard.model.structure import Epigraph, Structure, find_structure
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -114,6 +115,7 @@ class Model:
     provable: bool = True  # False where the program only approximates the user's constraints
     ratio: Ratio | None = None
     charges: Charges | None = None
+    epigraphs: tuple[Epigraph, ...] = ()  # the losses in the constraints
 
     def with_programs(self, change: Callable[[Program], Program]) -> Model:
         """The model with one change, on columns that they share, made to each of its programs."""
@@ -139,14 +141,21 @@ class Model:
         return NEGLIGIBLE * self.program.scaling.columns[self.rules.columns]
 
     @cached_property
-    def structure(self) -> Structure | None:
-        """The convex part as losses, kinks and caps; None if it holds other cones."""
+    def terms(self) -> Structure:
+        """The convex part as losses, hinges, kinks and caps."""
         smooth = self.smooth
         program, losses = (smooth.without_losses, smooth.losses) if smooth else (self.program, ())
         held = self.integer[: program.size].copy()
         for columns in (self.rules.columns, *(member.columns for member in self.sets)):
             held[columns] = True
-        return find_structure(program, losses, held)
+        return find_structure(program, losses, self.epigraphs, held, self.lifted.stop)
+
+    @cached_property
+    def structure(self) -> Structure | None:
+        """`terms`, if all cones are caps and the losses are those that the bounds know."""
+        terms = self.terms
+        known = (is_lowered_here(loss.curve) and not np.any(loss.owners) for loss in terms.losses)
+        return terms if all(known) and not terms.program.cones else None
 
     @property
     def without_smooth_terms(self) -> Program:

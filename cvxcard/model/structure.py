@@ -1,4 +1,4 @@
-"""A model's convex part as what it is, however it was spelt: losses, kinks and caps."""
+"""A model's convex part as what it is, however it was spelt: losses, hinges, kinks and caps."""
 
 from __future__ import annotations
 
@@ -8,107 +8,225 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcard.model.cones import Bounded, Cap, highest, read_cones, uses_of, without_columns
+from cvxcard.model.csr import row_of_entry
 from cvxcard.model.folding import Hinges, fold, hinged_maxima, without_splits
-from cvxcard.model.hessian import Factor, Hessian, split_squares
 from cvxcard.model.kinks import Kinks
 from cvxcard.model.losses import Kink, Loss
 from cvxcard.model.program import Program
-from cvxcard.utilities.arrays import Bools, Floats
+from cvxcard.model.solution import Solution
+from cvxcard.utilities.arrays import Bools, Floats, Ints, padded
 
-_MOST_CAPS = 8  # many small cones are no caps, but a norm of groups or the like
+_MOST_KINKS = 16  # of one column; more stay hinges, as every evaluation loops over a column's
 
 
-class Cap(NamedTuple):
-    """z' `hessian` z / 2 + `linear` @ z + `constant` <= 0: (norm^2 / radius^2 - 1) / 2."""
+class Epigraph(NamedTuple):
+    """A loss in a constraint. z[`column`] stands for it, and the `auxiliary` columns hold it up."""
 
-    hessian: Hessian  # a diagonal, and at most one dense factor
-    linear: Floats
-    constant: float
+    loss: Loss
+    column: int
+    auxiliary: Ints
+
+
+class Duals(NamedTuple):
+    """For a structure's rows, caps and unread cones. Their signs are those of a `Solution`."""
+
+    rows: Floats
+    caps: Floats
+    cones: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
     """Minimise the program's cost plus the losses, hinges and kinks, within the caps.
 
-    A row that holds hinges or kinks is a *budget*: it has an upper side only.
+    A row that holds losses, hinges or kinks is a *nonlinear row*: it has an upper side only.
     """
 
-    program: Program  # without cones
+    program: Program  # with the cones that nothing reads
     losses: tuple[Loss, ...]  # all differentiable
     hinges: tuple[Hinges, ...]
     kinks: Kinks
     caps: tuple[Cap, ...]
+    # CSR: the duals of the rows, caps and cones, from those of the model's rows and cones.
+    sources: Any = None
+    height: int = 0  # the model's rows that `sources` reads
 
     @property
     def is_quadratic(self) -> bool:
-        return not (self.losses or self.hinges or len(self.kinks.at) or self.caps)
+        return not (self.losses or self.hinges or len(self.kinks.at) or self.has_cones)
+
+    @property
+    def has_cones(self) -> bool:
+        return bool(self.caps or self.program.cones)
+
+    @property
+    def nonlinear(self) -> Bools:
+        """Which rows hold losses, hinges or kinks."""
+        holds = np.zeros(1 + len(self.program.row_lower), bool)
+        for weights in (self.kinks.weights, *(hinges.weights for hinges in self.hinges)):
+            holds[row_of_entry(weights)[weights.data != 0]] = True
+        for loss in self.losses:
+            holds[loss.owners] = True
+        return holds[1:]
+
+    def duals(self, solution: Solution) -> Duals:
+        """From a solution of the model's program."""
+        if self.sources is None:
+            rows = solution.row_duals[: len(self.program.row_lower)]
+            return Duals(rows, np.zeros(0), solution.cone_duals[: len(self.program.cone_offset)])
+        given = np.append(solution.row_duals[: self.height], solution.cone_duals)
+        ends = np.cumsum([len(self.program.row_lower), len(self.caps)])
+        return Duals(*np.split(self.sources @ padded(given, self.sources.shape[1]), ends))
 
 
-def find_structure(program: Program, losses: tuple[Loss, ...], held: Bools) -> Structure | None:
-    """None if a cone is no cap. The `held` columns, such as counted ones, are never folded."""
-    if len(program.cones) > _MOST_CAPS or any(c.kind != "second_order" for c in program.cones):
-        return None
-    held = held.copy()
+def unread(program: Program) -> Structure:
+    """The program as it stands."""
+    height = 1 + len(program.row_lower)
+    kinks = Kinks(np.zeros(0, np.int64), np.zeros(0), sp.csr_array((height, 0)))
+    return Structure(program, (), (), kinks, ())
+
+
+def find_structure(
+    program: Program,
+    losses: tuple[Loss, ...],
+    epigraphs: tuple[Epigraph, ...],
+    held: Bools,
+    own: int,
+) -> Structure:
+    """The `held` columns, such as counted ones, are never folded. The user wrote the first `own`."""
+    held, height, width = held.copy(), len(program.row_lower), len(program.cone_offset)
     for term in (*program.hessian.terms, *losses):
         held[term.columns] = True
-    if (capped := _caps(program, held)) is None:
-        return None
-    program, caps = capped
+    program, rows, wanted, bounded = _without_auxiliaries(program, epigraphs)
+    caps: list[Cap] = []
+    cone_duals = sp.csr_array((0, width))
+    if program.cones:
+        curved = held | (program.hessian.separable != 0)
+        program, caps, more, cone_duals = read_cones(program, wanted, curved, own)
+        bounded += more
     for cap in caps:
         held |= cap.hessian.diagonal > 0
-    program, hinges, squared = fold(without_splits(program, held), held)
-    if not hinges and not squared:  # hinges count on the rows' numbers
-        program, hinges = hinged_maxima(program, held)
+    for part in bounded:
+        held[part.loss.columns] = True
+    held[program.cone_rows.indices] = True
+    pinned = held.copy()
+    for part in bounded:
+        pinned[part.heads.indices] = True
 
-    smooth = [loss for loss in losses if not isinstance(loss.curve, Kink)] + squared
-    linear, constant = program.linear.copy(), program.constant
+    program, hinges, squared, kept = fold(without_splits(program, pinned), pinned)
+    if not hinges and not squared:  # hinges count on the rows' numbers
+        program, hinges, kept = hinged_maxima(program, pinned)
+    for term in (*hinges, *squared):
+        held[term.columns] = True
+    rows = rows if kept is None else kept if rows is None else kept @ rows
+    program, placed, new_rows = _with_bounded(program, bounded, held)
+    sources = None
+    if rows is not None or width:
+        rows = sp.eye_array(height) if rows is None else rows
+        sources = sp.block_diag([rows, sp.vstack([*new_rows, cone_duals])], format="csr")
+
+    smooth = [loss for loss in (*losses, *squared, *placed) if not isinstance(loss.curve, Kink)]
     for loss in losses:
         if isinstance(loss.curve, Kink):
-            left, cost = loss.curve.left, loss.weights
-            linear[loss.columns] += left * (cost @ loss.matrix)
-            constant += left * float(cost @ loss.offset)
-            weights = sp.csr_array((1 - left) * cost[None])
-            weights.resize((1 + len(program.row_lower), len(cost)))
-            hinges.append(Hinges(loss.columns, loss.matrix, loss.offset, weights))
-    return _with_kinks(replace(program, linear=linear, constant=constant), smooth, hinges, caps)
+            program, more_hinges = _as_hinges(program, loss, loss.curve.left)
+            hinges.append(more_hinges)
+    for part in hinges:
+        part.weights.resize((1 + len(program.row_lower), len(part.offset)))
+    program, hinges, kinks = _with_kinks(_within_domains(program, smooth), hinges)
+    return Structure(program, tuple(smooth), tuple(hinges), kinks, tuple(caps), sources, height)
 
 
-def _caps(program: Program, held: Bools) -> tuple[Program, list[Cap]] | None:
-    """Each cone's head must be a constant, or a column that nothing but a bound holds down."""
-    caps, first = [], 0
-    lower, upper = program.lower.copy(), program.upper.copy()
-    uses = np.bincount(
-        np.append(program.rows.indices, program.cone_rows.indices), minlength=program.size
+def _without_auxiliaries(
+    program: Program, epigraphs: tuple[Epigraph, ...]
+) -> tuple[Program, Any, Bools, list[Bounded]]:
+    """Drop what states the epigraphs. Also returns the rows that stay, and which cones do."""
+    if not epigraphs:
+        return program, None, np.ones(len(program.cones), bool), []
+    is_gone, columns = np.zeros(program.size), sp.eye_array(program.size, format="csr")
+    bounded = []
+    for loss, column, auxiliary in epigraphs:
+        is_gone[auxiliary], no_dual = 1.0, sp.csr_array((1, len(program.cone_offset)))
+        bounded.append(Bounded(loss, columns[[column]], np.zeros(1), no_dual))
+    kept = np.flatnonzero(abs(program.rows) @ is_gone == 0)
+    cone = np.repeat(np.arange(len(program.cones)), [cone.size for cone in program.cones])
+    wanted = np.bincount(cone, abs(program.cone_rows) @ is_gone, len(program.cones)) == 0
+    rows = sp.eye_array(len(program.row_lower), format="csr")[kept]
+    program = replace(
+        without_columns(program, np.flatnonzero(is_gone)),
+        rows=program.rows[kept],
+        row_lower=program.row_lower[kept],
+        row_upper=program.row_upper[kept],
     )
-    idle = ~held & (uses == 1) & (program.linear == 0) & (program.hessian.separable == 0)
-    for cone in program.cones:
-        head, radius = program.cone_rows[[first]], program.cone_offset[first]
-        if not idle[head.indices].all():
-            return None
-        radius += head.data @ np.where(head.data > 0, upper[head.indices], lower[head.indices])
-        if not 0 < radius < np.inf or np.any(lower > upper):
-            return None
-        lower[head.indices] = upper[head.indices] = 0.0
-        body = slice(first + 1, first := first + cone.size)
-        caps.append(_cap(program.cone_rows[body] / radius, program.cone_offset[body] / radius))
-    return (replace(program.without_cones(), lower=lower, upper=upper) if caps else program), caps
+    return program, rows, wanted, bounded
 
 
-def _cap(matrix: Any, offset: Floats) -> Cap:
-    diagonal, factor = split_squares(matrix)
-    columns = np.flatnonzero(abs(factor).sum(axis=0))
-    hessian = Hessian(diagonal, (Factor(columns, factor[:, columns], 1.0),) if len(columns) else ())
-    return Cap(hessian, offset @ matrix, float(offset @ offset - 1) / 2)
+def _with_bounded(
+    program: Program, bounded: list[Bounded], held: Bools
+) -> tuple[Program, list[Loss], list[Any]]:
+    """A loss takes the place of its head, if just the cost or one row presses that down.
+
+    Otherwise it gets a row of its own. Also returns the losses, and the new rows' duals.
+    """
+    if not bounded:
+        return program, [], []
+    uses = uses_of(program) + (program.linear != 0)
+    uses += sum(np.bincount(part.heads.indices, minlength=program.size) for part in bounded)
+    is_free = ~held & (program.hessian.separable == 0)
+    owner, pressure = np.zeros(program.size, np.int64), program.linear.copy()
+    row, column = row_of_entry(program.rows), program.rows.indices
+    owner[column] = 1 + row
+    pressure[column] = np.where(program.row_lower[row] == -np.inf, program.rows.data, 0.0)
+    is_pressed = is_free & (uses == 2) & (pressure > 0) & (program.upper == np.inf)
+    is_pressed &= program.lower == -np.inf
+
+    losses, duals, gone = [], [], np.zeros(program.size, bool)
+    for loss, heads, offset, multipliers in bounded:
+        is_single = (np.diff(heads.indptr) == 1) & (offset == 0)
+        t, rate = np.zeros(len(offset), np.int64), np.ones(len(offset))
+        t[is_single], rate[is_single] = heads[is_single].indices, heads[is_single].data
+        takes_place = is_single & is_pressed[t] & (rate > 0)
+        # A head that nothing but its bound holds down is a constant.
+        is_idle = is_single & is_free[t] & (uses[t] == 1) & np.isfinite(highest(heads, program))
+        gone[t[takes_place | is_idle]] = True
+        new = np.flatnonzero(~takes_place)
+        owners, factors = owner[t], np.where(takes_place, pressure[t] / rate, 1.0)
+        owners[new] = 1 + len(program.row_lower) + np.arange(len(new))
+        most = offset + np.where(is_idle, highest(heads, program), 0.0)
+        program = program.with_rows(-heads[new], np.full(len(new), -np.inf), most[new])
+        losses.append(loss.owned(owners, factors))
+        duals.append(-multipliers[new])
+    rows = sp.csr_array(program.rows @ sp.diags_array(np.where(gone, 0.0, 1.0)))
+    return replace(without_columns(program, np.flatnonzero(gone)), rows=rows), losses, duals
 
 
-def _with_kinks(
-    program: Program, losses: list[Loss], every: list[Hinges], caps: list[Cap]
-) -> Structure:
+def _as_hinges(program: Program, loss: Loss, left: float) -> tuple[Program, Hinges]:
+    """max(left * r, r) is left * r + (1 - left) * max(r, 0)."""
+    linear = program.linear.copy()
+    linear[loss.columns] += left * (loss.weights @ loss.matrix)
+    constant = program.constant + left * float(loss.weights @ loss.offset)
+    weights = sp.csr_array((1 - left) * loss.weights[None])
+    hinges = Hinges(loss.columns, loss.matrix, loss.offset, weights)
+    return replace(program, linear=linear, constant=constant), hinges
+
+
+def _within_domains(program: Program, losses: list[Loss]) -> Program:
+    """The domain of a separable loss, as bounds."""
+    for loss in losses:
+        if not loss.curve.is_signed and loss.is_separable:
+            lower, upper, rate = program.lower.copy(), program.upper.copy(), loss.matrix.data
+            column, end = loss.columns[loss.matrix.indices], -loss.offset / rate + 0.0
+            np.maximum.at(lower, column[rate > 0], end[rate > 0])
+            np.minimum.at(upper, column[rate < 0], end[rate < 0])
+            program = replace(program, lower=lower, upper=upper)
+    return program
+
+
+def _with_kinks(program: Program, every: list[Hinges]) -> tuple[Program, list[Hinges], Kinks]:
     """Hinges of one entry stay with that entry, as max(z - at, 0) and a linear remainder."""
-    hinges, height = [], 1 + len(program.row_lower)
-    kinks = [Kinks(np.zeros(0, np.int64), np.zeros(0), sp.csr_array((height, 0)))]
+    hinges, kinks = [], [unread(program).kinks]
     for columns, matrix, offset, weights in every:
-        alone = (matrix != 0).sum(axis=1) == 1
+        alone = _are_kinks(matrix)
         if not alone.all():
             many = np.flatnonzero(~alone) if alone.any() else slice(None)
             hinges.append(Hinges(columns, matrix[many], offset[many], weights[:, many]))
@@ -136,4 +254,13 @@ def _with_kinks(
     column = np.concatenate([part.column for part in kinks])
     at = np.concatenate([part.at for part in kinks])
     joined = Kinks(column, at, sp.csr_array(sp.hstack([part.weights for part in kinks])))
-    return Structure(program, tuple(losses), tuple(hinges), joined, tuple(caps))
+    return program, hinges, joined
+
+
+def _are_kinks(matrix: Any) -> Bools:
+    pattern = matrix != 0
+    alone = pattern.sum(axis=1) == 1
+    if not alone.any():
+        return alone
+    is_crowded = (alone * 1.0) @ pattern > _MOST_KINKS
+    return alone & (pattern @ (is_crowded * 1.0) == 0)

@@ -14,8 +14,8 @@ from cvxcard.bridge.terms import lowering
 from cvxcard.bridge.terms.log_det import as_determinant
 from cvxcard.bridge.terms.loss_forms import as_loss
 from cvxcard.bridge.terms.smooth import cost_function, described
-from cvxcard.model.epigraphs import with_loss
-from cvxcard.model.hessian import Explicit
+from cvxcard.model.epigraphs import is_lowered_here, with_loss
+from cvxcard.model.hessian import Explicit, is_diagonal
 from cvxcard.model.model import Smooth
 from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Floats
@@ -34,7 +34,11 @@ def with_cost_terms(
         base, cost_function(losses, others, layout), *described(atoms), losses, without_losses
     )
     smooth = smooth._replace(determinant=as_determinant(terms, layout))
-    return reduce(with_loss, losses, without_losses), smooth, exact
+    program, own = without_losses, [loss for loss in losses if is_lowered_here(loss.curve)]
+    rest = [term for term, loss in zip(terms, found, strict=True) if loss and loss not in own]
+    if rest:
+        program = _with_lowered(program, rest, layout)[0]
+    return reduce(with_loss, own, program), smooth, exact
 
 
 def _with_lowered(
@@ -45,7 +49,10 @@ def _with_lowered(
     added = builder.program(base.hessian, base.linear, base.constant + cost.constant)[0]
     linear, hessian = added.linear, added.hessian
     linear[cost.columns] += cost.linear
-    if cost.quadratic is not None and cost.quadratic.nnz:
+    if cost.quadratic is not None and is_diagonal(cost.quadratic):
+        diagonal = np.bincount(cost.columns, cost.quadratic.diagonal(), added.size)
+        hessian = hessian.plus_diagonal(diagonal.astype(float))
+    elif cost.quadratic is not None:
         term = Explicit(cost.columns, cost.quadratic, np.ones(len(cost.columns)), 1.0)
         hessian = replace(hessian, terms=(*hessian.terms, term))
     program = base.with_columns(added.lower[base.size :], added.upper[base.size :])

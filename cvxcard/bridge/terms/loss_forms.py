@@ -27,7 +27,7 @@ def as_loss(atom: cp.Expression, weights: Floats, layout: Layout) -> Loss | None
     if weights.min() < 0 or inside.atoms() or not inside.variables():
         return None
     if not weights.all():
-        if isinstance(curve, losses.NegativeLog):  # the domain holds where the weight is zero too
+        if not curve.is_signed:  # the domain holds where the weight is zero too
             return None
         inside, weights = inside.take(np.flatnonzero(weights)), weights[weights > 0]
     columns, matrix, factor = side_by_side(inside, layout)
@@ -44,6 +44,22 @@ def _form(atom: Any, weights: Floats) -> tuple[Curve, Affine, Floats] | None:
         return losses.Exponential(), read(first), weights
     if isinstance(atom, cp.log):
         return losses.NegativeLog(), read(first + float(isinstance(atom, cp.log1p))), -weights
+    if isinstance(atom, cp.entr):
+        return losses.Entropy(), read(first), -weights
+    if isinstance(atom, cp.kl_div | cp.rel_entr) and not atom.args[1].variables():
+        centre = np.broadcast_to(atom.args[1].value, atom.shape).ravel(order="F")
+        if first.shape != atom.shape or not np.all(centre > 0):
+            return None
+        curve = losses.Entropy(tilt=1.0 if isinstance(atom, cp.kl_div) else 0.0)
+        return curve, read(first).scaled(1 / centre), weights * centre
+    if isinstance(atom, POWER) and (exponent := float(atom.p.value)) not in (0, 1, 2):
+        if exponent < 1:
+            return losses.Root(exponent), read(first), -np.sign(exponent) * weights
+        # CVXPY takes a negative base only for the exponents 2, 4, 8, ...
+        if not (first.is_nonneg() or np.log2(exponent).is_integer()):
+            return None
+        base = first.args[0] if isinstance(first, cp.abs) else first
+        return None if base.is_complex() else (losses.Power(exponent), read(base), weights)
     if isinstance(atom, HUBER) and atom.M.is_constant() and atom.M.value > 0:
         return losses.Huber(float(atom.M.value)), read(first), weights
     if isinstance(atom, cp.abs) or (isinstance(atom, cp.norm1) and atom.size == 1):

@@ -72,6 +72,8 @@ class Rewriter:
     def _in_units(self, atom: Any, args: list[Any]) -> Any:
         if isinstance(atom, POWER):
             p = float(atom.p.value)
+            if p > 1 and atom.size == 1 and args[0].is_nonneg() and not args[0].is_affine():
+                args = [cp.pos(args[0])]  # an inequality then ties the base, so that it folds
             unit = self._unit(args[0], p)
             return atom.copy(args) if unit == 1 else unit**p * atom.copy([args[0] / unit])
         if isinstance(atom, cp.quad_over_lin):
