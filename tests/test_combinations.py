@@ -5,11 +5,10 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import solve_by
+from engines import NEWTON, solve_by
 
 import cvxcard
 from cvxcard import card
-from cvxcard.search.losses.loss_search import search_losses
 
 STRAIGHT_FAR_OUT = {
     "huber": lambda r: cp.sum(cp.huber(r)),
@@ -78,11 +77,11 @@ def test_gross_outliers_are_trimmed_from_a_fit_of_least_deviations():
     assert result.value == pytest.approx(clean, rel=1e-4)
 
 
-def test_the_engine_for_losses_finds_a_domain_that_is_far_from_zero():
+def test_the_newton_fitter_finds_a_domain_that_is_far_from_zero():
     rng, x = np.random.default_rng(0), cp.Variable(30, nonneg=True)
     exposure = np.abs(rng.normal(size=(80, 30))) ** 3
     counts = 1 + rng.poisson(50 * exposure[:, :3].sum(axis=1))
     objective = cp.Minimize(cp.sum(exposure @ x) - counts @ cp.log(exposure @ x - 3))
     planted = cp.Problem(objective, [x[3:] == 0]).solve()
-    result = solve_by(search_losses, cp.Problem(objective, [card(x) <= 3]))
+    result = solve_by(NEWTON, cp.Problem(objective, [card(x) <= 3]))
     assert result.value == pytest.approx(planted, rel=1e-4)

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from engines import CONIC, only
 from markets import best_long_only, best_subset, market, portfolio, regression, subset_problem
 
 import cvxcard
 from cvxcard import ModelError, card, datasets, zero_or_at_least
-from cvxcard.search.quadratic import working_sets
 from cvxcard.search.tableau import tableau
 from cvxcard.subproblems import backends, reduced
 from cvxcard.utilities import compiled
@@ -339,10 +339,10 @@ def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
     assert compiled.kernel(double)(21) == 42
 
 
-def test_a_very_wide_model_is_searched_in_working_sets(monkeypatch):
+def test_a_wide_model_has_the_same_answer_on_working_sets():
     expected = support(*portfolio(5, 900))
-    monkeypatch.setattr(working_sets, "_WORKING_SET", 100)
-    assert support(*portfolio(5, 900)) == expected
+    with only(CONIC):
+        assert support(*portfolio(5, 900)) == expected
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e7])

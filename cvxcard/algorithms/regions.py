@@ -51,8 +51,9 @@ def region_of(
     if not kinks and not program.cones and own == program.size:
         base = _polyhedron(program, float(epsilon) if in_cycles else None)
     else:
-        structure = find_structure(program.without_cost(), kinks, np.arange(program.size) < own)
-        if structure is not None and _has_native_step(structure, own):
+        held = np.arange(program.size) < own
+        structure = find_structure(program.without_cost(), kinks, (), held, slice(own, own))
+        if not structure.program.cones and _has_native_step(structure, own):
             base = ProximalRegion(structure)
     region = _BySolver(run, program, kinks, own) if base is None else base
     return _ByDykstra(run, region, sets, epsilon) if sets else region

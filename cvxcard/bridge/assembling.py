@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.bridge.constraints.counts import Counts, Sums
+from cvxcard.bridge.constraints.losses import add_loss_constraints
 from cvxcard.bridge.constraints.sorting import Sorter
 from cvxcard.bridge.dividing import Division
 from cvxcard.bridge.reading.affine import Affine, read, total
@@ -23,7 +24,6 @@ from cvxcard.bridge.switches import switch_finding
 from cvxcard.bridge.switches.switch_links import read_links
 from cvxcard.bridge.switches.switch_units import Switches, recognise
 from cvxcard.bridge.terms import lowering
-from cvxcard.bridge.constraints.losses import add_loss_constraints
 from cvxcard.bridge.terms.cost_terms import with_cost_terms
 from cvxcard.bridge.terms.objective import Cost, read_cost
 from cvxcard.model.indicators import with_indicators

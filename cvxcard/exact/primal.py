@@ -17,9 +17,10 @@ from cvxcard.exact.nodes.plug_ins import Relaxed
 from cvxcard.exact.nodes.work_limit import Budget, cholesky_work, convex_work
 from cvxcard.exact.rewriting import Rewriting, rewrite, row_units
 from cvxcard.model.model import Model
-from cvxcard.model.program import Cone, Program
+from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
 from cvxcard.model.solution import Solution
+from cvxcard.model.standard_form import Cone
 from cvxcard.running.relaxation import relax
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.simplex import linear_solver

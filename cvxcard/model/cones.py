@@ -52,8 +52,8 @@ def read_cones(program: Program, wanted: Bools, held: Bools, own: int) -> Cones:
         first, head = firsts[cone], program.cone_rows[[firsts[cone]]]
         radius = program.cone_offset[first] + highest(head, program)[0]
         if idle[head.indices].all() and 0 < radius < np.inf:
-            body = slice(first + 1, first + sizes[cone])
-            caps.append(_cap(program.cone_rows[body] / radius, program.cone_offset[body] / radius))
+            span = slice(first + 1, first + sizes[cone])
+            caps.append(_cap(program.cone_rows[span] / radius, program.cone_offset[span] / radius))
             duals.append(radius * pick[[first]])
             program, is_read[cone] = without_columns(program, head.indices), True
 

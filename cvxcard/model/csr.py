@@ -27,6 +27,15 @@ def with_short_indices(matrix: Any) -> Any:
     return sp.csr_matrix(parts, shape=matrix.shape)
 
 
+def matching(pattern: Any) -> Ints:
+    """For each row a column of its own, or -1, for as many rows as can have one."""
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    if not pattern.nnz:
+        return np.full(pattern.shape[0], -1)
+    return maximum_bipartite_matching(with_short_indices(pattern), "column")
+
+
 def placed(matrix: Any, columns: Ints, width: int, *extras: tuple[Ints, Floats | float]) -> Any:
     """A dense or CSR matrix as the ascending `columns` of a wider CSR matrix, in one copy.
 

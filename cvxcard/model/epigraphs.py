@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from cvxcard.model import losses
 from cvxcard.model.csr import placed
 from cvxcard.model.losses import Loss
-from cvxcard.model.program import Cone, Program
+from cvxcard.model.program import Program
+from cvxcard.model.standard_form import Cone
 from cvxcard.utilities.arrays import Floats, Ints
 
 _HEADROOM = 30.0  # a logarithm's argument is restated in units that keep it between 1 and this

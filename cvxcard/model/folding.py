@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.model.csr import row_of_entry
+from cvxcard.model.csr import placed, row_of_entry
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.losses import Curve, Loss, SquaredHinge
 from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _MANY_FLOORS = 30  # fewer rows under one column are carried as rows
+_SAME = 1e-14  # the relative difference between rows that are equal but for rounding
 _DENSE = 0.3  # the share of nonzeros from which a matrix is stored dense
 
 
@@ -161,6 +162,38 @@ def fold(program: Program, held: Bools) -> tuple[Program, list[Hinges], list[Los
     curve: Curve = SquaredHinge()
     loss = Loss(curve, *compact(matrix[squared]), offset[squared], curvature[t[squared]] / 2)
     return program, hinges, [loss], staying
+
+
+def on_lifted_columns(hinges: Hinges, program: Program, lifted: slice) -> Hinges:
+    """A hinge of a counted expression, such as a trade, becomes one of the column for that."""
+    own = sp.coo_array(program.rows[:, lifted])
+    is_tie = program.row_lower[own.row] == program.row_upper[own.row]
+    is_tie &= np.bincount(own.row)[own.row] == 1
+    if not is_tie.any() or not sp.issparse(hinges.matrix):
+        return hinges
+    ties, matrix = (
+        own.row[is_tie],
+        placed(sp.csr_array(hinges.matrix), hinges.columns, program.size),
+    )
+    # Rows that are multiples of each other have the same ratio of products with two vectors.
+    probes = np.cos(np.arange(2 * lifted.start).reshape(-1, 2) ** 2.0)
+    of_ties, of_hinges = (rows[:, : lifted.start] @ probes for rows in (program.rows[ties], matrix))
+    with np.errstate(all="ignore"):
+        keys, wanted = (
+            (part[:, 0] / part[:, 1]).astype(np.float32) for part in (of_ties, of_hinges)
+        )
+        order = np.argsort(keys)
+        partner = order[np.searchsorted(keys[order], wanted).clip(max=len(ties) - 1)]
+        factors = np.nan_to_num(of_hinges[:, 0] / of_ties[partner, 0], posinf=0.0, neginf=0.0)
+    left = sp.csr_array(matrix - sp.diags_array(factors) @ program.rows[ties[partner]])
+    is_same = abs(left[:, : lifted.start]).sum(axis=1) <= _SAME * abs(matrix).sum(axis=1)
+    is_same &= factors != 0
+    left = left @ sp.diags_array((np.arange(program.size) >= lifted.start) * 1.0)
+    matrix = sp.csr_array(
+        sp.diags_array(is_same * 1.0) @ left + sp.diags_array(~is_same * 1.0) @ matrix
+    )
+    offset = hinges.offset + np.where(is_same, factors * program.row_upper[ties[partner]], 0.0)
+    return Hinges(*compact(matrix), offset, hinges.weights)
 
 
 def compact(matrix: Any) -> tuple[Ints, Any]:

@@ -81,6 +81,13 @@ class Explicit:
         product = x[used] @ self.matrix[used] if few else self.matrix @ x
         return self.weight * self.coefficients * product
 
+    def times(self, vectors: Floats) -> Floats:
+        return (vectors * self.coefficients) @ self.matrix * (self.weight * self.coefficients)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """The diagonal stands in for the matrix, whose root would be dear."""
+        return rng.standard_normal((count, len(self.columns))) * np.sqrt(np.abs(self.diagonal()))
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -89,10 +96,13 @@ class Factor:
     columns: Ints
     matrix: Any  # dense or CSC
     weight: float
+    is_lasting: bool = True  # if not, it is used too seldom for a Gram matrix to pay
 
     @cached_property
     def gram(self) -> Floats | None:
         height, width = self.matrix.shape
+        if not self.is_lasting:
+            return None
         if width > _WIDEST_GRAM or (width > height and height * width**2 > _CHEAP_GRAM):
             return None
         if sp.issparse(self.matrix) and width > _WIDEST_SPARSE_GRAM:
@@ -135,6 +145,14 @@ class Factor:
         used = np.flatnonzero(x)
         image = self.matrix[:, used] @ x[used] if 20 * len(used) < len(x) else self.matrix @ x
         return (self.weight * image) @ self.matrix
+
+    def times(self, vectors: Floats) -> Floats:
+        return self.weight * (vectors @ self.matrix.T) @ self.matrix
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        return (
+            np.sqrt(self.weight) * rng.standard_normal((count, self.matrix.shape[0])) @ self.matrix
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +239,20 @@ class Hessian:
             product[span] += term.dot(z[span])
         return product
 
+    def times(self, vectors: Floats) -> Floats:
+        """The product with each row of `vectors`."""
+        product = self.separable * vectors
+        for term, span in zip(self.terms, self._spans, strict=True):
+            product[:, span] += term.times(vectors[:, span])
+        return product
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """Rows of normal random numbers, whose covariance is about Q."""
+        rows = np.sqrt(self.separable) * rng.standard_normal((count, self.size))
+        for term, span in zip(self.terms, self._spans, strict=True):
+            rows[:, span] += term.sample(count, rng)
+        return rows
+
     def block(self, columns: Ints) -> Floats:
         """Q on `columns`, as a dense array."""
         block = np.diag(self.separable[columns])
@@ -266,6 +298,9 @@ class Hessian:
 
     def plus_diagonal(self, diagonal: Floats) -> Hessian:
         return replace(self, separable=self.separable + diagonal)
+
+    def plus(self, diagonal: Floats, factors: list[Factor]) -> Hessian:
+        return replace(self, separable=self.separable + diagonal, terms=(*self.terms, *factors))
 
     def _overlaps(self, columns: Ints) -> list[tuple[Explicit | Factor, Ints, Ints]]:
         """Each term that meets `columns`, with the places of the meeting in both."""

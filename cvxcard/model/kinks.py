@@ -16,6 +16,24 @@ class Kinks(NamedTuple):
     at: Floats
     weights: Any  # as for `Hinges`
 
+    def priced(self, multipliers: Floats, size: int) -> PricedKinks:
+        """The kinks of the Lagrangian, given a multiplier for the cost and for each row."""
+        at, rises = self.by_column((multipliers @ self.weights)[None], size)
+        return PricedKinks(at, rises[0])
+
+    def by_column(self, weights: Floats, size: int) -> tuple[Floats, Floats]:
+        """`at` as in `PricedKinks`, and each row of `weights` laid out in the same way."""
+        if not len(order := np.lexsort((self.at, self.column))):
+            return np.zeros((0, size)), np.zeros((len(weights), 0, size))
+        column, at = self.column[order], self.at[order]
+        fresh = np.flatnonzero(np.append(True, (np.diff(column) != 0) | (np.diff(at) != 0)))
+        turn, column = turns_of(column[fresh]), column[fresh]
+        table = np.full((turn.max() + 1, size), np.inf)
+        rises = np.zeros((len(weights), *table.shape))
+        table[turn, column] = at[fresh]
+        rises[:, turn, column] = np.add.reduceat(weights[:, order], fresh, 1)
+        return table, rises
+
 
 class PricedKinks(NamedTuple):
     """For column j, the sum over k of `rise[k, j]` * max(z[j] - `at[k, j]`, 0).
@@ -48,6 +66,6 @@ class PricedKinks(NamedTuple):
         return zip(self.at, self.rise, strict=True)
 
 
-def turns_of(columns: Ints) -> Ints:
+def turns_of(columns: Ints | Floats) -> Ints:
     """For each item, how many before it have the same column. `columns` must ascend."""
     return np.arange(len(columns)) - np.searchsorted(columns, columns)

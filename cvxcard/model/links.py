@@ -20,7 +20,7 @@ from cvxcard.model.program import Program
 from cvxcard.model.rules import LIMIT_TOLERANCE, Rules
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-_LONGEST_ROW = 8  # columns; in a longer row some active column can nearly always make up
+LONGEST_LINK = 8  # columns; in a longer row some active column can nearly always make up
 _BINDING = 1e-9  # in scaled units
 
 Move: TypeAlias = dict[int, int]  # the new layer of each slot that changes
@@ -215,7 +215,7 @@ def _from_limits(program: Program, rules: Rules) -> _Inequalities:
 
 def _from_rows(program: Program, rules: Rules) -> _Inequalities:
     """Where a short row binds at zero, a column that would break it needs one that relieves it."""
-    short = np.diff(program.rows.indptr) <= _LONGEST_ROW
+    short = np.diff(program.rows.indptr) <= LONGEST_LINK
     if not short.any():
         return _NONE
     zero = np.clip(0.0, *rules.bounds(rules.rest(), program.lower, program.upper))
@@ -233,7 +233,7 @@ def _from_rows(program: Program, rules: Rules) -> _Inequalities:
 
     # Pair each column that breaks a row with the others in that row that relieve it.
     needing = np.flatnonzero(binding & breaks)
-    other = needing[:, None] + np.arange(1 - _LONGEST_ROW, _LONGEST_ROW)
+    other = needing[:, None] + np.arange(1 - LONGEST_LINK, LONGEST_LINK)
     inside = (other >= 0) & (other < len(row)) & (other != needing[:, None])
     other = np.where(inside, other, 0)
     paired = inside & (row[other] == row[needing, None]) & (binding & relieves)[other]

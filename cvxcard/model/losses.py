@@ -6,22 +6,32 @@ A curve works on the last axis of its argument, so that many supports are evalua
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit, softmax, xlogy
 
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _TINY = 1e-30  # stands in for zero where a derivative is infinite there
 _BENT = 0.5  # of its envelope: a Huber loss with less curvature is nearly a kink
+
+
+class Restricted(NamedTuple):
+    curve: Curve
+    kept: Ints | slice  # of the residuals
+    offset: Floats  # their values before any move
+    constants: Floats  # for each residual: its term, if it is not kept
 
 
 class Curve:
     """A convex function of each residual. Outside its domain the value is not finite."""
 
     is_signed: ClassVar[bool] = True  # False if the domain is r >= 0
+    is_singular: ClassVar[bool] = (
+        False  # True if it may curve without bound at zero, from both sides
+    )
 
     @property
     def run(self) -> int:
@@ -54,7 +64,14 @@ class Curve:
         """C, shaped columns x residuals as `features` is, with Hessian C diag(curvature) C'."""
         return features
 
-    def _runs(self, r: Floats) -> Floats:
+    def restricted(self, r: Floats, moves: Bools) -> Restricted:
+        """The curve on as few residuals as will do, if only some of them can move from r."""
+        if moves.all():
+            return Restricted(self, slice(None), r, np.zeros(len(r)))
+        kept = np.repeat(self._runs(moves).any(axis=-1), self.run)
+        return Restricted(self, np.flatnonzero(kept), r[kept], np.where(kept, 0.0, self.value(r)))
+
+    def _runs(self, r: Any) -> Floats:
         return r.reshape(*r.shape[:-1], r.shape[-1] // self.run, self.run)
 
 
@@ -152,6 +169,7 @@ class Kink(Curve):
 class Power(Curve):
     """|r|^`exponent`, with an exponent above 1."""
 
+    is_singular: ClassVar[bool] = True
     exponent: float
 
     def value(self, r: Floats) -> Floats:
@@ -208,6 +226,7 @@ class Entropy(Curve):
 class Norm(Curve):
     """The Euclidean norm of each run of `length` residuals."""
 
+    is_singular: ClassVar[bool] = True
     length: int
 
     @property
@@ -236,6 +255,14 @@ class Norm(Curve):
         share = np.reshape(1 - np.sqrt(caution), (*np.shape(caution), 1, 1))
         radial = share * np.einsum("...r,...r->...", runs, along)[..., None]
         return (runs - radial * along).reshape(features.shape)
+
+    def restricted(self, r: Floats, moves: Bools) -> Restricted:
+        """In one long norm, a single residual stands for all those that stay."""
+        if len(r) > self.length or moves.all():
+            return super().restricted(r, moves)
+        kept = np.append(np.flatnonzero(moves), np.argmin(moves))
+        offset = np.append(r[moves], np.linalg.norm(r[~moves]))
+        return Restricted(Norm(len(kept)), kept, offset, np.zeros(len(r)))
 
     def _norms(self, r: Floats) -> Floats:
         runs = self._runs(r)

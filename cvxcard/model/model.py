@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from cvxcard.model.determinant import Determinant
 from cvxcard.model.epigraphs import is_lowered_here
 from cvxcard.model.losses import Loss
@@ -148,7 +150,7 @@ class Model:
         held = self.integer[: program.size].copy()
         for columns in (self.rules.columns, *(member.columns for member in self.sets)):
             held[columns] = True
-        return find_structure(program, losses, self.epigraphs, held, self.lifted.stop)
+        return find_structure(program, losses, self.epigraphs, held, self.lifted)
 
     @cached_property
     def structure(self) -> Structure | None:

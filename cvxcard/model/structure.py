@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxcard.model.cones import Bounded, Cap, highest, read_cones, uses_of, without_columns
 from cvxcard.model.csr import row_of_entry
-from cvxcard.model.folding import Hinges, fold, hinged_maxima, without_splits
+from cvxcard.model.folding import Hinges, fold, hinged_maxima, on_lifted_columns, without_splits
 from cvxcard.model.kinks import Kinks
 from cvxcard.model.losses import Kink, Loss
 from cvxcard.model.program import Program
@@ -92,9 +92,9 @@ def find_structure(
     losses: tuple[Loss, ...],
     epigraphs: tuple[Epigraph, ...],
     held: Bools,
-    own: int,
+    lifted: slice,
 ) -> Structure:
-    """The `held` columns, such as counted ones, are never folded. The user wrote the first `own`."""
+    """`held` columns, such as counted ones, are never folded."""
     held, height, width = held.copy(), len(program.row_lower), len(program.cone_offset)
     for term in (*program.hessian.terms, *losses):
         held[term.columns] = True
@@ -103,7 +103,7 @@ def find_structure(
     cone_duals = sp.csr_array((0, width))
     if program.cones:
         curved = held | (program.hessian.separable != 0)
-        program, caps, more, cone_duals = read_cones(program, wanted, curved, own)
+        program, caps, more, cone_duals = read_cones(program, wanted, curved, lifted.stop)
         bounded += more
     for cap in caps:
         held |= cap.hessian.diagonal > 0
@@ -117,12 +117,13 @@ def find_structure(
     program, hinges, squared, kept = fold(without_splits(program, pinned), pinned)
     if not hinges and not squared:  # hinges count on the rows' numbers
         program, hinges, kept = hinged_maxima(program, pinned)
-    for term in (*hinges, *squared):
-        held[term.columns] = True
+    for columns in [part.columns for part in hinges] + [loss.columns for loss in squared]:
+        held[columns] = True
     rows = rows if kept is None else kept if rows is None else kept @ rows
     program, placed, new_rows = _with_bounded(program, bounded, held)
     sources = None
     if rows is not None or width:
+        program = replace(program, units=None)  # those were for other rows
         rows = sp.eye_array(height) if rows is None else rows
         sources = sp.block_diag([rows, sp.vstack([*new_rows, cone_duals])], format="csr")
 
@@ -131,8 +132,10 @@ def find_structure(
         if isinstance(loss.curve, Kink):
             program, more_hinges = _as_hinges(program, loss, loss.curve.left)
             hinges.append(more_hinges)
-    for part in hinges:
-        part.weights.resize((1 + len(program.row_lower), len(part.offset)))
+    for _, _, offset, weights in hinges:
+        weights.resize((1 + len(program.row_lower), len(offset)))
+    if lifted.stop > lifted.start:
+        hinges = [on_lifted_columns(part, program, lifted) for part in hinges]
     program, hinges, kinks = _with_kinks(_within_domains(program, smooth), hinges)
     return Structure(program, tuple(smooth), tuple(hinges), kinks, tuple(caps), sources, height)
 

@@ -85,6 +85,7 @@ class Run:
         self.points: list[Point] = []  # best first; the others stand by if it fails the check
         self.bound = -math.inf  # inf proves that there is no solution
         self.unbounded = False
+        self.found_by = ""  # the step of the search that gave the best point
         self.relaxation: Solution | None = None
         self.perspective: Perspective | None = None
         self.root: tuple[Any, ...] | None = None  # where the root bound stopped, for the tree

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-from cvxcard.exact.proving import describe_proof, prove, root_bound
+from cvxcard.exact.proving import describe_proof, prove
 from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
-from cvxcard.search.walks.first_supports import support_near
-from cvxcard.strategies.order import follow, serving
+from cvxcard.search.starts.first_supports import support_near
+from cvxcard.strategies.pipeline import describe, search
 
 
 class Auto(Algorithm):
@@ -21,12 +21,11 @@ class Auto(Algorithm):
         return None
 
     def _describe(self, model: Model) -> str:
-        return next(serving(model)).description
+        return describe(model)
 
     def _run(self, run: Run) -> None:
-        follow(run)
-        root_bound(run)
-        prove(run, run.work)
+        search(run)
+        _prove(run, run.work)
 
     def _salvage(self, run: Run) -> None:
         if run.best is None and not run.model.sets and not run.model.integer.any():
@@ -48,6 +47,14 @@ class Exact(Auto):
         return describe_proof(model)
 
     def _run(self, run: Run) -> None:
-        follow(run)
-        root_bound(run)
-        prove(run, math.inf)
+        search(run)
+        _prove(run, math.inf)
+
+
+def _prove(run: Run, work: float) -> None:
+    searched = run.best
+    prove(run, work)
+    if run.best is not None:
+        run.log.line(
+            f"Best point found by: {run.found_by if run.best is searched else 'the tree'}."
+        )

@@ -11,7 +11,7 @@ from cvxcard.exact.proving import root_bound
 from cvxcard.running.algorithm import Algorithm, Repaired
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop
-from cvxcard.strategies.order import follow
+from cvxcard.strategies.pipeline import search
 
 # Of a time limit, what is kept back for the rounding and the repair step.
 _SECONDS_AN_ENTRY = 2e-4  # of the program's matrices: some twenty convex solves
@@ -35,7 +35,7 @@ def follow_named_method(run: Run, method: Algorithm) -> None:
     if run.best is None and not run.finished and run.model.rules.size:
         _repair(run, method)
     if run.options.refine and not run.finished:
-        follow(run)
+        search(run)
     if run.finished:
         return
     if not is_dear(run.model):
@@ -56,7 +56,7 @@ def _repair(run: Run, method: Algorithm) -> None:
                 _QUICK_RP._run(side)
             if side.best is None:
                 side.options = replace(side.options, callback=lambda step: True)
-                follow(side)
+                search(side)
     finally:
         for point in side.points:
             run.keep(Repaired(**vars(point)))

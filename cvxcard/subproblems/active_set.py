@@ -1,4 +1,4 @@
-"""A dense active-set method for a quadratic cost with linear constraints, from a good guess.
+"""An active-set method for a quadratic cost with linear constraints, from a good guess.
 
 It turns an approximate solution into one that is exact to rounding, with exact zeros. From a
 sparse point it also reaches the convex relaxation without touching most of Q.
@@ -9,15 +9,17 @@ from __future__ import annotations
 import time
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.subproblems.convex import convexifying_shift
+from cvxcard.subproblems.kkt import KKT, is_sparse_system
 from cvxcard.utilities.arrays import Floats, Ints
 
 # In scaled units.
 _REGULARISATION = 1e-11  # keeps a singular system solvable; refinement removes its error
+_SPARSE_REGULARISATION = 1e-14  # a long chain has smaller eigenvalues than that
+_SPARSE_ENTRIES = 30  # for each column: so sparse a program is factored at any size
 _PRIMAL_TOLERANCE = 1e-12  # of the largest entry: rounding, far inside the check of a point
 _DUAL_TOLERANCE = 1e-10  # of the largest slope: a smaller pull inward frees nothing
 _NEAR = 1e-4  # a guess that is farther from a bound is not taken to lie on it
@@ -37,7 +39,7 @@ def solve_active_set(
 ) -> Solution:
     """Each round solves with some bounds and rows held, then revises which they are.
 
-    If that does not settle within `rounds`, or the system outgrows `largest`, the status is
+    If that does not settle within `rounds`, or a dense system outgrows `largest`, the status is
     `failed`. With `bounding` it then still has a point and a true bound.
     """
     # From here on everything is in scaled units.
@@ -52,7 +54,9 @@ def solve_active_set(
     best = Solution("failed")
     for _ in range(rounds):
         free, held = np.flatnonzero(side == 0), np.flatnonzero(row_side)
-        if len(free) + len(held) > largest or time.perf_counter() > deadline:
+        is_sparse = is_sparse_system(len(free), len(held))
+        is_sparse &= program.entries <= _SPARSE_ENTRIES * program.size
+        if (len(free) + len(held) > largest and not is_sparse) or time.perf_counter() > deadline:
             break
         x = np.where(side < 0, low, np.where(side > 0, high, x))
         y = np.where(row_side == 0, 0.0, y)
@@ -122,27 +126,14 @@ def _solve_equations(
     program: Program, free: Ints, held: Ints, targets: Floats, x: Floats, y: Floats
 ) -> None:
     """Move x[free] and y[held] to the stationary point, staying put in singular directions."""
-    count, size = len(free), len(free) + len(held)
-    if size == 0:
-        return
-    scaling = program.scaling
-    sizes, row_sizes = scaling.columns[free], scaling.rows[held]
-    system = np.zeros((size, size))
-    system[:count, :count] = program.hessian.block(free) * sizes * (scaling.cost * sizes[:, None])
-    system[count:, :count] = program.row_block(held, free) * sizes * row_sizes[:, None]
-    system[:count, count:] = system[count:, :count].T
-    z = x * scaling.columns
-    slope = program.gradient(z)[free] * sizes * scaling.cost - y[held] @ system[count:, :count]
-    residual = np.append(-slope, targets - program.activity(z)[held] * row_sizes)
-
-    regularised = system.copy()
-    regularised.flat[:: size + 1] += np.where(np.arange(size) < count, 1, -1) * _REGULARISATION
-    factors, pivots, _ = lapack.dgetrf(regularised.T, overwrite_a=1)
-    step = lapack.dgetrs(factors, pivots, residual)[0]
-    for _ in range(2):
-        step += lapack.dgetrs(factors, pivots, residual - system @ step)[0]
-    x[free] += step[:count]
-    y[held] -= step[count:]
+    scaling, count = program.scaling, len(free)
+    z, duals = x * scaling.columns, y * scaling.rows / scaling.cost
+    slope = (program.gradient(z) - program.pull(duals))[free]
+    residual = np.append(-slope, targets / scaling.rows[held] - program.activity(z)[held])
+    shift = _SPARSE_REGULARISATION if is_sparse_system(count, len(held)) else _REGULARISATION
+    step = KKT(program, free, held, shift, shift).solve(residual, refinements=2)
+    x[free] += step[:count] / scaling.columns[free]
+    y[held] -= step[count:] * scaling.cost / scaling.rows[held]
 
 
 def _tangent_bound(

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.model.program import Cone, Program
+from cvxcard.model.program import Program
+from cvxcard.model.standard_form import Cone
 
 
 def cost_expression(program: Program, z: cp.Expression) -> cp.Expression:

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.errors import ModelError
-from cvxcard.model.program import Cone
 from cvxcard.model.solution import Outcome
+from cvxcard.model.standard_form import Cone
 from cvxcard.subproblems.as_cvxpy import cone_constraints
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, solver_options
 from cvxcard.utilities.arrays import Floats

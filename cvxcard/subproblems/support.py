@@ -87,6 +87,8 @@ def _solve(
         solution = solve_with_sets(model, solver, lower, upper, near, solve_accurately)
     else:
         solution = solve_accurately(solver, lower, upper, guess)
+    if solution.solved and model.epigraphs and not model.sets:
+        solution = _within_losses(model, solver, solution, lower, upper)
     # A solver's errors grow with the point, but what the final check allows does not.
     far = solution.solved and np.any(np.abs(solution.z) > _FAR_OUT * program.scaling.columns)
     if far or (solution.solved and model.lifted.stop > model.lifted.start):
@@ -105,12 +107,14 @@ def _solve(
 
 
 def solve_accurately(
-    solver: ConvexSolver, lower: Floats, upper: Floats, guess: Guess | None = None
+    solver: ConvexSolver, lower: Floats, upper: Floats, guess: Guess | None = None, rounds: int = 4
 ) -> Solution:
     """Solve within these bounds; to rounding if the constraints are linear and few."""
     program = solver.program
     if guess is not None and not (program.cones or solver.choice.name or solver.is_exact):
-        solution = solve_active_set(program, lower, upper, guess, largest=_largest_system(solver))
+        solution = solve_active_set(
+            program, lower, upper, guess, rounds=rounds, largest=_largest_system(solver)
+        )
         if solution.solved:
             return solution
     return polished(solver, solver.solve(lower, upper), lower, upper)
@@ -123,6 +127,23 @@ def polished(solver: ConvexSolver, solution: Solution, lower: Floats, upper: Flo
         if exact.solved:
             return exact
     return solution
+
+
+def _within_losses(
+    model: Model, solver: ConvexSolver, solution: Solution, lower: Floats, upper: Floats
+) -> Solution:
+    """The errors of a loss's many cones add up. If they break its constraint, that is tightened."""
+    program, z = model.program, solution.z.copy()
+    for loss, column, _ in model.epigraphs:
+        with np.errstate(all="ignore"):
+            z[column] = np.fmax(z[column], loss.weights @ loss.curve.value(loss.residuals(z)))
+    if not FEASIBILITY < program.violation(z) < np.inf:
+        return solution
+    rises = program.activity(z - solution.z)
+    in_rows = (program.activity(z) - program.row_upper).clip(min=0) * (rises > 0)
+    in_bounds = (z - upper).clip(min=0)
+    tighter = solver.solve(lower, upper - 2 * in_bounds, row_upper=program.row_upper - 2 * in_rows)
+    return replace(tighter, bound=solution.bound) if tighter.solved else solution
 
 
 def _largest_system(solver: ConvexSolver) -> int:

@@ -14,14 +14,14 @@ from cvxcard.model.model import Model
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.options import Options
 from cvxcard.running.run import Neighbour, Run
-from cvxcard.search.quadratic.swap_search import is_quadratic
+from cvxcard.search.tableau.suitability import fits_tableau, is_curved
 
 _TILE_ENTRIES = 6e6  # of all the programs in a tile: some tenths of a second of work
 
 
 def tile_size(model: Model) -> int:
     """Cheap points gain most from their neighbours, and dear ones from more workers."""
-    cheap = is_quadratic(model)
+    cheap = is_curved(model) and fits_tableau(model)
     return int(np.clip(_TILE_ENTRIES / (model.program.entries + 1e4), 4, 100)) if cheap else 4
 
 

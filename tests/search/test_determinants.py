@@ -7,20 +7,19 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from engines import only
 from reference import Case, Counted, assert_agrees
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.search.determinants.pencil import Pencil, curvature_on
-from cvxcard.strategies import auto, order
 
 
 @pytest.fixture(autouse=True)
-def without_other_engines(monkeypatch):
+def without_other_searches():
     """They would settle such small models, whatever this search did."""
-    rows = tuple(row for row in order.STRATEGIES if row.run is order.search_determinant)
-    monkeypatch.setattr(order, "STRATEGIES", rows)
-    monkeypatch.setattr(auto, "prove", lambda run, work: None)
+    with only("determinant swaps"):
+        yield
 
 
 def test_slopes_and_curvatures_against_the_dense_formulas():

@@ -5,14 +5,13 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import model_of, solve_by
+from engines import LOW_RANK, TABLEAU, model_of, solve_by
 from reference import Case, Counted, assert_agrees
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
-from cvxcard.search.factors import factor_search
-from cvxcard.search.factors.factor_search import has_factors, search_factors
-from cvxcard.search.quadratic.swap_search import search_quadratic
+from cvxcard.search.factors import factor_fitter
+from cvxcard.search.factors.factor_fitter import has_factors
 
 KINDS = ("variance", "cap", "turnover", "long_short", "tickets", "exposures", "sectors", "exactly")
 
@@ -74,7 +73,7 @@ def optimum(kind, seed):
 @pytest.mark.parametrize(("seed", "unit"), [(0, 1.0), (1, 1.0), (1, 1e6), (0, 1e-3)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_against_enumeration(kind, seed, unit):
-    best, result = optimum(kind, seed), solve_by(search_factors, book(kind, seed, unit).problem())
+    best, result = optimum(kind, seed), solve_by(LOW_RANK, book(kind, seed, unit).problem())
     if np.isinf(best):
         assert result.status in ("infeasible", "not_found")
     else:
@@ -89,11 +88,11 @@ def test_the_bound_is_near_at_a_few_hundred_assets(kind):
     assert 0 <= result.gap < 0.02
 
 
-def test_a_core_that_holds_part_of_the_support(monkeypatch):
-    monkeypatch.setattr(factor_search, "_CORE", 30)
+def test_a_working_set_that_holds_part_of_the_support(monkeypatch):
+    monkeypatch.setattr(factor_fitter, "_WORKING_SET", 30)
     problem = book("exposures", 3, n=300, k=40).problem()
-    reached = solve_by(search_quadratic, problem).value
-    result = solve_by(search_factors, problem)
+    reached = solve_by(TABLEAU, problem).value
+    result = solve_by(LOW_RANK, problem)
     assert result.bound <= reached and result.value <= reached * 1.002
 
 
@@ -103,7 +102,7 @@ def test_a_cap_that_too_few_names_cannot_meet_is_proven_infeasible():
     risk = cp.norm(cp.hstack([loadings.T @ (w - index), cp.multiply(specific, w - index)]))
     # Ten names have a specific risk of at least 0.15 / sqrt(10), and the index hardly offsets it.
     problem = cp.Problem(cp.Maximize(alpha @ w), [cp.sum(w) == 1, risk <= 0.03, card(w) <= 10])
-    assert solve_by(search_factors, problem).status == "infeasible"
+    assert solve_by(LOW_RANK, problem).status == "infeasible"
 
 
 def test_a_warm_solve_agrees_with_a_cold_one():

@@ -6,28 +6,26 @@ from random import Random
 import cvxpy as cp
 import numpy as np
 import pytest
+from engines import only
 from reference import Case, Counted, assert_agrees
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
 from cvxcard.bridge.parse import Parser
 from cvxcard.search.groups.block_tableau import BlockTableau
-from cvxcard.search.groups.group_search import is_grouped
 from cvxcard.search.groups.partition import partition_of
 from cvxcard.search.groups.scanning import Scan
 from cvxcard.search.tableau.storage import Table
 from cvxcard.search.walks.walk import Start, walk
-from cvxcard.strategies import auto, order
 
 LABELS = np.array([0, 0, 0, 1, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6, 6, 1, 7])
 
 
 @pytest.fixture(autouse=True)
-def without_other_engines(monkeypatch):
+def without_other_searches():
     """They would settle such small models, whatever this search did."""
-    monkeypatch.setattr(auto, "prove", lambda run, work: None)
-    rows = tuple(row for row in order.STRATEGIES if row.run is order.search_groups)
-    monkeypatch.setattr(order, "STRATEGIES", rows)
+    with only("swaps of groups"):
+        yield
 
 
 def regression(seed, columns, rows=30):
@@ -67,7 +65,6 @@ def test_the_estimate_of_an_exchange_is_exact_without_bounds():
 @pytest.mark.parametrize("seed", range(5))
 def test_regression_on_few_groups(seed):
     data, target, problem = grouped_regression(seed)
-    assert is_grouped(Parser(problem).parse().model)
     best = min(residual(data, target, chosen) for chosen in itertools.combinations(range(8), 3))
     assert_agrees(cvxcard.solve(problem), best)
 

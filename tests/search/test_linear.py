@@ -19,9 +19,9 @@ from cvxcard.running.options import Options
 from cvxcard.running.relaxation import bound_by_rules
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.running.verdict import conclude
-from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.linear import fix_and_solve
 from cvxcard.search.linear.fix_and_solve import search_with_highs
+from cvxcard.search.starts.vertex import offer_first_point
 from cvxcard.subproblems.convex import ConvexSolver
 
 

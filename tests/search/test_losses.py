@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse as sp
-from engines import model_of, solve_by
+from engines import NEWTON, model_of, solve_by
 from reference import Case, Counted, assert_agrees
 
 import cvxcard
 from cvxcard import card
-from cvxcard.search.losses.loss_search import has_losses, search_losses
+from cvxcard.search.newton.newton_fitter import suits_newton
 
 ROWS, COLUMNS, K = 40, 7, 2
 
@@ -124,8 +124,8 @@ def optimum(loss, seed):
 )
 def test_each_loss_in_each_spelling(loss, number, seed):
     case = regression(SPELLINGS[loss][number], seed, sparse=number == 1)
-    assert has_losses(model_of(case.problem()))
-    assert_agrees(solve_by(search_losses, case.problem()), optimum(loss, seed), case.maximize)
+    assert suits_newton(model_of(case.problem()))
+    assert_agrees(solve_by(NEWTON, case.problem()), optimum(loss, seed), case.maximize)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -140,8 +140,8 @@ def test_multinomial_loss_with_shared_rows(seed):
         for off in itertools.combinations(range(6), 4)
     )
     problem = cp.Problem(objective, [card(x, groups=np.arange(6)[:, None]) <= 2])
-    assert has_losses(model_of(problem))
-    assert_agrees(solve_by(search_losses, problem), best)
+    assert suits_newton(model_of(problem))
+    assert_agrees(solve_by(NEWTON, problem), best)
 
 
 @pytest.mark.parametrize("kind", ["absolute", "logistic", "cone"])
@@ -150,7 +150,7 @@ def test_every_rule_combines(kind):
     missed = 0
     for seed in range(2000, 2010):
         case = reference.mixed(seed, kind)
-        best, result = case.optimum(), solve_by(search_losses, case.problem())
+        best, result = case.optimum(), solve_by(NEWTON, case.problem())
         sense = -1 if case.maximize else 1
         assert sense * result.bound - 1e-5 <= sense * best <= sense * result.value + 1e-5
         missed += result.value != pytest.approx(best, rel=1e-4, abs=1e-5)
@@ -177,7 +177,7 @@ def test_budgets_and_caps_in_any_unit(budget):
 
     best = case_in(1.0).optimum()
     for unit in (1e-4, 1.0, 1e5):
-        result = solve_by(search_losses, case_in(unit).problem())
+        result = solve_by(NEWTON, case_in(unit).problem())
         assert result.value / unit == pytest.approx(best, rel=1e-4)
         assert result.bound / unit <= best + 1e-7
 
@@ -185,7 +185,7 @@ def test_budgets_and_caps_in_any_unit(budget):
 def test_duals_are_those_of_the_support():
     case = regression(SPELLINGS["logistic"][0], 1)
     x = case.counted[0].expr
-    solve_by(search_losses, case.problem())
+    solve_by(NEWTON, case.problem())
     ours = [np.copy(row.dual_value) for row in case.constraints]
     on, point = x.value != 0, x.value.copy()
     cp.Problem(cp.Minimize(case.cost), [*case.constraints, x[~on] == 0]).solve(solver=cp.CLARABEL)
@@ -213,13 +213,13 @@ def test_a_planted_support_among_many_columns(loss):
 def test_a_loose_limit_is_proven():
     case = regression(SPELLINGS["logistic"][0], 0)
     problem = cp.Problem(cp.Minimize(case.cost), [card(case.counted[0].expr) <= COLUMNS])
-    result = solve_by(search_losses, problem)
+    result = solve_by(NEWTON, problem)
     assert result.status == "optimal"
     assert result.value == pytest.approx(cp.Problem(problem.objective).solve(), rel=1e-6)
 
 
 def test_a_callback_stops_the_search_with_a_point():
     case = regression(SPELLINGS["absolute"][0], 1)
-    result = solve_by(search_losses, case.problem(), callback=lambda step: True)
+    result = solve_by(NEWTON, case.problem(), callback=lambda step: True)
     assert (result.status, len(result.history)) == ("feasible", 1)
     assert result.value == pytest.approx(result.history[0].cost, rel=1e-4)

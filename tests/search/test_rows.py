@@ -5,6 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+from engines import without_proofs
 from reference import assert_agrees
 from scipy.optimize import linprog, nnls
 
@@ -13,15 +14,16 @@ from cvxcard import card
 from cvxcard.bridge.parse import Parser
 from cvxcard.search.rows import outliers
 from cvxcard.search.rows.releasing import has_scenarios
-from cvxcard.strategies import auto, order
+from cvxcard.strategies import pipeline
 
 
 @pytest.fixture(autouse=True)
-def without_other_engines(monkeypatch):
+def without_other_searches(monkeypatch):
     """They would settle such small models, whatever these searches did."""
-    monkeypatch.setattr(auto, "prove", lambda run, work: None)
-    monkeypatch.setattr(order, "is_tiny", lambda model: False)
     monkeypatch.setattr(outliers, "_FEW_ROWS", 0)
+    monkeypatch.setattr(pipeline, "STARTS", ())
+    with without_proofs():
+        yield
 
 
 def solved(recognises, objective, constraints, **options):

@@ -3,9 +3,9 @@
 import cvxpy as cp
 import pytest
 import reference
+from engines import without_proofs
 
 import cvxcard
-from cvxcard.strategies import auto, order
 
 
 @pytest.mark.parametrize("seed", range(210))
@@ -21,11 +21,10 @@ def test_mixed_rules(seed):
 
 
 @pytest.mark.parametrize("seed", range(1000, 1021))
-def test_the_search_alone_finds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(auto, "prove", lambda run, work: None)
-    monkeypatch.setattr(order, "is_tiny", lambda model: False)
+def test_the_search_alone_finds_the_optimum(seed):
     case = reference.limited(seed, n=9)
-    optimum, result = case.optimum(), cvxcard.solve(case.problem())
+    with without_proofs():
+        optimum, result = case.optimum(), cvxcard.solve(case.problem())
     if abs(optimum) == float("inf"):
         assert result.status in ("infeasible", "not_found")
     else:

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.pieces import ROUNDING
-from cvxcard.model.program import Cone, Program
+from cvxcard.model.program import Program
+from cvxcard.model.standard_form import Cone
 from cvxcard.utilities.arrays import Bools, Floats, Ints, padded
 
 Triples = tuple[Ints, Ints, Floats]

@@ -16,7 +16,8 @@ from cvxcard.bridge.reading.survey import nodes
 from cvxcard.bridge.reading.variables import Layout
 from cvxcard.bridge.terms.rewriter import Rewriter
 from cvxcard.errors import ModelError
-from cvxcard.model.program import Cone, Program
+from cvxcard.model.program import Program
+from cvxcard.model.standard_form import Cone
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.quiet import no_warnings
 

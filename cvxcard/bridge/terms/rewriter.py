@@ -72,10 +72,11 @@ class Rewriter:
     def _in_units(self, atom: Any, args: list[Any]) -> Any:
         if isinstance(atom, POWER):
             p = float(atom.p.value)
-            if p > 1 and atom.size == 1 and args[0].is_nonneg() and not args[0].is_affine():
-                args = [cp.pos(args[0])]  # an inequality then ties the base, so that it folds
             unit = self._unit(args[0], p)
-            return atom.copy(args) if unit == 1 else unit**p * atom.copy([args[0] / unit])
+            base = args[0] if unit == 1 else args[0] / unit
+            if p > 1 and atom.size == 1 and base.is_nonneg() and not base.is_affine():
+                base = cp.pos(base)  # an inequality then ties the base, so that its kinks fold
+            return atom.copy([base]) if unit == 1 else unit**p * atom.copy([base])
         if isinstance(atom, cp.quad_over_lin):
             unit, below = self._unit(args[0], 2), self._unit(args[1], 1)
             return unit**2 / below * atom.copy([args[0] / unit, args[1] / below])

@@ -12,13 +12,14 @@ import scipy.sparse as sp
 from cvxcard.exact.dual.coupling import Coupling, LogDet, Losses, Squares
 from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.nodes.domain import Domain
+from cvxcard.model.cones import Cap
 from cvxcard.model.cost_forms import convex_from_below
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.kinks import Kinks, turns_of
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
-from cvxcard.model.structure import Cap, Structure
+from cvxcard.model.structure import Structure
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _MOST_FUNCTIONS = 300  # a Newton step solves dense systems in their multipliers

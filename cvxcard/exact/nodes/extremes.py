@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.cost_forms import convex_from_below, factored
-from cvxcard.model.program import Cone, Program
+from cvxcard.model.program import Program
+from cvxcard.model.standard_form import Cone
 from cvxcard.running.run import Run
 from cvxcard.subproblems.simplex import Simplex
 

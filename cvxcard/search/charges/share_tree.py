@@ -31,11 +31,11 @@ from cvxcard.search.charges.shares import (
     whole_share,
     within_share,
 )
-from cvxcard.search.general.first_point import offer_first_point
-from cvxcard.search.general.from_relaxation import round_relaxation
+from cvxcard.search.starts.relaxed import round_relaxation
+from cvxcard.search.starts.vertex import offer_first_point
 from cvxcard.utilities.arrays import Floats, padded
 
-Follow = Callable[[Run], None]  # `strategies.order.follow`
+Follow = Callable[[Run], None]  # `strategies.pipeline.search`
 
 _PRICED_ROUNDS = 3  # the multiplier has all but settled by then
 _NODES = 12  # enough to try each number of large positions under the UCITS rule

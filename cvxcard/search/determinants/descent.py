@@ -12,6 +12,7 @@ from cvxcard.search.determinants.merging import Merged
 from cvxcard.search.determinants.pencil import curvature_on
 from cvxcard.search.determinants.refitting import Newton, Refit
 from cvxcard.search.tableau.tableau import Tableau
+from cvxcard.search.walks.restarts import Score
 from cvxcard.search.walks.walk import TIE
 from cvxcard.utilities.arrays import Ints
 
@@ -25,6 +26,10 @@ class Spot(NamedTuple):
     cost: float  # with the prices
     support: Ints
     fit: Refit
+
+    @property
+    def score(self) -> Score:
+        return Score(0.0, self.cost)
 
 
 class Descent:

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from random import Random
-
 import numpy as np
 
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
 from cvxcard.running.run import GRACE, Run, Unsuited
-from cvxcard.search.determinants.descent import Descent
+from cvxcard.search.determinants.descent import Descent, Spot
 from cvxcard.search.determinants.designs import candidates_at, has_too_few, is_design
-from cvxcard.search.determinants.fedorov import Exchanger
+from cvxcard.search.determinants.fedorov import Choice, Exchanger
 from cvxcard.search.determinants.floors import closed_form_floor, relaxed_fit
 from cvxcard.search.determinants.merging import Merged
 from cvxcard.search.determinants.refitting import Refit
 from cvxcard.search.walks.budget import budget_for
 from cvxcard.search.walks.kicks import kick
+from cvxcard.search.walks.restarts import Restarts, Score
 from cvxcard.search.walks.walk import TIE
 
 # Units of work beyond the usual budget, and the walks that must come back to the best support.
 # Exchanges are cheap and have many local optima. Descents are dear, and the first is seldom beaten.
-_FOR_EXCHANGES, _EXCHANGE_VOTES = 2e5, 4
-_FOR_DESCENTS, _DESCENT_VOTES = 2e4, 2
+_FOR_EXCHANGES, _EXCHANGE_HITS = 2e5, 4
+_FOR_DESCENTS, _DESCENT_HITS = 2e4, 2
 _SCALES = (1.0, 1e3, 1e6, 1e-3, 0.0)  # of the first point, until one outweighs or spares the offset
 _NONE = np.zeros(0, np.int64)
 
@@ -108,8 +107,13 @@ def _exchange(run: Run, descent: Descent, near: Refit, kicks: bool) -> bool:
     exchanger = Exchanger(candidates_at(merged, near.u, weights), run.rng)
     exchanger.walk(kicks & (level > 0), 0, lambda: run.seconds_left() + GRACE / 2 <= 0)
     if kicks:
-        votes, budget = _EXCHANGE_VOTES * run.options.effort, budget_for(run, _FOR_EXCHANGES)
-        exchanger.restart(votes, budget, lambda: run.seconds_left() <= 0)
+        restarts, budget = Restarts[Choice](run, 0.0), budget_for(run, _FOR_EXCHANGES)
+        restarts.add(Choice(Score(0.0, exchanger.cost)))
+        restarts.repeat(
+            lambda *_: exchanger.perturbed(lambda: run.seconds_left() <= 0),
+            _EXCHANGE_HITS,
+            lambda: exchanger.work > budget or run.seconds_left() <= 0,
+        )
     support, u = exchanger.best.astype(np.int64), near.u.copy()
     u[rules.columns] = weights * support
     if (whitening := merged.pencil.whitening(u)) is not None:
@@ -122,20 +126,14 @@ def _exchange(run: Run, descent: Descent, near: Refit, kicks: bool) -> bool:
 def _restart(run: Run, descent: Descent) -> None:
     """Descend from the best support, and then from kicks, until enough have come back to it."""
     assert descent.best is not None
-    random, rules = Random(int(run.rng.integers(2**32))), descent.merged.rules
-    descent.descend(descent.best, _NONE)
-    budget, votes, turn = descent.work + budget_for(run, _FOR_DESCENTS), 0, 0
-    while descent.work < budget and votes < _DESCENT_VOTES * run.options.effort:
+    restarts = Restarts[Spot](run, 0.0)
+
+    def perturbed(current: Spot, turn: int) -> Spot | None:
         _report(run, descent)
-        if run.finished:
-            return
-        before, turn = descent.best, turn + 1
-        start = kick(rules, before.support, random, turn)
-        if (spot := descent.visit(start.support, before.fit)) is not None:
-            spot = descent.descend(descent.descend(spot, start.barred), _NONE)
-            rounding = TIE * (descent.merged.weight + abs(before.cost))
-            votes = (
-                0
-                if spot.cost < before.cost - rounding
-                else votes + (spot.cost < before.cost + rounding)
-            )
+        start = kick(descent.merged.rules, current.support, restarts.random, turn)
+        spot = descent.visit(start.support, current.fit)
+        return spot and descent.descend(descent.descend(spot, start.barred), _NONE)
+
+    restarts.add(descent.descend(descent.best, _NONE))
+    budget = descent.work + budget_for(run, _FOR_DESCENTS)
+    restarts.repeat(perturbed, _DESCENT_HITS, lambda: descent.work > budget)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxcard.model.rules import LIMIT_TOLERANCE
+from cvxcard.search.walks.restarts import Score
 from cvxcard.utilities.arrays import Bools, Floats
 
 _RIDGE = 1e-7  # of the candidates' mean product, so that too few of them still have a determinant
@@ -32,6 +33,10 @@ class Candidates(NamedTuple):
     loads: Floats  # limits x candidates
     least: Floats  # of each limit's load
     most: Floats
+
+
+class Choice(NamedTuple):
+    score: Score
 
 
 class Exchanger:
@@ -87,17 +92,14 @@ class Exchanger:
             barred_until[[leaving, entering]] = now + self._rng.random(2) * (_STAY_OUT, _STAY_IN)
             barred_until[-1] = 0
 
-    def restart(self, votes: float, budget: float, must_stop: Callable[[], bool]) -> None:
-        """Walk from kicks of the best choice, until so many have come back to it."""
-        agreeing = 0
-        while agreeing < votes and self.work < budget and self.best.any() and not must_stop():
-            chosen, before = self.best.copy(), self.cost
-            inside, outside = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-            count = min(int(np.ceil(_KICKED * len(inside))), len(outside))
-            chosen[self._rng.choice(inside, count, replace=False)] = False
-            chosen[self._rng.choice(outside, count, replace=False)] = True
-            cost = self.walk(chosen, _PATIENCE, must_stop)
-            agreeing = 0 if self.cost < before else agreeing + (cost < before + _TIE)
+    def perturbed(self, must_stop: Callable[[], bool]) -> Choice:
+        """Replace part of the best choice at random, and search from there."""
+        chosen = self.best.copy()
+        inside, outside = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        count = min(int(np.ceil(_KICKED * len(inside))), len(outside))
+        chosen[self._rng.choice(inside, count, replace=False)] = False
+        chosen[self._rng.choice(outside, count, replace=False)] = True
+        return Choice(Score(0.0, self.walk(chosen, _PATIENCE, must_stop)))
 
     def _excess(self, loads: Floats) -> Floats:
         least, most = self._least[:, None, None], self._most[:, None, None]

@@ -13,8 +13,8 @@ import numpy as np
 
 from cvxcard.model.convexity import square_root
 from cvxcard.model.hessian import Factor, Hessian
-from cvxcard.search.cores.kink_table import KinkTable
-from cvxcard.search.cores.landscape import Landscape
+from cvxcard.search.local.dense_terms import DenseTerms
+from cvxcard.search.local.kink_table import KinkTable
 from cvxcard.utilities.arrays import Bools, Floats, Ints, dense
 
 _SLACK_CAP = 1e-4  # of its first multiplier: the least that a cap is given
@@ -24,8 +24,8 @@ _LEAST_CURVATURE = 1e-7  # of the typical one: stands in for a column's own wher
 class Places(NamedTuple):
     """Where each kind of multiplier lies among all."""
 
-    budgets: slice
-    functions: slice  # the sides, budgets first, and then the caps
+    nonlinear: slice
+    functions: slice  # the sides, nonlinear first, and then the caps
     caps: slice
     limits: slice
     factors: slice
@@ -54,41 +54,41 @@ def factor_count(hessian: Hessian) -> int:
 
 
 class Decoupling:
-    def __init__(self, land: Landscape) -> None:
-        self.land, rules, caps = land, land.rules, land.structure.caps
-        hessians = (land.program.hessian, *(cap.hessian for cap in caps))
+    def __init__(self, terms: DenseTerms) -> None:
+        self.terms, rules, caps = terms, terms.rules, terms.structure.caps
+        hessians = (terms.program.hessian, *(cap.hessian for cap in caps))
         factors = [_factors(hessian) for hessian in hessians]
         above, below = (np.flatnonzero(np.isfinite(side)) for side in (rules.most, rules.least))
         weights = np.vstack([dense(rules.weights[above]), -dense(rules.weights[below])])
         self._limits = np.append(rules.most[above], -rules.least[below])
         self._weights = weights[:, rules.entries.unit]
 
-        functions, limits = len(land.equal), len(self._limits)
+        functions, limits = len(terms.equal), len(self._limits)
         owner = np.repeat(np.arange(len(factors)), [len(factor) for factor in factors])
         self.diagonals = np.array([hessian.separable for hessian in hessians])
         first_caps = self._first_caps()
         self.places = Places(
-            slice(land.sides.budgets),
+            slice(terms.sides.nonlinear),
             slice(functions),
             slice(functions - len(caps), functions),
             slice(functions, functions + limits),
             slice(functions + limits, None),
             owner,
-            np.concatenate([~land.equal, np.ones(limits, bool), np.zeros(len(owner), bool)]),
+            np.concatenate([~terms.equal, np.ones(limits, bool), np.zeros(len(owner), bool)]),
             _SLACK_CAP * first_caps,
         )
-        self.effect = np.vstack([land.slopes[1:], np.zeros((limits, len(land.origin))), *factors])
-        self._kinks = land.kinks._replace(at=land.kinks.at - land.origin)
+        self.effect = np.vstack([terms.slopes[1:], np.zeros((limits, len(terms.origin))), *factors])
+        self._kinks = terms.kinks._replace(at=terms.kinks.at - terms.origin)
         self.first = np.zeros(len(self.effect))
         self.first[self.places.caps] = first_caps
-        curvature = np.append(1.0, first_caps) @ self.diagonals * land.sizes**2
+        curvature = np.append(1.0, first_caps) @ self.diagonals * terms.sizes**2
         typical = np.median(curvature[rules.columns])
-        self._padding = np.where(curvature > 0, 0.0, _LEAST_CURVATURE * typical / land.sizes**2)
+        self._padding = np.where(curvature > 0, 0.0, _LEAST_CURVATURE * typical / terms.sizes**2)
 
     def levels(self, with_limits: bool) -> Floats:
         """The value of each multiplier's row at the origin, before any load."""
         limits = -self._limits if with_limits else np.full(len(self._limits), -1.0)
-        return np.concatenate([self.land.levels[1:], limits, np.zeros(len(self.places.owner))])
+        return np.concatenate([self.terms.levels[1:], limits, np.zeros(len(self.places.owner))])
 
     def within(self, slots: Ints, low: Floats, high: Floats) -> Columns:
         """These counted columns, each in one range, and the uncounted ones."""
@@ -97,12 +97,12 @@ class Decoupling:
 
     def with_choices(self) -> Columns:
         """Every column, with all its pieces."""
-        rules = self.land.rules
+        rules = self.terms.rules
         load = np.zeros((len(self._limits), *rules.low.shape))
         for limit, layer in np.ndindex(load.shape[:2]):
             on = self._weights[limit] * rules.on[layer]
             load[limit, layer] = np.bincount(rules.slot, on, rules.size)
-        origin = self.land.origin[rules.columns]
+        origin = self.terms.origin[rules.columns]
         low, high = (np.where(rules.present, end, origin) for end in (rules.low, rules.high))
         charge = np.where(rules.present, rules.piece_prices, np.inf)
         return self._columns(np.arange(rules.size), low, high, charge, load)
@@ -110,18 +110,18 @@ class Decoupling:
     def _columns(
         self, slots: Ints, low: Floats, high: Floats, charge: Floats, load: Floats
     ) -> Columns:
-        land, others = self.land, self.land.uncounted
-        index, shape = np.append(land.rules.columns[slots], others), (len(low), len(others))
-        low = np.hstack([low, np.broadcast_to(land.program.lower[others], shape)])
-        high = np.hstack([high, np.broadcast_to(land.program.upper[others], shape)])
+        terms, others = self.terms, self.terms.uncounted
+        index, shape = np.append(terms.rules.columns[slots], others), (len(low), len(others))
+        low = np.hstack([low, np.broadcast_to(terms.program.lower[others], shape)])
+        high = np.hstack([high, np.broadcast_to(terms.program.upper[others], shape)])
         only_first = np.where(np.arange(len(low)) > 0, np.inf, 0.0)[:, None]
         return Columns(
             index,
-            low - land.origin[index],
-            high - land.origin[index],
+            low - terms.origin[index],
+            high - terms.origin[index],
             np.hstack([charge, np.broadcast_to(only_first, shape)]),
             np.concatenate([load, np.zeros((len(load), *shape))], axis=2),
-            land.slopes[0, index],
+            terms.slopes[0, index],
             self.effect.take(index, axis=1),
             self.diagonals[:, index],
             self._padding[index],
@@ -130,9 +130,9 @@ class Decoupling:
 
     def _first_caps(self) -> Floats:
         """The multiplier that each cap would have under a linear cost and no other constraint."""
-        slope, diagonals = self.land.slopes[0], self.diagonals[1:]
+        slope, diagonals = self.terms.slopes[0], self.diagonals[1:]
         pulls = np.sqrt((slope**2 / np.where(diagonals > 0, diagonals, np.inf)).sum(axis=1))
-        return np.where(pulls > 0, pulls, abs(self.land.levels[0]) or 1.0)
+        return np.where(pulls > 0, pulls, abs(self.terms.levels[0]) or 1.0)
 
 
 def _factors(hessian: Hessian) -> Floats:

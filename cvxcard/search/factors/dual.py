@@ -73,7 +73,9 @@ class Dual:
         for at, weights, before in zip(
             columns.kinks.at, columns.kinks.weights[1:].swapaxes(0, 1), self._at_origin, strict=True
         ):
-            gradient[places.budgets] += weights @ ((shares * np.maximum(x - at, 0)).sum(0) - before)
+            gradient[places.nonlinear] += weights @ (
+                (shares * np.maximum(x - at, 0)).sum(0) - before
+            )
         gradient[places.caps] += columns.diagonals[1:] @ (shares * x * x).sum(axis=0) / 2
         gradient[places.limits] += np.einsum("lpj,pj->l", columns.load, shares)
         exposures, owners = self._exposures(response.multipliers)
@@ -155,7 +157,7 @@ class Dual:
         layer, column = np.nonzero(ranges * ranges.size > _MINOR * ranges.sum())
         x, kinks = response.x[layer, column], columns.kinks.on(column)
         rates = columns.effect.take(column, axis=1)
-        rates[places.budgets] += (kinks.weights[1:] * (x > kinks.at)).sum(axis=1)
+        rates[places.nonlinear] += (kinks.weights[1:] * (x > kinks.at)).sum(axis=1)
         rates[places.caps] += columns.diagonals[1:, column] * x
         rates *= np.sqrt(shares[layer, column] / response.curvature[column])
         reference = np.einsum("mj,mj->m", rates, rates)
@@ -192,7 +194,7 @@ class Dual:
 
         added = columns.effect.take(torn, axis=1)[:, None] * contrasts(x)
         beyond = contrasts(np.maximum(x - kinks.at[:, None], 0.0))
-        added[places.budgets] += np.einsum("bkj,kpj->bpj", kinks.weights[1:], beyond)
+        added[places.nonlinear] += np.einsum("bkj,kpj->bpj", kinks.weights[1:], beyond)
         added[places.caps] += columns.diagonals[1:, None, torn] * contrasts(x * x / 2)
         added[places.limits] += contrasts(columns.load[:, :, torn])
         added = added.reshape(len(added), -1)

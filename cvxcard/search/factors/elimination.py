@@ -1,31 +1,31 @@
-"""A core's quadratic model, in which the free columns outside it follow at their best."""
+"""A working set's quadratic model, in which the free columns outside it follow at their best."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from cvxcard.search.cores.core import Expansion
-from cvxcard.search.cores.engine import Fit
 from cvxcard.search.factors.decoupling import Columns, Decoupling
 from cvxcard.search.factors.dual import Response
+from cvxcard.search.local.fitter import Fit
+from cvxcard.search.local.working_set import Expansion, Rows
 from cvxcard.utilities.arrays import Ints
 
 _SOFTNESS = 1e-7  # of a row that the outside columns can hardly move
 
 
 def expansion_on(
-    parts: Decoupling, columns: Columns, here: Response, centre: Fit, slots: Ints, stake: float
+    parts: Decoupling, columns: Columns, here: Response, centre: Fit, slots: Ints, scale: float
 ) -> Expansion:
-    """Caps and budgets act by their multipliers. `here` is the response of all `columns`."""
-    land, places, multipliers, z = parts.land, parts.places, centre.multipliers, centre.z
-    program, sides, core = land.program, land.sides, columns.numbers[slots]
-    lower, upper = land.rules.bounds(centre.support, program.lower, program.upper)
-    free = (lower < z) & (z < upper) & ~np.isclose(land.kinks.at, z, 1e-12, 0).any(axis=0)
+    """Caps and nonlinear act by their multipliers. `here` is the response of all `columns`."""
+    terms, places, multipliers, z = parts.terms, parts.places, centre.multipliers, centre.z
+    program, sides, core = terms.program, terms.sides, columns.numbers[slots]
+    lower, upper = terms.rules.bounds(centre.support, program.lower, program.upper)
+    free = (lower < z) & (z < upper) & ~np.isclose(terms.kinks.at, z, 1e-12, 0).any(axis=0)
     free[core] = False
     outside = np.flatnonzero(free[columns.numbers])
 
     # A row that no outside column can help to meet stays a row. One that binds becomes a cost.
-    plain = np.arange(sides.budgets, len(sides.limit))
+    plain = np.arange(sides.nonlinear, len(sides.limit))
     helped = columns.effect[plain[:, None], outside].any(axis=1)
     hard, soft = plain[~helped], plain[helped & (sides.equal[plain] | (multipliers[plain] > 0))]
     kept = np.append(soft, np.arange(len(multipliers))[places.factors])
@@ -38,19 +38,18 @@ def expansion_on(
     effect = columns.effect[kept[:, None], slots]
     hessian = effect.T @ np.linalg.solve(give, effect) + np.diag(here.curvature[slots])
 
-    gradient = here.slope[slots] + here.curvature[slots] * (z - land.origin)[core]
+    gradient = here.slope[slots] + here.curvature[slots] * (z - terms.origin)[core]
     gradient -= multipliers[hard] @ columns.effect[hard[:, None], slots]
     rows = np.unique(sides.row[hard])
     activity = program.activity(z)[rows]
+    least, most = program.row_lower[rows] - activity, program.row_upper[rows] - activity
     return Expansion(
-        z[core],
-        gradient,
-        (hessian + hessian.T) / 2,
-        land.kinks.on(core).priced(multipliers),
-        np.zeros(0),
-        np.zeros(0),
-        program.row_block(rows, core),
-        program.row_lower[rows] - activity,
-        program.row_upper[rows] - activity,
-        stake,
+        z=z[core],
+        gradient=gradient,
+        hessian=(hessian + hessian.T) / 2,
+        kinks=terms.kinks.on(core).priced(multipliers),
+        lower=np.zeros(0),
+        upper=np.zeros(0),
+        rows=Rows(program.row_block(rows, core), least, most),
+        scale=scale,
     )

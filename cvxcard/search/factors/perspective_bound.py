@@ -12,7 +12,7 @@ from cvxcard.search.factors.dual import Dual, Response
 from cvxcard.utilities.arrays import Floats
 
 _RELAXATION_STEPS = 60  # from no multipliers at all; the usual number is 10 to 20
-_TEMPERATURES = 0.25 ** np.arange(1, 6)  # of the stake; the last costs the bound about 0.01%
+_TEMPERATURES = 0.25 ** np.arange(1, 6)  # of the scale; the last costs the bound about 0.01%
 _WARM = 2  # the stage at which a like model's multipliers come in
 _STAGE_STEPS = 12  # of Newton's method; each stage starts from the last one's result
 _ABSURD = 1e9  # times the cost's size: only a dual without a maximum rises so far
@@ -24,11 +24,11 @@ def anneal(run: Run, parts: Decoupling, choices: Dual) -> tuple[Response, float,
     """Raise the run's bound. Returns the last response, a typical move's cost, and the work."""
     if (warm := _from_neighbour(run, parts, choices)) is not None:
         return *warm, choices.work
-    multipliers, stake, absurd, work = _from_relaxation(run, parts, choices)
-    response = _cool(run, parts, choices, multipliers, stake * _TEMPERATURES, absurd)
+    multipliers, scale, absurd, work = _from_relaxation(run, parts, choices)
+    response = _cool(run, parts, choices, multipliers, scale * _TEMPERATURES, absurd)
     if not response.value < absurd:
         raise Unsuited("the limits seem to leave no feasible point")
-    return response, stake, work + choices.work
+    return response, scale, work + choices.work
 
 
 def _from_neighbour(run: Run, parts: Decoupling, choices: Dual) -> tuple[Response, float] | None:
@@ -49,8 +49,8 @@ def _from_neighbour(run: Run, parts: Decoupling, choices: Dual) -> tuple[Respons
 def _from_relaxation(
     run: Run, parts: Decoupling, choices: Dual
 ) -> tuple[Floats, float, float, float]:
-    """First multipliers, the stake, a value that the dual cannot reach, and the work."""
-    rules = parts.land.rules
+    """First multipliers, the scale, a value that the dual cannot reach, and the work."""
+    rules = parts.terms.rules
     hull = parts.within(np.arange(rules.size), rules.low.min(axis=0), rules.high.max(axis=0))
     convex = Dual(parts.places, hull, parts.levels(with_limits=False))
     size = abs(convex.respond(parts.first).value)
@@ -65,7 +65,7 @@ def _from_relaxation(
     rooted = np.abs(x) * np.sqrt(curvature)
     count = min(np.count_nonzero(x), rules.most.min(initial=np.inf))
     smallest = np.median(np.abs(np.clip(0.0, *choices.columns[1:3]))[:, : rules.size].max(axis=0))
-    stake = (
+    scale = (
         max(
             (rooted.sum() / max(count, 1)) ** 2 / 2,
             np.median(curvature) * smallest**2 / 2 * bool(rules.sizes.size.any()),
@@ -75,9 +75,9 @@ def _from_relaxation(
     )
     multipliers = response.multipliers.copy()
     multipliers[parts.places.limits] = (
-        stake * (count < np.count_nonzero(x)) / max(len(rules.most), 1)
+        scale * (count < np.count_nonzero(x)) / max(len(rules.most), 1)
     )
-    return multipliers, float(stake), absurd, convex.work
+    return multipliers, float(scale), absurd, convex.work
 
 
 def _cool(
@@ -96,9 +96,9 @@ def _cool(
 
 def _raise_bound(run: Run, parts: Decoupling, choices: Dual, at: Response) -> None:
     """The dual is a bound at any multipliers. If positive without the cost, no point exists."""
-    land, columns, levels = parts.land, choices.columns, parts.levels(with_limits=True)
+    terms, columns, levels = parts.terms, choices.columns, parts.levels(with_limits=True)
     # A column without curvature goes to an end of its range, which the rows may narrow.
-    low, high = ((end - land.origin)[columns.numbers] for end in land.program.implied_bounds)
+    low, high = ((end - terms.origin)[columns.numbers] for end in terms.program.implied_bounds)
     unpadded = columns._replace(
         low=np.maximum(columns.low, low),
         high=np.minimum(columns.high, high),
@@ -110,9 +110,9 @@ def _raise_bound(run: Run, parts: Decoupling, choices: Dual, at: Response) -> No
     without_cost[parts.places.factors] *= parts.places.owner > 0
     with np.errstate(all="ignore"):
         response, bare = dual.respond(at.multipliers), dual.respond(without_cost, worth=0.0)
-        terms = np.abs(at.multipliers) @ np.abs(levels) + np.abs(response.scores.min(axis=0)).sum()
-    terms += abs(response.value) + abs(land.levels[0])
-    if terms < 1e100:  # else a range is endless
-        run.raise_bound(land.levels[0] + response.value - _ROUNDING * terms)
-        if _PLAINLY * terms < bare.value < math.inf:
+        size = np.abs(at.multipliers) @ np.abs(levels) + np.abs(response.scores.min(axis=0)).sum()
+    size += abs(response.value) + abs(terms.levels[0])
+    if size < 1e100:  # else a range is endless
+        run.raise_bound(terms.levels[0] + response.value - _ROUNDING * size)
+        if _PLAINLY * size < bare.value < math.inf:
             run.raise_bound(math.inf, certified=True)

@@ -10,15 +10,15 @@ from cvxcard.model.model import Model
 from cvxcard.model.solution import INFEASIBLE, Solution
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Unsuited
-from cvxcard.search.general.first_point import offer_first_point
 from cvxcard.search.linear.diving import dive
 from cvxcard.search.linear.fewest import Thinning
 from cvxcard.search.linear.milp import WHOLE, Milp
 from cvxcard.search.linear.neighbourhoods import Neighbourhoods
 from cvxcard.search.linear.parts import FOR_A_PART, improve_by_parts, solve_whole
+from cvxcard.search.starts.first_supports import known_supports
+from cvxcard.search.starts.vertex import offer_first_point
 from cvxcard.search.tableau.suitability import carried, is_curved
 from cvxcard.search.walks.budget import is_intricate
-from cvxcard.search.walks.first_supports import known_supports
 from cvxcard.subproblems.simplex import linear_solver
 from cvxcard.subproblems.support import FEASIBILITY
 
@@ -54,6 +54,10 @@ def suits_highs(model: Model) -> bool:
     if model.integer.any() or not is_curved(model):
         return True
     return (is_intricate(rules) or bool(rules.prices.any())) and carried(model) > _MANY_ROWS
+
+
+def is_linear(model: Model) -> bool:
+    return not model.program.cones and not model.program.hessian.diagonal.any()
 
 
 def search_with_highs(run: Run) -> None:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
 from cvxcard.search.rows.scenarios import Scenarios
+from cvxcard.search.walks.restarts import Score
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.simplex import linear_solver
 from cvxcard.subproblems.support import solve_on_support
@@ -34,6 +35,10 @@ class Fit(NamedTuple):
     force: Floats  # for each scenario: how hard its rows press on the cost
     excess: Floats  # for each scenario: its largest violation, or minus its least slack
     solution: Solution  # of the model's program
+
+    @property
+    def score(self) -> Score:
+        return Score(0.0, self.cost)
 
 
 class Relaxing:

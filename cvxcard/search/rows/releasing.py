@@ -10,18 +10,19 @@ from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.rows.relaxing import Fit, Relaxing
 from cvxcard.search.rows.scenarios import find_scenarios
 from cvxcard.search.walks.budget import budget_for
+from cvxcard.search.walks.restarts import Restarts
 from cvxcard.search.walks.walk import TIE
 from cvxcard.utilities.arrays import Floats
 
 _ALLOWANCE = 6e5  # units of work: a few hundred small solves, as these models have many valleys
-_VOTES = 12  # exchanges that must come back to the best cost, and one more for two before it
+_HITS = 12
 # The share of the room that is released between two solves. The first fill decides on the valley.
 _FIRST_BATCH, _BATCH = 0.1, 0.5
 _RETURNED_SHARE, _MOST_RETURNED = 0.3, 10  # of the released scenarios, in one exchange
 # The spread of the random factors on violations and on forces, in logarithms.
 _RETURN_NOISE, _RELEASE_NOISE = 0.5, 0.25
 _RELUCTANCE = 0.01  # on the force of one just enforced, which would otherwise be released at once
-_TEMPERATURE = 0.7  # of the median rise in cost: a worse choice is often the way to a better one
+_TEMPERATURE = 0.05  # a worse choice is often the way to a better one
 
 
 def has_scenarios(model: Model) -> bool:
@@ -46,32 +47,29 @@ def search_scenarios(run: Run) -> None:
         raise Unsuited("no choice of rows to violate has proven feasible")
 
 
-def _exchange(run: Run, relaxing: Relaxing, best: Fit) -> None:
+def _exchange(run: Run, relaxing: Relaxing, first: Fit) -> None:
     """Enforce a few of the mildest violations again, and release others in their place."""
     rng, budget = run.rng, relaxing.work + budget_for(run, _ALLOWANCE)
-    current, rises, votes, turn, found_at = best, list[float](), 0, 0, 0
-    while relaxing.work < budget and current.released.any() and not run.finished:
-        if votes >= run.options.effort * (_VOTES + found_at / 2):
-            return
-        turn, released = turn + 1, np.flatnonzero(current.released)
+    restarts = Restarts[Fit](run, _TEMPERATURE)
+
+    def exchanged(current: Fit, turn: int) -> Fit | None:
+        released = np.flatnonzero(current.released)
         most = np.clip(_RETURNED_SHARE * len(released), 2, _MOST_RETURNED)
         violation = current.excess[released] * rng.lognormal(0, _RETURN_NOISE, len(released))
         returned = released[np.argsort(violation)[: rng.integers(int(most)) + 1]]
-        fewer, taste = current.released.copy(), rng.lognormal(0, _RELEASE_NOISE, len(best.force))
+        fewer, taste = current.released.copy(), rng.lognormal(0, _RELEASE_NOISE, len(first.force))
         fewer[returned], taste[returned] = False, _RELUCTANCE
         if (fit := relaxing.fit(fewer)) is None:
-            return
+            return None
         fit = _filled(relaxing, fit, taste, _BATCH)
-        rounding = TIE * (1 + abs(best.cost))
-        if fit.cost < best.cost - rounding:
-            best, votes, found_at = fit, 0, turn
-            relaxing.offer(best)
-        elif fit.cost <= best.cost + rounding:
-            votes += 1
-        if (rise := fit.cost - current.cost) > rounding:
-            rises.append(rise)
-        if rise <= rounding or rise < _TEMPERATURE * np.median(rises) * rng.exponential():
-            current = fit
+        if restarts.best is not None and fit.score.beats(restarts.best.score):
+            relaxing.offer(fit)
+        return fit
+
+    restarts.add(first)
+    if first.released.any():
+        restarts.repeat(exchanged, _HITS, lambda: relaxing.work > budget)
+    run.work += relaxing.work
 
 
 def _filled(relaxing: Relaxing, fit: Fit, taste: Floats, batch: float, offers: bool = False) -> Fit:

@@ -6,9 +6,10 @@ from cvxcard.model.model import Model
 from cvxcard.search.tableau.system import eliminated
 
 _CURVED_SHARE = 0.25  # below it, a greedy start sees too little of the cost
-# Each carried index is a row of the table. Beyond these counts a quadratic approximation is the
-# faster way. Without curvature that approximation is rough, so the tableau pays for longer.
-_MOST_CARRIED_IF_CURVED, _MOST_CARRIED_IF_FLAT = 350, 1100
+_MOST_CARRIED = 350  # each is a row of the table; with more, working sets are the faster way
+_MOST_COLUMNS = 5000  # a wider table leaves the processor's cache
+_WIDE, _LARGE_SUPPORT = 1e6, 200  # the limit times the columns: a step then takes a millisecond
+_MOST_SOLVED = 1e7  # eliminated times counted columns, each of which takes a solve with those
 
 
 def is_curved(model: Model) -> bool:
@@ -24,5 +25,12 @@ def carried(model: Model) -> int:
 
 
 def fits_tableau(model: Model) -> bool:
-    most = _MOST_CARRIED_IF_CURVED if is_curved(model) else _MOST_CARRIED_IF_FLAT
-    return not model.program.cones and carried(model) <= most
+    return not model.program.cones and carried(model) <= _MOST_CARRIED
+
+
+def is_narrow(model: Model) -> bool:
+    """Whether steps over all columns are quicker than steps on working sets."""
+    rules, gone = model.rules, len(eliminated(model.program, model.rules))
+    most = rules.most.min() if len(rules.most) == 1 else 0
+    is_wide = _WIDE <= most * rules.size < rules.size**2 and most >= _LARGE_SUPPORT
+    return not is_wide and rules.size <= _MOST_COLUMNS and gone * rules.size <= _MOST_SOLVED

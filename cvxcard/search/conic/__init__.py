@@ -1,0 +1,1 @@
+"""The fitter for any model: each support by the convex solver."""

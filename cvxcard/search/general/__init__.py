@@ -1,1 +1,0 @@
-"""The engine for any convex model: a convex solver judges each support."""

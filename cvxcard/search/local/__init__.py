@@ -1,0 +1,1 @@
+"""The local search on quadratic models, for any convex cost."""

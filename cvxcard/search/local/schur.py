@@ -1,0 +1,85 @@
+"""The quadratic model on a working set: the other free columns go by a Schur complement."""
+
+from __future__ import annotations
+
+import math
+from random import Random
+
+import numpy as np
+
+from cvxcard.model.structure import Duals
+from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.local.fitter import Fit
+from cvxcard.search.local.quadratic import expand
+from cvxcard.search.local.screening import following, free_columns, screen
+from cvxcard.search.local.terms import Terms
+from cvxcard.search.local.working_set import Expansion, Rows, WorkingSet
+from cvxcard.subproblems.kkt import KKT
+from cvxcard.utilities.arrays import Floats, Ints
+
+_MOST_ROWS = 200  # the tableau carries each at every step; the farthest are left to the fits
+_UNTOUCHED = 1e-6  # in scaled units: a row that no move changes by more is left out
+_GROWTH, _LEAST_GROWTH = 0.15, 50  # of the support, and in entries, on one working set
+
+
+def working_set_around(
+    run: Run, terms: Terms, centre: Fit, duals: Duals, scale: float, random: Random
+) -> tuple[WorkingSet, float]:
+    """The working set, and the work that it took. `scale` is the size of the cost."""
+    rules, model = terms.rules, expand(terms, centre, duals, scale, random)
+    slots, program = (
+        terms.with_partners(screen(terms, model, centre.support, random)),
+        model.program,
+    )
+    carried = terms.uncounted if terms.carries_uncounted else terms.uncounted[:0]
+    carried = carried[program.lower[carried] < program.upper[carried]]
+    columns = np.append(rules.columns[slots], carried)
+    outside = np.setdiff1d(np.flatnonzero(free_columns(terms, model)), columns)
+    system = following(model, outside, np.setdiff1d(outside, terms.ties[1]))
+    coupling = system.coupling(columns)
+    response = -system.solve(coupling)
+    hessian, moves = (
+        program.hessian.block(columns) + coupling.T @ response,
+        response[: len(outside)],
+    )
+    if not np.isfinite(hessian).all():
+        raise Unsuited("the cost has no quadratic model there")
+    slopes = program.linear + np.mean(model.kinks.slopes(model.z), axis=0)
+    expansion = Expansion(
+        z=model.z[columns],
+        gradient=program.linear[columns] + slopes[outside] @ moves,
+        hessian=(hessian + hessian.T) / 2,
+        kinks=model.kinks.on(columns),
+        lower=(model.z + program.lower)[carried],
+        upper=(model.z + program.upper)[carried],
+        rows=_rows(system, terms.ties[1], columns, moves),
+        scale=scale,
+        fees=model.fees[:, slots],
+    )
+    found = WorkingSet(rules, centre.support, slots, expansion, run.check_time)
+    # A search that adds every column of its working set would no longer be greedy.
+    active = int(np.count_nonzero(centre.support))
+    found.limit_growth(max(_LEAST_GROWTH, math.ceil(_GROWTH * active)))
+    products = program.entries * (1 + min(active, len(slots)) / 15) / 1000
+    blocks = len(columns) ** 2 * (terms.residuals + system.order) / 3e4
+    return found, 1500 + products + blocks + system.order * (len(columns) + active) / 10
+
+
+def _rows(system: KKT, tied: Ints, columns: Ints, moves: Floats) -> Rows:
+    """The rows that the system does not hold, and the tied columns' bounds, on `columns`."""
+    program, scaling = system.program, system.program.scaling
+    others = np.setdiff1d(np.arange(len(program.row_lower)), system.held)
+    tied = tied[np.isfinite(program.lower[tied]) | np.isfinite(program.upper[tied])]
+    matrix = program.row_block(others, columns)
+    if len(system.free):
+        matrix = matrix + program.rows[others][:, system.free] @ moves
+    matrix = np.vstack([matrix, moves[np.searchsorted(system.free, tied)]])
+    least = np.append(program.row_lower[others], program.lower[tied])
+    most = np.append(program.row_upper[others], program.upper[tied])
+    reach = np.abs(matrix * scaling.columns[columns]).max(axis=1, initial=0.0)
+    kept = np.flatnonzero(
+        reach * np.append(scaling.rows[others], 1 / scaling.columns[tied]) > _UNTOUCHED
+    )
+    nearness = np.minimum(-least, most)[kept] / reach[kept]
+    kept = np.sort(kept[np.argsort(nearness, kind="stable")[:_MOST_ROWS]])
+    return Rows(matrix[kept], least[kept], most[kept])

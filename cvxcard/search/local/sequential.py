@@ -1,0 +1,201 @@
+"""The local search on successive quadratic models.
+
+Around the present fit it builds a working set, searches that on a tableau, and fits the supports
+that it finds. The best of them is the next centre.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+
+from cvxcard.model.rules import support_key
+from cvxcard.running.run import Run, Stop
+from cvxcard.search.local.fitter import Fit, Fitter
+from cvxcard.search.local.tabu_search import PATIENCE_WITH_GROUPS
+from cvxcard.search.local.working_set import WorkingSet
+from cvxcard.search.starts.first_supports import known_supports
+from cvxcard.search.walks.budget import share_of_hits
+from cvxcard.search.walks.kicks import kick
+from cvxcard.search.walks.restarts import Restarts, Score
+from cvxcard.search.walks.walk import Start, Visit, walk
+from cvxcard.utilities.arrays import Ints
+
+_TEMPERATURE = 0.01
+_TURNS = 5  # under a time limit, exact solves take turns with this many times as much searching
+_ATTEMPTS = 6  # further working sets around an infeasible point, before it is given up
+_WITHOUT_A_POINT = 2  # times the budget
+_CALLS = 200  # units of work, for the calls around one tabu search
+_USUAL_GAP, _LARGEST_FACTOR = 0.004, 3.0  # of a tight bound; the search grows in step with the gap
+_HOPELESS = 30  # times the best cost: a support that is so much dearer is likely infeasible
+_STANDING_BY = 3  # former best fits, in case the exact solve turns the last one down
+
+
+class SequentialSearch:
+    def __init__(self, run: Run, fitter: Fitter) -> None:
+        self._run, self._fitter, self._settings = run, fitter, fitter.settings
+        self._restarts = Restarts[Fit](run, _TEMPERATURE)
+        self._random = self._restarts.random
+        self._fitted: dict[bytes, Fit | float] = {}  # a number is a cutoff that it did not beat
+        self._settled: set[bytes] = set()  # the supports from which no step was found
+        self._searching = self._began = 0.0
+        self._best: Fit | None = None
+        self._unoffered: list[Fit] = []  # the last few that were the best
+        self._offer_work = self._offer_seconds = self._offered_at = 0.0
+        self._near: Fit
+
+    @property
+    def work(self) -> float:
+        return self._fitter.work + self._searching
+
+    @np.errstate(all="ignore")  # a cost without a minimum, such as -log(x), sends fits to overflow
+    def search(self) -> None:
+        supports, self._near = self._fitter.starts()
+        self.improve([*known_supports(self._run), *supports])
+
+    @np.errstate(all="ignore")
+    def improve(self, supports: list[Ints]) -> None:
+        """Descend from the best of these supports, and then from perturbations."""
+        run, self._began = self._run, self.work
+        if run.finished:
+            return
+        try:
+            # The last one may break a limit, or have no fit. A descent from it can mend either.
+            unfitted = self._near._replace(score=Score(), support=supports[-1])
+            self._restarts.add(
+                self._descend(self._best_of(supports, self._near, math.inf) or unfitted)
+            )
+            share = share_of_hits(run)
+            hits, factor = self._settings.hits, lambda: share * self._factor()
+            self._restarts.repeat(self._perturbed, hits, self._must_stop, factor)
+        except (Stop, KeyboardInterrupt):
+            run.grant_last_solve()
+            raise
+        finally:
+            self._offer_best()
+        # A fit's tolerance may have passed a support that the exact solve turns down.
+        while self._unoffered and self._unoffered[-1].score.cost < run.cost and not run.finished:
+            run.check_time(grace=True)
+            self._offer_best()
+        run.record_best()
+
+    def _perturbed(self, current: Fit, turn: int) -> Fit | None:
+        assert self._best is not None
+        working = self._fitter.working_set(current, self._random)
+        start = kick(working.rules, working.support, self._random, turn)
+        # The model knows its centre best, so a search on it often goes straight back there.
+        found = self._tabu(working, start, patience=0)[:1]
+        self._searching += working.tableau.work + _CALLS
+        fresh = [s for s in found if not isinstance(self._fitted.get(support_key(s)), Fit)]
+        violation, cost = self._best.score
+        ceiling = math.inf if violation else cost + _HOPELESS * abs(cost)
+        fit = self._best_of(fresh or [working.whole(start.support)], current, ceiling)
+        if fit is None or (fit.score.violation and not violation):
+            # Where only the model has come back, that is half as much evidence.
+            return current if not fresh and self._random.random() < 0.5 else None
+        return self._descend(fit)
+
+    def _descend(self, fit: Fit) -> Fit:
+        attempts = _ATTEMPTS
+        self._note(fit)
+        while support_key(fit.support) not in self._settled and not self._must_stop():
+            cutoff = math.inf if fit.score.violation else fit.score.cost
+            found = self._best_of(self._proposals(fit), fit, cutoff)
+            if found is not None and found.score.beats(fit.score):
+                fit = found
+                self._note(fit)
+            elif not fit.score.violation or (attempts := attempts - 1) < 0:
+                self._settled.add(support_key(fit.support))
+        return fit
+
+    def _proposals(self, centre: Fit) -> list[Ints]:
+        """The likeliest first."""
+        settings, working = self._settings, self._fitter.working_set(centre, self._random)
+        tableau = working.tableau
+        near = tableau.neighbours() if settings.neighbours and tableau.jump(working.support) else []
+        restarts = int(settings.perturbations * min(self._run.options.effort, 1.0))
+        found = self._tabu(working, Start(working.support), settings.patience, restarts)
+        self._searching += tableau.work + _CALLS
+        near = [working.whole(support) for support in near[: settings.neighbours]]
+        return [*found[:1], *near[:1], *found[1:], *near[1:]]
+
+    def _tabu(
+        self, working: WorkingSet, start: Start, patience: int, restarts: int = 0
+    ) -> list[Ints]:
+        visits, kept = list[Visit](), self._settings.visits
+
+        patience = min(patience, PATIENCE_WITH_GROUPS) if working.rules.has_groups else patience
+
+        def must_stop() -> bool:
+            return working.tableau.work > self._fitter.budget or self._is_late()
+
+        for turn in range(restarts + 1):
+            if turn:
+                best = visits[0].support if visits else working.support
+                start = kick(working.rules, best, self._random, turn)
+            walk(working.tableau, start, self._random, patience, visits, kept, must_stop)
+        return [working.whole(visit.support) for visit in visits]
+
+    def _best_of(self, supports: list[Ints], near: Fit, cutoff: float) -> Fit | None:
+        rules, fitted = self._run.model.rules, self._fitted
+        keyed = {support_key(support): support for support in supports}
+        known = {key: fitted.get(key, -math.inf) for key in keyed}
+        fresh = [
+            key
+            for key, before in known.items()
+            if isinstance(before, float) and before < cutoff and rules.allows(keyed[key])
+        ]
+        fits = self._fitter.fit([keyed[key] for key in fresh], near, cutoff) if fresh else []
+        # What was passed over for a cheaper support is known to cost no less than that one.
+        cheapest = min(
+            [cutoff, *(fit.score.cost for fit in fits if fit and not fit.score.violation)]
+        )
+        known |= {key: fit or float(cheapest) for key, fit in zip(fresh, fits, strict=False)}
+        fitted |= known
+        found = [fit for fit in known.values() if isinstance(fit, Fit)]
+        return min(found, key=lambda fit: fit.score, default=None)
+
+    def _note(self, fit: Fit) -> None:
+        if self._best is not None and not fit.score.beats(self._best.score):
+            return
+        run, self._best = self._run, fit
+        if fit.score.violation:
+            return
+        self._unoffered = [*self._unoffered[-_STANDING_BY:], fit]
+        is_due = self.work - self._offered_at >= _TURNS * self._offer_work
+        may_close = fit.score.cost - run.bound <= run.options.gap * abs(fit.score.cost)
+        if may_close or (run.options.time_limit and is_due):
+            self._offer_best()
+            run.record_best()
+        elif fit.score.cost < run.cost:
+            run.record(fit.z, fit.score.cost, support=fit.support)
+
+    def _offer_best(self) -> None:
+        run = self._run
+        if self._unoffered and (fit := self._unoffered.pop()).score.cost < run.cost:
+            before, started = run.solver.work, time.perf_counter()
+            if run.seconds_left() <= 0:
+                run.grant_last_solve()
+            self._fitter.offer(fit)
+            self._offer_work, self._offered_at = run.solver.work - before, self.work
+            self._offer_seconds = time.perf_counter() - started
+
+    def _factor(self) -> float:
+        """On the hits and the budget."""
+        if not self._settings.has_tight_bound or self._best is None:
+            return 1.0
+        cost = self._best.score.cost
+        usual = _USUAL_GAP * abs(cost) or math.inf
+        most = 1.0 if self._run.neighbour else _LARGEST_FACTOR
+        return min(max((cost - self._run.bound) / usual, 1 / _LARGEST_FACTOR), most)
+
+    def _is_late(self) -> bool:
+        return self._run.seconds_left() <= 2 * self._offer_seconds
+
+    def _must_stop(self) -> bool:
+        has_point = self._best is not None and not self._best.score.violation
+        factor = max(self._factor(), 1) if has_point else _WITHOUT_A_POINT
+        spent = self.work - self._began > factor * self._fitter.budget * self._run.options.effort
+        return spent or self._run.finished or self._is_late()

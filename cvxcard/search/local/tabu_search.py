@@ -1,0 +1,154 @@
+"""The local search on the model's own tableau, for a quadratic cost with linear constraints.
+
+Its costs are exact, so it needs no working set and no fits. Only each new best support is solved
+again, for the run.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcard.running.relaxation import relax
+from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.starts.first_supports import known_supports, support_near
+from cvxcard.search.starts.relaxed import offer_relaxation, relaxed_point
+from cvxcard.search.tableau.suitability import carried, is_curved
+from cvxcard.search.tableau.tableau import Tableau
+from cvxcard.search.walks.budget import budget_for, is_intricate, share_of_hits
+from cvxcard.search.walks.kicks import kick
+from cvxcard.search.walks.restarts import Restarts, Score
+from cvxcard.search.walks.walk import Start, Visit, walk
+from cvxcard.utilities.arrays import Ints
+
+_HITS = 6  # enough that the small benchmark cases all end at their proven optima
+_TEMPERATURE = 0.05
+_KEPT = 3  # supports of one descent; the runners-up matter only if the best is infeasible
+_LEAST_PATIENCE, _PATIENCE_FOR_AN_ENTRY = 5, 4  # uphill steps: a small support has few ways out
+_MOST_PATIENCE = 40  # after these a perturbation is more likely to help than further steps
+_PATIENCE_IF_INTRICATE = 15  # such rules wall a search in, so that perturbations pay sooner
+PATIENCE_WITH_GROUPS = 2  # uphill steps would only shuffle entries within the open groups
+_SHARE_IF_INTRICATE = 1.5  # of the usual hits, since such rules give more local optima
+# In units of work.
+_FIRST_DESCENT = 1e6  # beyond the budget, since without that descent there is no point
+_FOR_INTRICATE_RULES = 4e4
+_FOR_GROUPS = 1e5  # a move of blocks is many small steps
+_FOR_CARRIED = 3  # times the square of the indices that every pivot must update
+_FOR_A_LINEAR_COST = 6e6  # there the estimates are rough, and many more supports must be solved
+
+
+class _Optimum(NamedTuple):
+    score: Score
+    support: Ints
+
+
+class TabuSearch:
+    def __init__(self, run: Run, kind: type[Tableau] = Tableau) -> None:
+        model = run.model
+        self._run, self._is_intricate = run, is_intricate(model.rules)
+        self._tableau = kind(model.program, model.rules, run.check_time, run.deadline)
+        self._restarts = Restarts[_Optimum](run, _TEMPERATURE)
+        self._refuted: set[bytes] = set()
+        self._offset: float | None = None  # the model's cost where the tableau's is zero
+        self._solver_work = run.solver.work
+        allowance = _FOR_INTRICATE_RULES * self._is_intricate + _FOR_CARRIED * carried(model) ** 2
+        if kind is not Tableau:
+            allowance = _FOR_GROUPS
+        self._allowance = budget_for(run, allowance if is_curved(model) else _FOR_A_LINEAR_COST)
+        self._budget = self._allowance
+        # A large support is built faster in batches, unless its entries come in groups.
+        self._first_descent = _FIRST_DESCENT if kind is Tableau else math.inf
+
+    @property
+    def work(self) -> float:
+        return self._tableau.work + self._run.solver.work - self._solver_work
+
+    def search(self) -> None:
+        """With curvature, a descent from nothing is a good start, and beats a convex solve."""
+        run, model, given = self._run, self._run.model, known_supports(self._run)
+        in_sweep, rest = run.neighbour is not None, model.rules.rest()
+        if is_curved(model):
+            if in_sweep and offer_relaxation(run, cheaply=True):
+                return
+            for support in given or [rest]:
+                self._descend(Start(support), self._patience(Start(support)) if in_sweep else 0)
+            if self.work > self._first_descent + 2 * self._budget:
+                raise Unsuited("the support is too large to build one entry at a time")
+            relaxation = relax(run, cheaply=True)
+            best = self._restarts.best
+            if in_sweep and run.best and best and np.array_equal(best.support, given[-1]):
+                return
+            if given and not run.finished:
+                self._descend(Start(rest), patience=0)
+            given = [support_near(model, relaxation.z)] if len(relaxation.z) else []
+        else:
+            given = [support_near(model, relaxed_point(run).z), *known_supports(run)]
+        self._improve(given)
+
+    def improve(self, supports: list[Ints]) -> None:
+        self._budget = self.work + self._allowance
+        self._improve(supports)
+
+    def _improve(self, supports: list[Ints]) -> None:
+        for start in map(Start, supports):
+            if not self._run.finished:
+                self._descend(start, self._patience(start))
+        share = share_of_hits(self._run) * (_SHARE_IF_INTRICATE if self._is_intricate else 1)
+        self._restarts.repeat(self._perturbed, _HITS, self._must_stop, lambda: share)
+
+    def _perturbed(self, current: _Optimum, turn: int) -> _Optimum | None:
+        start = kick(self._tableau.rules, current.support, self._restarts.random, turn)
+        return self._optimum_from(start, self._patience(start))
+
+    def _descend(self, start: Start, patience: int) -> None:
+        self._restarts.add(self._optimum_from(start, patience))
+
+    def _optimum_from(self, start: Start, patience: int) -> _Optimum | None:
+        run, random, visits = self._run, self._restarts.random, list[Visit]()
+        try:
+            walk(self._tableau, start, random, patience, visits, _KEPT, self._must_stop)
+        except KeyboardInterrupt:
+            run.grant_last_solve()
+            for visit in visits[:1]:
+                run.offer(visit.support)
+            raise
+        found = self._judged(visits)
+        run.record_best()
+        run.check_time(grace=True)
+        return found
+
+    def _judged(self, visits: list[Visit]) -> _Optimum | None:
+        """The best that is feasible. One that may beat the run's point is offered to it."""
+        tableau, best = self._tableau, self._restarts.best
+        for cost, support in visits:
+            if support.tobytes() in self._refuted:
+                continue
+            if self._offset is not None and best is not None:
+                score = Score(0.0, self._offset + cost / tableau.worth)
+                if not score.beats(best.score):
+                    return _Optimum(score, support)
+            solved = tableau.jump(support)  # afresh, in case rounding errors have flattered it
+            if solved and tableau.is_infeasible:
+                break
+            point = self._run.offer(support, tableau.guess() if solved else None)
+            if point.solution.solved:
+                if solved:
+                    self._offset = point.cost - tableau.cost() / tableau.worth
+                return _Optimum(Score(0.0, point.cost), support)
+            self._refuted.add(support.tobytes())  # infeasible by less than the penalties show
+        if not visits:
+            return None
+        return _Optimum(Score(1.0, visits[0].cost / tableau.worth), visits[0].support)
+
+    def _patience(self, start: Start) -> int:
+        if self._run.model.rules.has_groups:
+            return PATIENCE_WITH_GROUPS
+        entries = int(np.count_nonzero(start.support)) + len(start.barred)
+        most = _PATIENCE_IF_INTRICATE if self._is_intricate else _MOST_PATIENCE
+        return min(most, _LEAST_PATIENCE + _PATIENCE_FOR_AN_ENTRY * entries)
+
+    def _must_stop(self) -> bool:
+        budget = self._budget if self._restarts.best else self._first_descent + 2 * self._budget
+        return self.work > budget or self._run.seconds_left() <= 0

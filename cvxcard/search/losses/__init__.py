@@ -1,1 +1,0 @@
-"""The engine for sums of losses, kinks and caps on norms."""

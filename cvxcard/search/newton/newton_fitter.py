@@ -1,0 +1,167 @@
+"""Fits by the interior-point method, on the few columns that a support lets move."""
+
+from __future__ import annotations
+
+import math
+from random import Random
+
+import numpy as np
+
+from cvxcard.model.model import Model
+from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.local.dense_terms import DenseTerms
+from cvxcard.search.local.fitter import FEASIBLE, Fit, cost_scale, fit_at, settings_for
+from cvxcard.search.local.schur import working_set_around
+from cvxcard.search.local.terms import MOST_CARRIED, uncounted_columns
+from cvxcard.search.local.working_set import WorkingSet
+from cvxcard.search.newton.batch import Batch, gather
+from cvxcard.search.newton.finishing import finish_by_newton, tangent_bound
+from cvxcard.search.newton.interior import Goal, Outcome, solve_batch
+from cvxcard.search.starts.first_supports import support_near
+from cvxcard.search.starts.relaxed import relaxed_point
+from cvxcard.search.walks.budget import SOLVE_EXPONENT
+from cvxcard.search.walks.restarts import Score
+from cvxcard.utilities.arrays import Floats, Ints
+
+_MOST_ENTRIES = 4e6  # of one batch's features: more would leave the processor's caches
+_LARGEST_FIT = 1e8  # entries of one support's features
+_CHEAP_RELAXATION = 4e8  # multiplications in one of its steps
+_WITH_ROWS = 25  # times as many
+_PER_SECOND = 2e8  # times the time that is left: then it takes about a quarter of that
+_ACCURACY = (1e-6, 1e-6)  # of a fit's gap and equations, relative to the cost's scale
+_FOR_A_BOUND = (1e-8, 1e-14)  # what is left of the gradient counts in full, and not squared
+_LEAST_BUDGET, _BUDGET = 1e5, 600  # units of work: a few convex solves, as they grow with the data
+_RESCALING = 100  # times the scale: a cost from which a fit is done again
+_THINNING = 3  # between the sizes of two first supports; a descent soon bridges that
+
+
+def suits_newton(model: Model) -> bool:
+    """Losses, caps or kinks, with curvature from somewhere, and few rows besides."""
+    structure, rules = model.terms, model.rules
+    program = structure.program
+    if structure.is_quadratic or program.cones or model.program.is_costless:
+        return False
+    if len(uncounted_columns(program, rules)) + len(program.row_lower) > MOST_CARRIED:
+        return False
+    is_curved = program.hessian.diagonal[rules.columns].all()
+    return bool(structure.losses or structure.hinges or structure.caps or is_curved)
+
+
+class NewtonFitter:
+    def __init__(self, run: Run) -> None:
+        self._run, self._terms = run, DenseTerms(run.model)
+        self.settings, self.work = settings_for(self._terms), 0.0
+        self.budget = _LEAST_BUDGET + _BUDGET * run.model.program.entries**SOLVE_EXPONENT
+        self._scale = 1 / run.model.program.scaling.cost  # until a fit shows better
+
+    def starts(self) -> tuple[list[Ints], Fit]:
+        """Under prices, ever fewer of the largest entries: a descent drops only a few a step."""
+        terms, rules = self._terms, self._terms.rules
+        near = Fit(Score(), rules.rest(), terms.origin, np.zeros(len(terms.equal)))
+        near = self._relaxation(near) or near
+        rounded = support_near(self._run.model, near.z)
+        sizes = (np.abs(near.z - terms.origin) / terms.sizes)[rules.columns] * (rounded != 0)
+        rank, supports = np.argsort(np.argsort(-sizes, kind="stable")), []
+        count = np.count_nonzero(sizes) if rules.prices.any() else 0
+        while (count := count // _THINNING) > 0:
+            supports.append(np.where(rank < count, rounded, 0))
+        return [*supports, rounded], near
+
+    def fit(self, supports: list[Ints], near: Fit, cutoff: float) -> list[Fit | None]:
+        terms, rules = self._terms, self._terms.rules
+        fits: list[Fit | None] = [None] * len(supports)
+        pieces = [terms.moving(support) for support in supports]
+        width = len(terms.uncounted) + max(len(piece[0]) for piece in pieces)
+        if (entries := width * (terms.residuals + width) + 1) > _LARGEST_FIT:
+            raise Unsuited("the support is too large for dense arrays")
+        prices = np.array([rules.price(support) for support in supports])
+        together = max(1, int(_MOST_ENTRIES / (entries + width**3 / 50)))
+        for first in range(0, len(supports), together):
+            span = slice(first, first + together)
+            batch = gather(terms, pieces[span])
+            outcome = self._solve(batch, near, _ACCURACY, cutoff - prices[span])
+            for number in np.flatnonzero(outcome.cost < math.inf):
+                z = terms.origin.copy()
+                np.add.at(z, batch.columns[number], outcome.x[number])
+                reached = Score(outcome.violation[number], outcome.cost[number])
+                support, multipliers = supports[first + number], outcome.multipliers[number]
+                fits[first + number] = fit_at(rules, support, z, reached, multipliers)
+        return fits
+
+    def working_set(self, centre: Fit, random: Random) -> WorkingSet:
+        duals = self._terms.duals(centre.multipliers)
+        found, work = working_set_around(self._run, self._terms, centre, duals, self._scale, random)
+        self.work += work
+        return found
+
+    def offer(self, fit: Fit) -> None:
+        point = finish_by_newton(self._run, self._terms, fit, self._scale)
+        if point is None:
+            self._run.offer(fit.support)
+        else:
+            self._run.keep(point)
+
+    def _relaxation(self, at_rest: Fit) -> Fit | None:
+        """The fit without the rules, where that is cheap. It raises the run's bound."""
+        run, terms, rules = self._run, self._terms, self._terms.rules
+        width = rules.size + len(terms.uncounted)
+        effort = width**2 * (terms.residuals + width * (1 + len(terms.kinks.at)))
+        # On dense data it is far cheaper than the convex solve, and rows make it a good start.
+        worthwhile = len(terms.equal) and width**2 <= 4 * run.model.program.entries
+        most = (
+            _CHEAP_RELAXATION * (_WITH_ROWS if worthwhile else 1) * min(run.options.effort, 1) ** 2
+        )
+        is_cheap = effort <= min(most, _PER_SECOND * run.seconds_left())
+        is_sparse = width**2 > 10 * run.model.program.entries
+        if is_cheap and not (is_sparse and width > MOST_CARRIED):
+            lower, upper = rules.hull(rules.present, terms.program.lower, terms.program.upper)
+            lower, upper = (
+                np.maximum(lower, terms.program.lower),
+                np.minimum(upper, terms.program.upper),
+            )
+            batch = gather(
+                terms, [(np.arange(rules.size), lower[rules.columns], upper[rules.columns])]
+            )
+            outcome = self._solve(batch, at_rest, _FOR_A_BOUND, np.array([math.inf]))
+            if outcome.violation[0] <= FEASIBLE:
+                run.raise_bound(
+                    tangent_bound(terms, batch, outcome, self._scale) + rules.lowest_price
+                )
+                z = terms.origin.copy()
+                z[batch.columns[0]] += outcome.x[0]
+                return Fit(
+                    Score(0.0, outcome.cost[0]), rules.support_of(z), z, outcome.multipliers[0]
+                )
+        elif not is_sparse:
+            return None
+        # The solver is quick on sparse data, and has the proof of infeasibility or the ray.
+        solution = relaxed_point(run)
+        z = np.clip(solution.z[: len(terms.origin)], terms.program.lower, terms.program.upper)
+        if not solution.solved:
+            return None
+        duals = terms.structure.duals(solution)
+        multipliers = np.append(terms.sides.multipliers(duals.rows), duals.caps)
+        return Fit(Score(0.0, solution.value), rules.support_of(z), z, multipliers)
+
+    def _solve(
+        self, batch: Batch, near: Fit, accuracy: tuple[float, float], cutoffs: Floats
+    ) -> Outcome:
+        terms = self._terms
+        step = (near.z - terms.origin)[batch.columns]
+        zoom = (np.abs(near.z - terms.origin) / terms.sizes)[terms.rules.columns]
+        sizes = terms.sizes[batch.columns] * (zoom @ zoom / zoom.sum() if zoom.any() else 1.0)
+        prior = np.zeros(len(terms.equal))
+        if not near.score.violation:
+            self._scale, prior = cost_scale(self._run.model, near), near.multipliers
+        goal = Goal(sizes, self._scale, *accuracy, cutoffs, self._run.check_time)
+        outcome = solve_batch(terms, batch, step, prior, goal)
+        width, residuals = step.shape[1], batch.features.shape[2] + batch.hinge_features.shape[2]
+        each = (
+            3 + residuals * (0.04 + width * (width + 30) / 1.5e4) + width**2 * (width + 200) / 2e4
+        )
+        self.work += 2500 + outcome.iterations * each
+        size = np.abs(outcome.cost).min()
+        if _RESCALING * self._scale < size < math.inf and outcome.violation.min() > FEASIBLE:
+            self._scale = size  # the penalties were too soft for a cost so far above the last
+            return self._solve(batch, near._replace(score=Score()), accuracy, cutoffs)
+        return outcome

@@ -1,0 +1,1 @@
+"""Ways to a first point, or to one that swaps do not reach."""

@@ -1,0 +1,325 @@
+"""The search of `auto` and `exact`, stage by stage. The log and `explain` read these tables.
+
+closed forms -> reformulations, or a local search -> root bound -> further starts
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cvxcard.algorithms.reweighted import Lp
+from cvxcard.algorithms.rp import RP
+from cvxcard.exact.chains.change_points import is_chain, solve_chain
+from cvxcard.exact.nodes.work_limit import convex_work
+from cvxcard.exact.proving import is_tiny, prove, root_bound
+from cvxcard.exact.separable import is_separable, solve_separable
+from cvxcard.model.links import LONGEST_LINK
+from cvxcard.model.model import Model
+from cvxcard.running.log import relative_gap
+from cvxcard.running.run import Run, Unsuited
+from cvxcard.search.charges.share_tree import search_charged
+from cvxcard.search.conic.conic_fitter import ConicFitter
+from cvxcard.search.determinants.determinant_search import has_determinant, search_determinant
+from cvxcard.search.factors.factor_fitter import FactorFitter, has_factors
+from cvxcard.search.groups.block_tableau import BlockTableau
+from cvxcard.search.groups.partition import partition_of
+from cvxcard.search.integers.relax_and_round import search_integers
+from cvxcard.search.linear.fix_and_solve import is_linear, search_with_highs, suits_highs
+from cvxcard.search.local.fitter import FEASIBLE, Fitter
+from cvxcard.search.local.sequential import SequentialSearch
+from cvxcard.search.local.tabu_search import TabuSearch
+from cvxcard.search.local.terms import uncounted_columns
+from cvxcard.search.newton.newton_fitter import NewtonFitter, suits_newton
+from cvxcard.search.projection.set_search import search_with_sets
+from cvxcard.search.rows.outliers import has_outliers, search_outliers
+from cvxcard.search.rows.releasing import has_scenarios, search_scenarios
+from cvxcard.search.starts.fewest_entries import only_prices_count, search_fewest
+from cvxcard.search.starts.relaxed import follow_method, prune
+from cvxcard.search.tableau.ranking import rank_moves
+from cvxcard.search.tableau.suitability import fits_tableau, is_curved, is_narrow
+from cvxcard.search.tableau.trials import try_moves
+from cvxcard.subproblems.support import Point
+from cvxcard.utilities.arrays import Ints
+from cvxcard.utilities.compiled import is_ready
+
+_WIDE_GAP = 0.01  # of the value: within it, another start has little to gain
+# Constraints are tight if more of them bind than this, and one for so many entries of the support.
+_USUAL_CONSTRAINTS, _ENTRIES_FOR_A_CONSTRAINT = 2, 10
+
+
+class LocalSearch(Protocol):
+    @property
+    def work(self) -> float: ...
+
+    def search(self) -> None:
+        """From its own starts, and the run's points."""
+
+    def improve(self, supports: list[Ints]) -> None:
+        """Go on from these, with a new budget."""
+
+
+class Step(NamedTuple):
+    """It may raise `Unsuited`; the run then goes on with what has been found."""
+
+    name: str
+    applies: Callable[[Model], bool]
+    run: Callable[[Run], LocalSearch | None]  # a search that can go on is returned
+    description: str
+    solves: float = 0.0  # about how many convex solves a start takes
+
+
+def _always(model: Model) -> bool:
+    return True
+
+
+def _searching(make: Callable[[Run], LocalSearch]) -> Callable[[Run], LocalSearch]:
+    def run_search(run: Run) -> LocalSearch:
+        local = make(run)
+        try:
+            local.search()
+        finally:
+            run.work += local.work
+        return local
+
+    return run_search
+
+
+def _on_models(fitter: Callable[[Run], Fitter]) -> Callable[[Run], LocalSearch]:
+    return _searching(lambda run: SequentialSearch(run, fitter(run)))
+
+
+def _prove_tiny(run: Run) -> None:
+    prove(run, 0.0)
+    if not run.finished:
+        raise Unsuited("the tree has not finished")
+
+
+def _search_blocks(run: Run) -> LocalSearch:
+    local = _searching(lambda run: TabuSearch(run, BlockTableau))(run)
+    if not run.finished and not partition_of(run.model.rules)[1].all():
+        raise Unsuited("other rules tell a group's members apart, and swaps of those are quicker")
+    return local
+
+
+# Each of these states the model as others, which come back to `search`, or has its own moves.
+REFORMULATIONS = (
+    Step(
+        "shares",
+        lambda model: model.charges is not None,
+        lambda run: search_charged(run, search),
+        "a search for each of a few ways to divide a constraint between its counts and the rest",
+    ),
+    Step(
+        "integers",
+        lambda model: bool(model.integer.any()),
+        lambda run: search_integers(run, search),
+        "rounding, a local search in whole steps and HiGHS, since the model has integer variables",
+    ),
+    Step(
+        "projections",
+        lambda model: bool(model.sets),
+        search_with_sets,
+        "a search by projections from several starts, since a set has no CVXPY form",
+    ),
+)
+
+CLOSED_FORMS = (
+    Step(
+        "hard thresholding",
+        is_separable,
+        solve_separable,
+        "hard thresholding, which is exact since nothing couples the entries",
+    ),
+    Step(
+        "dynamic programming",
+        is_chain,
+        solve_chain,
+        "dynamic programming over the change points, which is exact",
+    ),
+    Step(
+        "branch and bound",
+        lambda model: is_tiny(model) and not (fits_tableau(model) and is_curved(model)),
+        _prove_tiny,
+        "branch and bound with a convex solve at each node, since the supports are few",
+    ),
+)
+
+_HIGHS = Step(
+    "HiGHS",
+    suits_highs,
+    search_with_highs,
+    "HiGHS on the model as a mixed-integer program, whole or near the best point",
+)
+
+# The quickest comes first. The last takes any model.
+LOCAL_SEARCHES = (
+    Step(
+        "moving a limit",
+        only_prices_count,
+        lambda run: search_fewest(run, _search_locally),
+        "searches for the most room in the constraints, under a limit that is moved",
+    ),
+    Step(
+        "determinant swaps",
+        has_determinant,
+        search_determinant,
+        "a swap search with low-rank updates of the determinant, and Newton's method",
+    ),
+    Step(
+        "trimming",
+        has_outliers,
+        search_outliers,
+        "least trimmed squares from random starts, since each counted entry shifts one residual",
+    ),
+    Step(
+        "discarding scenarios",
+        has_scenarios,
+        search_scenarios,
+        "dropping the constraints with the largest dual values, since violations are counted",
+    ),
+    Step(
+        "swaps with low-rank fits",
+        has_factors,
+        _on_models(FactorFitter),
+        "a swap search from the rounded perspective relaxation, which uses the factor model",
+    ),
+    Step(
+        "swaps with Newton fits",
+        suits_newton,
+        _on_models(NewtonFitter),
+        "a swap search that fits each support by Newton's method, and ranks swaps by the Hessian",
+    ),
+    Step(
+        "swaps of groups",
+        lambda model: model.rules.has_groups and is_curved(model) and fits_tableau(model),
+        _search_blocks,
+        "a swap search that exchanges whole groups",
+    ),
+    _HIGHS,
+    Step(
+        "swaps on the tableau",
+        lambda model: fits_tableau(model) and is_narrow(model),
+        _searching(TabuSearch),
+        "a swap search that solves each support by updating the last",
+    ),
+    Step(
+        "swaps with convex solves",
+        _always,
+        _on_models(ConicFitter),
+        "a swap search on quadratic models of the cost, with a convex solve for each support",
+    ),
+)
+
+# These come from the feasible side, and need no compiled kernel. All that apply are run.
+_PRUNING = Step("pruning", _always, prune, "dropping the relaxation's smallest entries", solves=4)
+STARTS = (
+    Step("RP", _always, lambda run: follow_method(run, RP()), "RP from the relaxation", solves=30),
+    _PRUNING,
+    Step(
+        "reweighted l1",
+        lambda model: bool(model.rules.prices.any()),
+        lambda run: follow_method(run, Lp(trials=2, max_iterations=8)),
+        "reweighted l1 from the relaxation",
+        solves=16,
+    ),
+    _HIGHS._replace(applies=is_linear, solves=200),
+)
+
+
+def search(run: Run) -> None:
+    """Every stage but the tree."""
+    model = run.model
+    if (step := next(applying(REFORMULATIONS, model), None)) is not None:
+        _attempt(run, step)
+        root_bound(run)
+        return
+    for step in applying(CLOSED_FORMS, model):
+        if _attempt(run, step)[0]:
+            return
+    if not model.rules.size:
+        return
+    if run.options.time_limit and not (is_ready(try_moves) and is_ready(rank_moves)):
+        _attempt(run, _PRUNING)  # the limit may end before the kernels are compiled
+    local, tried = _search_locally(run)
+    root_bound(run)
+    before = run.best
+    for step in _further_starts(run):
+        if step.name not in tried:
+            _attempt(run, step)
+    if run.best is not before and not run.finished:
+        _improve(run, local)
+        root_bound(run)
+
+
+def applying(steps: tuple[Step, ...], model: Model) -> Iterator[Step]:
+    return (step for step in steps if step.applies(model))
+
+
+def describe(model: Model) -> str:
+    for step in (*applying(REFORMULATIONS, model), *applying(CLOSED_FORMS, model)):
+        return step.description
+    local = next(applying(LOCAL_SEARCHES, model))
+    starts = ", ".join(step.name for step in applying(STARTS, model) if step.name != local.name)
+    return f"{local.description}. If that ends far from the bound, it goes on from: {starts}"
+
+
+def _search_locally(run: Run) -> tuple[LocalSearch | None, set[str]]:
+    """The first that is suited to the end. Also returns the names of all that ran."""
+    tried = set()
+    for step in applying(LOCAL_SEARCHES, run.model):
+        tried.add(step.name)
+        is_suited, local = _attempt(run, step)
+        if is_suited:
+            return local, tried
+    return None, tried
+
+
+def _improve(run: Run, local: LocalSearch | None) -> None:
+    if local is not None and run.best is not None:
+        before, support = local.work, run.best.support
+        again = Step("swaps", _always, lambda run: local.improve([support]), "swaps again")
+        _attempt(run, again)
+        run.work += local.work - before
+
+
+def _attempt(run: Run, step: Step) -> tuple[bool, LocalSearch | None]:
+    """Whether the step was suited to the end, and what it returned."""
+    if run.finished:
+        return True, None
+    run.log.line(f"Search: {step.description}.")
+    before = run.best
+    try:
+        return True, step.run(run)
+    except Unsuited as reason:
+        run.log.line(f"That ends here, as {reason}.")
+        return run.finished, None
+    finally:
+        if run.best is not before:
+            run.found_by = step.name
+
+
+def _further_starts(run: Run) -> list[Step]:
+    """All, if swaps may have been blind. Otherwise those that cost no more than the search did."""
+    model, steps = run.model, list(applying(STARTS, run.model))
+    if run.finished or run.best is None:
+        return steps
+    if relative_gap(model.objective.value(run.cost), model.objective.value(run.bound)) <= _WIDE_GAP:
+        return []
+    usual = _USUAL_CONSTRAINTS + np.count_nonzero(run.best.support) / _ENTRIES_FOR_A_CONSTRAINT
+    if len(model.program.row_lower) > usual and _binding_constraints(model, run.best) > usual:
+        return steps
+    return [step for step in steps if step.solves * convex_work(model.program) <= run.work]
+
+
+def _binding_constraints(model: Model, point: Point) -> int:
+    """Those on the counted columns alone. The rest only define other columns, as epigraphs do."""
+    program, z = model.terms.program, point.solution.z[: model.terms.program.size]
+    duals, is_other = model.terms.duals(point.solution), np.zeros(program.size)
+    is_other[uncounted_columns(program, model.rules)] = 1.0
+    forces = np.abs(duals.rows) * (abs(program.rows) @ np.abs(z))
+    binds = (forces > FEASIBLE * abs(point.cost)) & (abs(program.rows) @ is_other == 0)
+    binds &= np.diff(program.rows.indptr) > LONGEST_LINK  # the search moves along shorter ones
+    return int(binds.sum() + np.sum(duals.caps > FEASIBLE * abs(point.cost)))

@@ -1,0 +1,36 @@
+"""The search with convex solves. Working sets are made small, so that small models need them."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import reference
+import scipy.sparse as sp
+from engines import CONIC, solve_by
+
+from cvxcard import card
+from cvxcard.search.local import schur, screening
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_against_enumeration(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(7)
+    cost = cp.sum_squares(rng.normal(size=(12, 7)) @ x + cp.Variable() - rng.normal(size=12))
+    rows = [x >= -0.2, *([cp.sum(x) == 1] if seed % 2 else [])]
+    case = reference.Case(cost, rows, [reference.Counted(x)])
+    case.require(card(x) <= 3, lambda s: np.count_nonzero(s[0]) <= 3)
+    reference.assert_agrees(solve_by(CONIC, case.problem()), case.optimum())
+
+
+@pytest.mark.parametrize("with_a_row", [False, True])
+def test_a_planted_support_larger_than_the_working_set(with_a_row, monkeypatch):
+    monkeypatch.setattr(screening, "_INSIDE", 15)
+    monkeypatch.setattr(screening, "_OUTSIDE", 10)
+    monkeypatch.setattr(schur, "_LEAST_GROWTH", 10)
+    rng = np.random.default_rng(0)
+    matrix = sp.csc_array(rng.lognormal(size=(400, 900)) * (rng.random((400, 900)) < 0.03))
+    truth = np.where(rng.permutation(900) < 80, rng.uniform(1, 2, 900), 0.0)
+    x = cp.Variable(900, nonneg=True)
+    cost = cp.sum_squares(matrix @ x - matrix @ truth - rng.normal(0, 0.01, 400))
+    rules = [card(x) <= 80, *([cp.sum(x) == truth.sum()] if with_a_row else [])]
+    result = solve_by(CONIC, cp.Problem(cp.Minimize(cost), rules))
+    assert result.support(x).tolist() == np.flatnonzero(truth).tolist()
