@@ -59,6 +59,8 @@ class Parsed:
         program, lifted = self.model.program, self.model.lifted
         for parts in self.restated.parts:
             parts.divide()
+        for variable, meaning in self.restated.added:
+            variable.save_value(meaning.value)
         z = self.layout.start(program.size)
         if z is not None and (unscaled := self.restated.unscaled) and unscaled.scale.value:
             z = np.where(self.model.integer, z, z / float(np.sum(unscaled.scale.value)))

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
+from cvxcard.atoms.minimum_size import Shortfall
+from cvxcard.atoms.rule_atom import quote
 from cvxcard.atoms.within import Distance
 from cvxcard.bridge.reading.survey import check_parts, holds_complex, holds_perspective, replaced
 from cvxcard.bridge.restating.complex_parts import Parts, RealForms
@@ -35,6 +37,7 @@ class Restated:
     fraction: Fraction | None = None
     epigraph: Epigraph | None = None
     defined: list[tuple[cp.Variable, cp.Expression]] = field(default_factory=list)  # and removed
+    added: list[tuple[cp.Variable, cp.Expression]] = field(default_factory=list)  # and set equal
     unscaled: Unscaled | None = None
     reads_values: bool = False  # whether it holds only for the Parameters' present values
     keeps_duals: bool = True  # a model with booleans has none in CVXPY either
@@ -64,6 +67,7 @@ def restate(problem: cp.Problem, keep_sets: bool, keep_variables: bool) -> Resta
     if restated.fraction is not None:
         restated.objective, restated.reads_values = restated.fraction.risk, True
         restated.constraints += restated.fraction.constraints
+    _name_shared_sizes(restated)
     # A new form may bring variables of its own.
     own = set(map(id, problem.constraints))
     found = [v for form in restated.constraints if id(form) not in own for v in form.variables()]
@@ -97,6 +101,19 @@ def _remove_variables(restated: Restated) -> None:
         restated.constraints, restated.keeps_duals = unscaled.constraints, False
     ids = {variable.id for variable in (*gone, *(variable for variable, _ in restated.defined))}
     restated.variables = [variable for variable in restated.variables if variable.id not in ids]
+
+
+def _name_shared_sizes(restated: Restated) -> None:
+    """A size such as 0.05 * sum(x) gets a variable, or it would fill a row for each entry."""
+    for place, constraint in enumerate(list(restated.constraints)):
+        atom = constraint.args[0]
+        size = atom.args[1] if isinstance(atom, Shortfall) else None
+        if size is not None and size.size < atom.size and size.args and size.variables():
+            level = cp.Variable(size.shape, quote(size))
+            sides = [Shortfall(atom.args[0], level), *constraint.args[1:]]
+            restated.constraints[place] = constraint.copy(sides)
+            restated.constraints.append(level == size)
+            restated.added.append((level, size))
 
 
 def _make_real(restated: Restated) -> None:
