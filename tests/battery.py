@@ -222,6 +222,12 @@ MIXED = tuple(map(tuple, (DOMAINS, COSTS, EXTRAS, RULES)))
 # The entries below need given partners.
 DOMAINS |= {"free": lambda m: m.variable(m.n), "lots": _lots}
 COSTS |= {
+    "entropy": lambda m: -0.1 * cp.sum(cp.entr(m.x)) + cp.sum_squares(m.exposures()) - m.gain(),
+    "roots": lambda m: -m.rng.uniform(0.1, 0.3, m.n) @ cp.sqrt(m.x) + cp.sum_squares(m.exposures()),
+    "group norms": lambda m: (
+        0.1 * cp.sum(cp.norm(cp.reshape(m.x, (2, m.n // 2), order="F"), axis=0))
+        + cp.sum_squares(m.residuals())
+    ),
     "median": lambda m: cp.norm1(m.x - m.signal()),
     "poisson": lambda m: cp.sum(cp.exp(m.x)) - np.rint(4 * m.signal()) @ m.x,
     "rates": lambda m: cp.sum(m.x) - np.abs(m.signal()) @ cp.log(m.x),
@@ -235,6 +241,8 @@ COSTS |= {
     "linear ratio": lambda m: (cp.norm1(m.residuals()) - 1, m.gain() + 0.1),
 }
 EXTRAS |= {
+    "diverse": lambda m: m.require(cp.sum(cp.entr(m.x)) >= 1.5),
+    "fitting": lambda m: m.require(cp.sum(cp.huber(m.residuals(), 0.1)) <= 0.5 + m.gain()),
     "ring": lambda m: m.require(m.x[0] == m.x[-1]),
     "too small": lambda m: m.require(m.x <= 0.19),
 }
@@ -261,6 +269,11 @@ PINNED = [
     Case("simplex", "sharpe", "rows", "sizes"),
     Case("simplex", "active sharpe", "", "trades"),
     Case("simplex", "linear ratio", "", "limit"),
+    Case("simplex", "entropy", "", "limit"),
+    Case("positive", "roots", "", "limit"),
+    Case("box", "group norms", "", "limit"),
+    Case("simplex", "factors", "diverse", "limit"),
+    Case("box", "linear", "fitting", "limit"),
     Case("lots", "factors", "", "limit"),
     Case("simplex", "factors", "too small", "limit"),
     Case("simplex", "factors", "", "limit", size=160),
