@@ -9,6 +9,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcard.bridge.big_m import candidates
+from cvxcard.bridge.big_m.as_rules import Indicators, recognise
+from cvxcard.bridge.big_m.disjunctions import read_disjunctions
 from cvxcard.bridge.constraints.counts import Counts, Sums
 from cvxcard.bridge.constraints.losses import add_loss_constraints
 from cvxcard.bridge.constraints.sorting import Sorter
@@ -20,9 +23,6 @@ from cvxcard.bridge.reading.memo import Memo
 from cvxcard.bridge.reading.survey import check_parts
 from cvxcard.bridge.reading.variables import Layout, attribute_constraints
 from cvxcard.bridge.restating.restated import Restated
-from cvxcard.bridge.switches import switch_finding
-from cvxcard.bridge.switches.switch_links import read_links
-from cvxcard.bridge.switches.switch_units import Switches, recognise
 from cvxcard.bridge.terms import lowering
 from cvxcard.bridge.terms.cost_terms import with_cost_terms
 from cvxcard.bridge.terms.objective import Cost, read_cost
@@ -32,17 +32,17 @@ from cvxcard.utilities.arrays import Floats, Ints
 
 
 class Assembly:
-    """Reads the rules and the linear rows. Raises `StaysBoolean` if a switch is more than that."""
+    """Reads the rules and the linear rows. Raises `StaysBoolean` if a boolean is no indicator."""
 
-    def __init__(self, restated: Restated, switches: list[cp.Variable], memo: Memo) -> None:
-        self._restated, self._ids = restated, {variable.id for variable in switches}
+    def __init__(self, restated: Restated, indicators: list[cp.Variable], memo: Memo) -> None:
+        self._restated, self._ids = restated, {variable.id for variable in indicators}
         self._division = division = Division()
         for constraint in restated.constraints:
             division.add(constraint, self._ids, memo)
         self._gain = read(restated.fraction.gain) if restated.fraction else Affine({}, np.zeros(1))
         variables = [v for v in restated.variables if v.id not in self._ids]
-        if switches:
-            self._require_switches(switches, variables)
+        if indicators:
+            self._require_indicators(indicators, variables)
         variables += [charge.total for charge in division.charges]
         for variable in variables:
             own = memo.get("own", [variable], partial(attribute_constraints, variable), static=True)
@@ -55,22 +55,20 @@ class Assembly:
         self._counts.fees_cost = restated.fraction is None or restated.fraction.wants_gain
         self.sorter = Sorter(self.layout, self.builder, self._counts)
         self._cost = memo.get(
-            ("cost", self.layout), [restated.objective], partial(self._read_cost, switches)
+            ("cost", self.layout), [restated.objective], partial(self._read_cost, indicators)
         )
         prices = self._add_prices()
         for constraint, affine in division.ordinary:
             self.sorter.add(constraint, affine)
         fees = self._gain.split(self.layout.first)[1].scaled(-1.0)
-        self.switches = self._recognise(Layout(switches), prices, fees) if switches else None
+        self.indicators = self._recognise(Layout(indicators), prices, fees) if indicators else None
         self._price_at_rest = float(self._add_sum(self._counts.prices, prices)[0])
         self._fee_at_rest = float(self._add_sum(self._counts.fees, fees)[0])
         for charge in division.charges:
             if self._add_sum(self._counts.charges, charge.counts).any():
-                raise switch_finding.StaysBoolean(
-                    variable for variable, _ in charge.counts.variables()
-                )
-        if self.switches is not None:
-            self.switches.require_own_columns(self._counts)
+                raise candidates.StaysBoolean(variable for variable, _ in charge.counts.variables())
+        if self.indicators is not None:
+            self.indicators.require_own_columns(self._counts)
 
     def finish(self) -> tuple[Model, RowMap, lowering.Lowered | None]:
         """Lower what is not linear."""
@@ -111,50 +109,52 @@ class Assembly:
             )
         return self._with_ratio(model), row_map, lowered
 
-    def _require_switches(self, switches: list[cp.Variable], others: list[cp.Variable]) -> None:
-        if not others or not self._division.links:
-            raise switch_finding.StaysBoolean(switches)
+    def _require_indicators(self, indicators: list[cp.Variable], others: list[cp.Variable]) -> None:
+        if not others or not self._division.big_m_rows:
+            raise candidates.StaysBoolean(indicators)
         objective = self._restated.objective.expr
         if not self._ids.isdisjoint(variable.id for variable in objective.variables()):
             check_parts(objective)
-            switch_finding.require_in_the_open(objective, read(objective), self._ids)
+            candidates.require_in_the_open(objective, read(objective), self._ids)
 
-    def _read_cost(self, switches: list[cp.Variable]) -> Cost:
+    def _read_cost(self, indicators: list[cp.Variable]) -> Cost:
         objective, fraction = self._restated.objective, self._restated.fraction
         cost = read_cost(
-            switch_finding.as_counts(objective, switches) if switches else objective, self.layout
+            candidates.as_counts(objective, indicators) if indicators else objective, self.layout
         )
         return fraction.completed(cost) if fraction else cost
 
     def _add_prices(self) -> Affine:
-        """Add the prices of counts. Returns those of the switches, which are not units yet."""
+        """Add the prices of counts. Returns those of the indicators, which are not units yet."""
         left = [Affine({}, np.zeros(1))]
         for atom, weights in self._cost.prices:
-            if isinstance(switch := atom.args[0], cp.Variable) and switch.id in self._ids:
-                left.append(Affine({switch.id: (switch, Matrix(weights[None], 1.0))}, np.zeros(1)))
+            if isinstance(indicator := atom.args[0], cp.Variable) and indicator.id in self._ids:
+                left.append(
+                    Affine({indicator.id: (indicator, Matrix(weights[None], 1.0))}, np.zeros(1))
+                )
             else:
                 self._counts.add_price(atom, weights)
         return total(left)
 
-    def _recognise(self, booleans: Layout, prices: Affine, fees: Affine) -> Switches:
+    def _recognise(self, booleans: Layout, prices: Affine, fees: Affine) -> Indicators:
         division, counts = self._division, self._counts
-        links = read_links(division.links, booleans, self.layout, self.builder, counts)
+        states = read_disjunctions(division.big_m_rows, booleans, self.layout, self.builder, counts)
         uses = [(prices, False), (fees, not counts.fees_cost)]
         uses += [(charge.counts, charge.equal) for charge in division.charges]
         matrices, exact = [sp.csr_array((0, booleans.size))], np.zeros(0, bool)
         for affine, equal in uses:
-            if (switching := affine.split(self._ids)[0]).terms:
-                matrices.append(booleans.matrix(switching))
+            if (on_booleans := affine.split(self._ids)[0]).terms:
+                matrices.append(booleans.matrix(on_booleans))
                 exact = np.append(exact, np.full(len(affine.offset), equal))
         sums = sp.vstack(matrices) if len(matrices) > 1 else matrices[0]
-        return recognise(links, booleans, sums, exact, self.builder, counts)
+        return recognise(states, booleans, sums, exact, self.builder, counts)
 
     def _add_sum(self, sums: Sums, affine: Affine) -> Floats:
-        """Add a sum of counts and switches. Returns its value where no unit is on."""
-        switching, counting = affine.split(self._ids)
+        """Add a sum of counts and indicators. Returns its value where no unit is on."""
+        on_booleans, counting = affine.split(self._ids)
         parts, at_rest = [self._counts.on_units(counting)], affine.offset
-        if self.switches is not None and switching.terms:
-            triples, fixed = self.switches.on_units(switching)
+        if self.indicators is not None and on_booleans.terms:
+            triples, fixed = self.indicators.on_units(on_booleans)
             parts, at_rest = [*parts, triples], at_rest + fixed
         sums.append(tuple(joined(parts)), len(affine.offset))
         return at_rest

@@ -1,4 +1,4 @@
-"""Divides the constraints: those that stand as they are, links of switches, and charges."""
+"""Divides the constraints: those that stand as they are, big-M rows, and charges."""
 
 from __future__ import annotations
 
@@ -7,30 +7,30 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 
 from cvxcard.atoms.card import Card
+from cvxcard.bridge.big_m import candidates
+from cvxcard.bridge.big_m.candidates import BigMRows
 from cvxcard.bridge.constraints.mixed import Charge, as_charge, refuse_rescaled
 from cvxcard.bridge.constraints.sorting import read_constraint
 from cvxcard.bridge.reading.affine import Affine, key_of
 from cvxcard.bridge.reading.memo import Memo
 from cvxcard.bridge.reading.refusals import misplaced_count
 from cvxcard.bridge.reading.survey import holds_rule
-from cvxcard.bridge.switches import switch_finding
-from cvxcard.bridge.switches.switch_finding import LinkRows
 
 
 @dataclass(eq=False)
 class Division:
-    """`ids` are those of the boolean variables that are taken for switches."""
+    """`ids` are those of the boolean variables that are taken for indicators."""
 
     ordinary: list[tuple[cp.Constraint, Affine | None]] = field(default_factory=list)
-    links: list[LinkRows] = field(default_factory=list)
+    big_m_rows: list[BigMRows] = field(default_factory=list)
     charges: list[Charge] = field(default_factory=list)
 
     def add(self, constraint: cp.Constraint, ids: set[int], memo: Memo) -> None:
         affine = memo.get("read", [constraint], lambda: read_constraint(constraint))
         if ids:
-            switch_finding.require_in_the_open(constraint, affine, ids)
+            candidates.require_in_the_open(constraint, affine, ids)
         if affine is not None and not ids.isdisjoint(affine.terms):
-            self._add_switching(constraint, affine, ids, memo)
+            self._add_with_indicators(constraint, affine, ids, memo)
         elif affine is not None and (rules := [a for a, _ in affine.atoms() if holds_rule(a)]):
             counts, rest = affine.split({key_of(atom) for atom in rules})
             if rest.terms:
@@ -43,14 +43,14 @@ class Division:
         else:
             self.ordinary.append((constraint, affine))
 
-    def _add_switching(
+    def _add_with_indicators(
         self, constraint: cp.Constraint, affine: Affine, ids: set[int], memo: Memo
     ) -> None:
-        if (sides := switch_finding.as_links(constraint, affine, ids)) is not None:
-            self.links += switch_finding.with_ends(constraint, sides, ids)
-        elif (found := switch_finding.as_norm_links(constraint, affine, ids)) is not None:
+        if (sides := candidates.as_big_m_rows(constraint, affine, ids)) is not None:
+            self.big_m_rows += candidates.with_ends(constraint, sides, ids)
+        elif (found := candidates.as_norm_rows(constraint, affine, ids)) is not None:
             self.add(found[0], set(), memo)
-            self.links += [LinkRows(side, False, None) for side in found[1]]
+            self.big_m_rows += [BigMRows(side, False, None) for side in found[1]]
         else:
             self._add_charge(constraint, affine.split(ids)[0], memo)
 

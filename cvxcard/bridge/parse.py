@@ -11,14 +11,14 @@ import numpy as np
 
 from cvxcard.atoms.within import Distance
 from cvxcard.bridge.assembling import Assembly
+from cvxcard.bridge.big_m.as_rules import Indicators
+from cvxcard.bridge.big_m.candidates import StaysBoolean, possible_indicators
 from cvxcard.bridge.constraints.sorting import Linear, Nonlinear
 from cvxcard.bridge.reading import survey
 from cvxcard.bridge.reading.builder import Builder, RowMap
 from cvxcard.bridge.reading.memo import Memo
 from cvxcard.bridge.reading.variables import Layout
 from cvxcard.bridge.restating.restated import Restated, restate
-from cvxcard.bridge.switches.switch_finding import StaysBoolean, possible_switches
-from cvxcard.bridge.switches.switch_units import Switches
 from cvxcard.bridge.terms import lowering
 from cvxcard.bridge.updating import holders_of_parameters, with_new_constants
 from cvxcard.model.model import Model
@@ -38,20 +38,20 @@ class Parsed:
     nonlinear: list[Nonlinear]
     lowered: lowering.Lowered | None
     restated: Restated
-    switches: Switches | None
+    indicators: Indicators | None
     counted_parameters: list[cp.Parameter]
 
     def place(self, z: Floats, support: Ints | None = None) -> None:
         """Give the user's variables their values at z. The support tells which parents count."""
-        model, switches = self.model, self.switches
+        model, indicators = self.model, self.indicators
         vanished = switched = np.zeros(0, np.int64)
         if support is not None and model.rules.needed.any():
             vanished = vanished_units(model.rules, support, z)
-            switched = switches.first + switches.vanishing if switches else switched
+            switched = indicators.first + indicators.vanishing if indicators else switched
             z = with_tiny_parents(model, support, z, vanished, exempt=switched)
         self.layout.place(z)
-        if switches is not None:
-            switches.place(z, vanished)
+        if indicators is not None:
+            indicators.place(z, vanished)
         self.restated.complete()
 
     def start(self) -> Floats | None:
@@ -99,21 +99,21 @@ class Parser:
         if last is not None and (parsed := self._updated(*last, changed)) is not None:
             self._last = parsed, last[1]
             return parsed
-        restated, assembly = self._assemble(only_switches=False)
+        restated, assembly = self._assemble(only_indicators=False)
         parsed = self._finish(restated, assembly)
         if self.problem.parameters() and not (
-            parsed.switches or parsed.model.charges or self._memo.has_forgotten
+            parsed.indicators or parsed.model.charges or self._memo.has_forgotten
         ):
             self._last = parsed, assembly.builder
         return parsed
 
-    def parse_switches(self) -> Parsed | None:
+    def parse_indicators(self) -> Parsed | None:
         """The same if a boolean is recognised as a rule, and otherwise None, found cheaply."""
-        if not possible_switches(self.problem.variables()):
+        if not possible_indicators(self.problem.variables()):
             return None
         self._memo.refresh()
         self._last = None
-        restated, assembly = self._assemble(only_switches=True)
+        restated, assembly = self._assemble(only_indicators=True)
         return None if assembly is None else self._finish(restated, assembly)
 
     def _updated(self, last: Parsed, builder: Builder, changed: set[int]) -> Parsed | None:
@@ -130,18 +130,18 @@ class Parser:
     def _holders(self) -> dict[int, list[int]]:
         return holders_of_parameters(self.problem)
 
-    def _assemble(self, only_switches: bool) -> tuple[Restated, Any]:
+    def _assemble(self, only_indicators: bool) -> tuple[Restated, Any]:
         self._memo.begin()
         anew = partial(restate, self.problem, self.keep_sets, self._as_written)
         restated = self._memo.get("restated", [self.problem], anew, static=True)
         if restated.reads_values:
             self._memo.forget("restated", [self.problem])
-        switches = [] if self._as_written else possible_switches(restated.variables)
-        while switches or not only_switches:
+        indicators = [] if self._as_written else possible_indicators(restated.variables)
+        while indicators or not only_indicators:
             try:
-                return restated, Assembly(restated, switches, self._memo)
+                return restated, Assembly(restated, indicators, self._memo)
             except StaysBoolean as verdict:
-                switches = [variable for variable in switches if variable.id not in verdict.ids]
+                indicators = [variable for variable in indicators if variable.id not in verdict.ids]
         return restated, None
 
     def _finish(self, restated: Restated, assembly: Assembly) -> Parsed:
@@ -155,7 +155,7 @@ class Parser:
             assembly.sorter.nonlinear,
             lowered,
             restated,
-            assembly.switches,
+            assembly.indicators,
             self._counted_parameters,
         )
 

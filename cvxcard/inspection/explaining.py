@@ -46,7 +46,7 @@ def explain(problem: cp.Problem) -> str:
 def _in_words(problem: cp.Problem) -> str:
     roots = (problem.objective, *problem.constraints)
     atoms = [node for root in roots for node in survey.nodes(root) if isinstance(node, RuleAtom)]
-    if not atoms and not holds_ratio(problem.objective) and not _has_switches(problem):
+    if not atoms and not holds_ratio(problem.objective) and not _has_indicators(problem):
         return "The problem holds no card, zero_or_at_least or within, so CVXPY solves it as it is."
     algorithms = every_algorithm()
     parsed = {
@@ -67,8 +67,8 @@ def _in_words(problem: cp.Problem) -> str:
             others.append(_entry(name, obstacle))
 
     quoted = list(dict.fromkeys(quote(atom) for atom in atoms))
-    if switches := parsed[False].switches:
-        quoted[:0] = [f"the booleans {v.name()}, as rules" for v in switches.booleans.variables]
+    if indicators := parsed[False].indicators:
+        quoted[:0] = [f"the booleans {v.name()}, as rules" for v in indicators.booleans.variables]
     if len(quoted) > _MOST_QUOTED:
         quoted[_MOST_QUOTED - 1 :] = [f"and {len(quoted) - _MOST_QUOTED + 1} more"]
     sections = {
@@ -80,9 +80,9 @@ def _in_words(problem: cp.Problem) -> str:
     return "\n\n".join("\n".join([title, *lines]) for title, lines in sections.items() if lines)
 
 
-def _has_switches(problem: cp.Problem) -> bool:
+def _has_indicators(problem: cp.Problem) -> bool:
     try:
-        return Parser(problem).parse_switches() is not None
+        return Parser(problem).parse_indicators() is not None
     except ModelError:
         return False
 

@@ -55,7 +55,7 @@ def parse_or_delegate(
 
 def for_search(options: Options, parsed: Parsed, algorithm: Algorithm) -> Options:
     """A MIP solver that was named for booleans has no part in a search of their rules."""
-    idle = parsed.switches and not parsed.model.integer.any() and not isinstance(algorithm, Exact)
+    idle = parsed.indicators and not parsed.model.integer.any() and not isinstance(algorithm, Exact)
     if idle and options.solver in MIP_SOLVERS:
         return replace(options, solver=None, solver_options={})
     return options
@@ -80,7 +80,7 @@ def _parse_if_able(parser: Parser) -> Parsed | None:
 def _parse_big_m(parser: Parser) -> Parsed | None:
     """The parsed problem, if all its integers are booleans that state rules."""
     try:
-        parsed = parser.parse_switches()
+        parsed = parser.parse_indicators()
     except ModelError:
         return None
     return None if parsed is None or parsed.model.integer.any() or parsed.model.sets else parsed

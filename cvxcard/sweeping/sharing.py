@@ -32,7 +32,7 @@ class SharingParser:
             return replace(known, model=replace(known.model, rules=rules))
         parsed = self._parser.parse()
         if (
-            parsed.switches
+            parsed.indicators
             or parsed.model.ratio
             or parsed.restated.reads_values
             or parsed.restated.parts

@@ -10,6 +10,7 @@ import numpy as np
 from cvxcard.atoms.minimum_size import Shortfall
 from cvxcard.atoms.rule_atom import quote
 from cvxcard.atoms.within import Distance
+from cvxcard.bridge.big_m.candidates import possible_indicators
 from cvxcard.bridge.reading.survey import check_parts, holds_complex, holds_perspective, replaced
 from cvxcard.bridge.restating.complex_parts import Parts, RealForms
 from cvxcard.bridge.restating.ratios import Fraction, holds_ratio, read_fraction
@@ -20,7 +21,6 @@ from cvxcard.bridge.restating.substituting import (
     without_epigraph,
 )
 from cvxcard.bridge.restating.unscaling import Unscaled, unscale
-from cvxcard.bridge.switches.switch_finding import possible_switches
 from cvxcard.errors import ModelError
 
 
@@ -77,8 +77,8 @@ def restate(problem: cp.Problem, keep_sets: bool, keep_variables: bool) -> Resta
 
 def _remove_variables(restated: Restated) -> None:
     gone: list[cp.Variable] = []
-    switching = bool(possible_switches(restated.variables))
-    if switching:
+    has_booleans = bool(possible_indicators(restated.variables))
+    if has_booleans:
         restated.defined, constraints = find_aliases(restated.constraints)
         new = {id(variable): meaning for variable, meaning in restated.defined}
         if new:
@@ -95,7 +95,7 @@ def _remove_variables(restated: Restated) -> None:
         )
         restated.constraints = [c for c in restated.constraints if c is not epigraph.cone]
         restated.defined.insert(0, (epigraph.level, epigraph.norm))  # an alias may name it
-    if switching and (unscaled := unscale(restated.objective, restated.constraints)):
+    if has_booleans and (unscaled := unscale(restated.objective, restated.constraints)):
         gone = [unscaled.scale, *(product.variable for product in unscaled.products)]
         restated.unscaled, restated.fraction = unscaled, unscaled.fraction
         restated.constraints, restated.keeps_duals = unscaled.constraints, False

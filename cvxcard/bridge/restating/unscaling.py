@@ -1,7 +1,7 @@
 """Reads a big-M model of a ratio, as skfolio and Riskfolio-Lib write it, as that ratio.
 
 They solve for y = scale * w with a gain of one, and multiply each boolean by the scale through
-three big-M rows. With the scale set to one, those products are the booleans, the links are
+three big-M rows. With the scale set to one, those products are the booleans, the other rows are
 ordinary ones again, and the cost is the risk over the gain.
 """
 

@@ -1,7 +1,7 @@
-"""Reads the rows that hold switches: the range of each linked column in each state.
+"""Reads big-M rows as disjunctions: the range of each column in each state of its booleans.
 
-A *gate* is one boolean, or two that share a link, as those for a long and a short position do. It
-has the number of its first boolean, and four states: the values of the two.
+A disjunction is on one boolean, or on two that share a row, as those for a long and a short
+position do. It has the number of its first boolean, and four states: the values of the two.
 """
 
 from __future__ import annotations
@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxcard.bridge.big_m.candidates import BigMRows, StaysBoolean
 from cvxcard.bridge.constraints.counts import Counts
 from cvxcard.bridge.constraints.sorting import row_ends
 from cvxcard.bridge.reading.builder import Builder, csr, joined
 from cvxcard.bridge.reading.variables import Layout
-from cvxcard.bridge.switches.switch_finding import LinkRows, StaysBoolean
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.rules import LIMIT_TOLERANCE
@@ -32,15 +32,15 @@ class Rows(NamedTuple):
     most: Floats
 
 
-class Links(NamedTuple):
-    gate_of: Ints  # for each boolean
+class Disjunctions(NamedTuple):
+    owner_of: Ints  # each boolean's disjunction
     values: Floats  # states x booleans
-    allowed: Bools  # states x gates
-    gate: Ints  # for each link
+    allowed: Bools  # states x disjunctions
+    owner: Ints  # the disjunction of each pair of one and a column
     column: Ints
-    low: Floats  # states x links
+    low: Floats  # states x pairs
     high: Floats
-    limits: Rows  # the rows on booleans alone, but those within one gate
+    limits: Rows  # the rows on booleans alone, but those within one disjunction
 
 
 def keep_boolean(booleans: Layout, entries: Ints) -> None:
@@ -51,16 +51,16 @@ def keep_boolean(booleans: Layout, entries: Ints) -> None:
         raise StaysBoolean(booleans.variables[place] for place in places)
 
 
-def read_links(
-    sides: list[LinkRows],
+def read_disjunctions(
+    sides: list[BigMRows],
     booleans: Layout,
     layout: Layout,
     builder: Builder,
     counts: Counts,
-) -> Links:
+) -> Disjunctions:
     """Rows without a boolean go to the builder."""
-    switching, plain, least, most = _stacked(sides, booleans, layout)
-    held, linking = np.diff(switching.indptr), np.diff(plain.indptr) > 0
+    on_booleans, plain, least, most = _stacked(sides, booleans, layout)
+    held, linking = np.diff(on_booleans.indptr), np.diff(plain.indptr) > 0
     if len(ordinary := np.flatnonzero(held == 0)):
         part = plain[ordinary]
         builder.add_rows(
@@ -68,43 +68,43 @@ def read_links(
         )
     rows = np.flatnonzero((held > 0) & linking)
     first, last = (
-        np.append(switching.indices, 0)[at]
-        for at in (switching.indptr[:-1], switching.indptr[1:] - 1)
+        np.append(on_booleans.indices, 0)[at]
+        for at in (on_booleans.indptr[:-1], on_booleans.indptr[1:] - 1)
     )
     unlinked = np.bincount(np.append(first[rows], last[rows]), minlength=booleans.size) == 0
     if idle := [v for v in booleans.variables if unlinked[booleans.span(v)].all()]:
         raise StaysBoolean(idle)
 
-    gate_of, second = _gates(booleans, first[rows], last[rows])
+    owner_of, second = _disjunctions(booleans, first[rows], last[rows])
     values = _STATES[:, second.astype(int)]
-    shift = (switching @ values.T).T  # states x rows; it has a meaning for a row within one gate
+    shift = (on_booleans @ values.T).T  # states x rows, for rows within a disjunction
     allowed = np.ones((4, booleans.size), bool)
-    allowed[2:, np.bincount(gate_of, minlength=booleans.size) < 2] = False
+    allowed[2:, np.bincount(owner_of, minlength=booleans.size) < 2] = False
     alone = (held > 0) & ~linking
-    local = alone & (held <= 2) & (gate_of[first] == gate_of[last])
+    local = alone & (held <= 2) & (owner_of[first] == owner_of[last])
     room = LIMIT_TOLERANCE * np.abs(shift).max(axis=0)
     state, row = np.nonzero(local & ((shift < least - room) | (shift > most + room)))
-    allowed[state, gate_of[first[row]]] = False
+    allowed[state, owner_of[first[row]]] = False
 
-    top, doubt = _right_sides(sides, switching, values)
+    top, doubt = _right_sides(sides, on_booleans, values)
     ends = np.where(least == most, top, -np.inf)[:, rows], top[:, rows]
-    gate, column, low, high = _ranges(
-        gate_of[first[rows]], plain[rows], ends, doubt[:, rows], builder, counts
+    owner, column, low, high = _ranges(
+        owner_of[first[rows]], plain[rows], ends, doubt[:, rows], builder, counts
     )
-    state, link = np.nonzero(low > high)
-    allowed[state, gate[link]] = False
+    state, pair = np.nonzero(low > high)
+    allowed[state, owner[pair]] = False
     keep_boolean(booleans, np.flatnonzero(~allowed.any(axis=0)))
     wide = np.flatnonzero(alone & ~local)
-    limits = Rows(switching[wide], least[wide], most[wide])
-    return Links(gate_of, values, allowed, gate, column, low, high, limits)
+    limits = Rows(on_booleans[wide], least[wide], most[wide])
+    return Disjunctions(owner_of, values, allowed, owner, column, low, high, limits)
 
 
-def _right_sides(sides: list[LinkRows], switching: Any, values: Floats) -> tuple[Floats, Floats]:
+def _right_sides(sides: list[BigMRows], on_booleans: Any, values: Floats) -> tuple[Floats, Floats]:
     """States x rows: the bound on each row's continuous terms, and its possible rounding."""
     offset = np.concatenate([side.affine.offset for side in sides])
     when_on = [np.full(len(a.offset), np.nan) if on is None else on for a, _, on in sides]
-    exact, shift = -np.concatenate(when_on), (switching @ values.T).T
-    summed, all_on = -offset - shift, (abs(switching) @ (1 - values.T)).T == 0
+    exact, shift = -np.concatenate(when_on), (on_booleans @ values.T).T
+    summed, all_on = -offset - shift, (abs(on_booleans) @ (1 - values.T)).T == 0
     # Where the two readings agree, the user may have added M to the data beforehand.
     is_exact = all_on & ~np.isnan(exact) & (exact != summed)
     doubt = np.where(is_exact | (offset == 0), 0.0, _CANCELLING * np.abs(shift))
@@ -112,7 +112,7 @@ def _right_sides(sides: list[LinkRows], switching: Any, values: Floats) -> tuple
 
 
 def _stacked(
-    sides: list[LinkRows], booleans: Layout, layout: Layout
+    sides: list[BigMRows], booleans: Layout, layout: Layout
 ) -> tuple[Any, Any, Floats, Floats]:
     """The rows' matrices on the booleans and on z, and their bounds."""
     parts: tuple[list[Any], list[Any]] = ([], [])
@@ -124,16 +124,16 @@ def _stacked(
             row, column, value = place.triples(part)
             found.append((row + height, column, value))
         height += len(affine.offset)
-    switching, plain = (
+    on_booleans, plain = (
         csr(tuple(joined(found)), height, place.size)
         for found, place in zip(parts, (booleans, layout), strict=True)
     )
     least, most = joined([row_ends(side.affine, side.equal) for side in sides])
-    return switching, plain, least, most
+    return on_booleans, plain, least, most
 
 
-def _gates(booleans: Layout, first: Ints, last: Ints) -> tuple[Ints, Bools]:
-    """Each boolean's gate, and whether it is the second there, given the links' booleans."""
+def _disjunctions(booleans: Layout, first: Ints, last: Ints) -> tuple[Ints, Bools]:
+    """Each boolean's disjunction, and whether it is the second there, given the rows' booleans."""
     first, last = first[first != last], last[first != last]
     partner = np.arange(booleans.size)
     partner[first], partner[last] = last, first
@@ -144,14 +144,14 @@ def _gates(booleans: Layout, first: Ints, last: Ints) -> tuple[Ints, Bools]:
 
 
 def _ranges(
-    gate: Ints,
+    owner: Ints,
     matrix: Any,
     ends: tuple[Floats, Floats],
     doubt: Floats,
     builder: Builder,
     counts: Counts,
 ) -> tuple[Ints, Ints, Floats, Floats]:
-    """Each link's gate and column, and the column's range in each state, within its own bounds."""
+    """Pairs of a disjunction and a column, and the column's range in each state."""
     lower, upper = builder.bounds()
     column, scale = counts.lifter.of_rows(matrix)
     # Bounds on the terms bound a sum: that of weights which cannot be negative, above all.
@@ -167,12 +167,12 @@ def _ranges(
     low, high = _snapped(column, own, doubt / np.abs(scale), anchors)
     low, high = np.maximum(low, least), np.minimum(high, most)
 
-    key = gate * builder.size + column
+    key = owner * builder.size + column
     order = np.argsort(key, kind="stable")
     starts = np.flatnonzero(np.append(True, np.diff(key[order]) != 0))
     low = np.maximum.reduceat(low[:, order], starts, axis=1)
     high = np.minimum.reduceat(high[:, order], starts, axis=1)
-    return gate[order[starts]], column[order[starts]], low + 0.0, high + 0.0
+    return owner[order[starts]], column[order[starts]], low + 0.0, high + 0.0
 
 
 def _snapped(column: Ints, ends: Floats, doubt: Floats, anchors: list[Any]) -> Floats:

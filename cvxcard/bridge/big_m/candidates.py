@@ -1,7 +1,7 @@
-"""Which boolean variables may be *switches*, and the constraints in which they stand.
+"""Which boolean variables may be indicators, and the constraints in which they stand.
 
-A switch is the boolean of a big-M model: *links* such as x <= M * on tie it to continuous entries,
-and otherwise it is only added up. Switches become rules, and get their values afterwards.
+An indicator is tied to continuous entries by big-M rows such as x <= M * on, and otherwise it is
+only added up. Indicators become rules, and get their values afterwards.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from cvxcard.bridge.reading.affine import Affine, read
 from cvxcard.bridge.reading.survey import holds_rule, replaced
 from cvxcard.utilities.arrays import Floats
 
-_MOST_IN_A_LINK = 2  # one for each sign; a row with more pays fees from a budget
+_MOST_IN_A_ROW = 2  # one for each sign; a row with more pays fees from a budget
 
 
 class StaysBoolean(Exception):
@@ -29,15 +29,15 @@ class StaysBoolean(Exception):
         self.ids = {variable.id for variable in variables}
 
 
-class LinkRows(NamedTuple):
+class BigMRows(NamedTuple):
     """`affine` is at most zero, or `equal` to it."""
 
     affine: Affine
     equal: bool
-    offset_when_on: Floats | None  # with every switch at one; None if no digits are at stake
+    offset_when_on: Floats | None  # with every indicator at one; None if no digits are at stake
 
 
-def possible_switches(variables: list[cp.Variable]) -> list[cp.Variable]:
+def possible_indicators(variables: list[cp.Variable]) -> list[cp.Variable]:
     """The variables that are boolean throughout, and nothing else."""
     return [
         v
@@ -47,7 +47,7 @@ def possible_switches(variables: list[cp.Variable]) -> list[cp.Variable]:
 
 
 def require_in_the_open(root: Any, affine: Affine | None, ids: Collection[int]) -> None:
-    """Switches may stand only in sums, and not beside a rule or another boolean."""
+    """Indicators may stand only in sums, and not beside a rule or another boolean."""
     if not (own := [v for v in root.variables() if v.id in ids]):
         return
     if affine is None:
@@ -59,40 +59,40 @@ def require_in_the_open(root: Any, affine: Affine | None, ids: Collection[int]) 
         raise StaysBoolean(own)
 
 
-def as_links(
+def as_big_m_rows(
     constraint: cp.Constraint, affine: Affine, ids: Collection[int]
 ) -> list[Affine] | None:
-    """The constraint's linear rows, if each is a link or holds booleans alone."""
+    """The constraint's linear rows, if each is a big-M row or holds booleans alone."""
     if (sides := linear_sides(constraint, affine)) is None:
         return None
     booleans, others = (_entries_in_rows(part) for part in sides[0].split(ids))
-    return None if np.any((booleans > _MOST_IN_A_LINK) & (others > 0)) else sides
+    return None if np.any((booleans > _MOST_IN_A_ROW) & (others > 0)) else sides
 
 
 def with_ends(
     constraint: cp.Constraint, sides: list[Affine], ids: Collection[int]
-) -> list[LinkRows]:
-    """Reads the rows again with the switches at one, since (held + M) - M is not held."""
+) -> list[BigMRows]:
+    """Reads the rows again with the indicators at one, since (held + M) - M is not held."""
     equal, variables = is_equality(constraint), constraint.variables()
     ones = {id(v): cp.Constant(np.ones(v.shape)) for v in variables if v.id in ids}
     if len(ones) == len(variables) or not any(side.offset.any() for side in sides):
-        return [LinkRows(side, equal, None) for side in sides]
+        return [BigMRows(side, equal, None) for side in sides]
     affine = read_constraint(replaced(constraint, ones))
     assert affine is not None
     exact = linear_sides(constraint, affine) or []
-    return [LinkRows(side, equal, on.offset) for side, on in zip(sides, exact, strict=True)]
+    return [BigMRows(side, equal, on.offset) for side, on in zip(sides, exact, strict=True)]
 
 
-def as_norm_links(
+def as_norm_rows(
     constraint: cp.Constraint, affine: Affine, ids: Collection[int]
 ) -> tuple[cp.Constraint, list[Affine]] | None:
-    """norm(x) <= M * on, as norm(x) <= M and the links abs(x) <= M * on."""
-    switch, rest = affine.split(ids)
-    if is_equality(constraint) or affine.offset.any() or len(switch.terms) != 1:
+    """norm(x) <= M * on, as norm(x) <= M and the rows abs(x) <= M * on."""
+    indicator, rest = affine.split(ids)
+    if is_equality(constraint) or affine.offset.any() or len(indicator.terms) != 1:
         return None
-    if len(rest.terms) != 1 or rest.variables() or np.any(_entries_in_rows(switch) != 1):
+    if len(rest.terms) != 1 or rest.variables() or np.any(_entries_in_rows(indicator) != 1):
         return None
-    ((atom, block),), ((variable, reach),) = rest.atoms(), switch.variables()
+    ((atom, block),), ((variable, reach),) = rest.atoms(), indicator.variables()
     row, output, weight = block.triples()
     if (outputs := _output_of_entries(atom)) is None or len(np.unique(output)) < len(output):
         return None
@@ -101,15 +101,15 @@ def as_norm_links(
     place = np.full(atom.size, -1)
     place[output] = np.arange(len(output))
     entry = np.flatnonzero(place[outputs] >= 0)
-    bound = switch.take(row[place[outputs[entry]]])
+    bound = indicator.take(row[place[outputs[entry]]])
     size = inside.take(entry).scaled(weight[place[outputs[entry]]])
-    links = [Affine(side.terms | bound.terms, side.offset) for side in (size, size.scaled(-1.0))]
-    return replaced(constraint, {id(variable): cp.Constant(np.ones(variable.shape))}), links
+    rows = [Affine(side.terms | bound.terms, side.offset) for side in (size, size.scaled(-1.0))]
+    return replaced(constraint, {id(variable): cp.Constant(np.ones(variable.shape))}), rows
 
 
-def as_counts(objective: Any, switches: list[cp.Variable]) -> Any:
-    """The objective with each switch written as the count of itself, which reads as a price."""
-    return replaced(objective, {id(v): Card(v, (), None) for v in switches})
+def as_counts(objective: Any, indicators: list[cp.Variable]) -> Any:
+    """The objective with each indicator written as the count of itself, which reads as a price."""
+    return replaced(objective, {id(v): Card(v, (), None) for v in indicators})
 
 
 def _output_of_entries(atom: cp.Expression) -> Any:

@@ -1,10 +1,10 @@
-"""Turns linked booleans into units of the rules, and finds their values from a point.
+"""Turns disjunctions into units of the rules, and finds their booleans from a point.
 
-Each gate has a *rest* state, in which its columns are narrowest. Every other state becomes a unit,
-which is on when a column lies beyond its range at rest. That takes one freedom from the model: to
-be in such a state while the columns are at rest. So the state must either exclude those points, as
-a minimum size does, or never be of any advantage, or only serve a limit and have a column of its
-own, whose wide piece then stands for it.
+Each has a *rest* state, in which its columns are narrowest. Every other state becomes a unit, which
+is on when a column lies beyond its range at rest. That takes one freedom from the model: to be in
+such a state while the columns are at rest. So the state must either exclude those points, as a
+minimum size does, or never be of any advantage, or only serve a limit and have a column of its own,
+whose wide piece then stands for it.
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcard.bridge.big_m.disjunctions import Disjunctions, Rows, keep_boolean
+from cvxcard.bridge.big_m.padding import Padding, find_padding
 from cvxcard.bridge.constraints.counts import Counts
 from cvxcard.bridge.reading.affine import Affine
 from cvxcard.bridge.reading.builder import Builder, Triples, joined
 from cvxcard.bridge.reading.variables import Layout
-from cvxcard.bridge.switches.switch_links import Links, Rows, keep_boolean
-from cvxcard.bridge.switches.switch_padding import Padding, find_padding
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.pieces import ROUNDING
 from cvxcard.model.rules import LIMIT_TOLERANCE, Entries, Sizes
@@ -28,7 +28,7 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Switches:
+class Indicators:
     """booleans = `at_rest` + `change` @ units."""
 
     booleans: Layout
@@ -65,37 +65,42 @@ class Switches:
 class _Units(NamedTuple):
     at_rest: Floats
     change: Any
-    gate: Ints
+    owner: Ints
     entries: Entries  # each counts one side
     sizes: Floats  # of the entries
     rigid: Bools  # whether the unit's state excludes the points at rest
-    free: Bools  # whether it includes them all, and is its gate's only unit
+    free: Bools  # whether it includes them all, and is its disjunction's only unit
 
 
 def recognise(
-    links: Links, booleans: Layout, sums: Any, exact: Bools, builder: Builder, counts: Counts
-) -> Switches:
-    """Add the bounds, sizes, units and limits that the links state.
+    states: Disjunctions,
+    booleans: Layout,
+    sums: Any,
+    exact: Bools,
+    builder: Builder,
+    counts: Counts,
+) -> Indicators:
+    """Add the bounds, sizes, units and limits that the disjunctions imply.
 
     `sums` has a row on the booleans for each price or charge, which is best low unless `exact`.
     """
-    units = _units(links, booleans)
-    allowed = links.allowed[:, links.gate]
-    lower = np.where(allowed, links.low, np.inf).min(axis=0)
-    upper = np.where(allowed, links.high, -np.inf).max(axis=0)
-    builder.add_bounds(links.column, lower, upper)
+    units = _units(states, booleans)
+    allowed = states.allowed[:, states.owner]
+    lower = np.where(allowed, states.low, np.inf).min(axis=0)
+    upper = np.where(allowed, states.high, -np.inf).max(axis=0)
+    builder.add_bounds(states.column, lower, upper)
     column, anchor, side, _ = units.entries
     if (sized := units.sizes > 0).any():
         counts.add_sizes(Sizes(column[sized], anchor[sized], units.sizes[sized], side[sized]))
 
-    fixed = links.limits.matrix @ units.at_rest
+    fixed = states.limits.matrix @ units.at_rest
     limits = Rows(
-        _product(links.limits.matrix, units.change),
-        links.limits.least - fixed,
-        links.limits.most - fixed,
+        _product(states.limits.matrix, units.change),
+        states.limits.least - fixed,
+        states.limits.most - fixed,
     )
     sums = _product(sums, units.change)
-    paid = np.bincount(sums.indices, minlength=len(units.gate)) > 0
+    paid = np.bincount(sums.indices, minlength=len(units.owner)) > 0
     padding, limits = find_padding(limits, units.free & ~paid)
     limits = _binding(limits)
     row = row_of_entry(limits.matrix)
@@ -105,57 +110,59 @@ def recognise(
     wanted = sums.indices[(sums.data < 0) | exact[row_of_entry(sums)]]
     vanishing = np.setdiff1d(limits.matrix.indices[needed], np.flatnonzero(units.rigid))
     unsound = np.append(wanted[~units.rigid[wanted]], vanishing[~units.free[vanishing]])
-    keep_boolean(booleans, units.gate[unsound])
+    keep_boolean(booleans, units.owner[unsound])
 
-    apart = sp.eye_array(len(units.gate), format="csr")[vanishing] if len(vanishing) else sums
+    apart = sp.eye_array(len(units.owner), format="csr")[vanishing] if len(vanishing) else sums
     entries, kept = _merged(units.entries, [limits.matrix, sums, apart], *builder.bounds())
-    keep_boolean(booleans, units.gate[np.setdiff1d(vanishing, kept)])
+    keep_boolean(booleans, units.owner[np.setdiff1d(vanishing, kept)])
     first, vanishing = counts.add_units(entries, len(kept)), np.searchsorted(kept, vanishing)
     counts.switched = first + np.arange(len(kept))
-    if len(kept) < len(units.gate):
+    if len(kept) < len(units.owner):
         limits = _binding(limits._replace(matrix=limits.matrix[:, kept]))
     counts.add_limits(_triples(limits.matrix, first), limits.least, limits.most)
     parts = (units.at_rest, units.change, units.entries, padding)
-    return Switches(booleans, *parts, counted=kept, first=first, vanishing=vanishing)
+    return Indicators(booleans, *parts, counted=kept, first=first, vanishing=vanishing)
 
 
-def _units(links: Links, booleans: Layout) -> _Units:
-    gate, low, high, count = links.gate, links.low, links.high, booleans.size
-    allowed, every = links.allowed[:, gate], np.arange(len(gate))
+def _units(states: Disjunctions, booleans: Layout) -> _Units:
+    owner, low, high, count = states.owner, states.low, states.high, booleans.size
+    allowed, every = states.allowed[:, owner], np.arange(len(owner))
     nested = (low >= np.where(allowed, low, -np.inf).max(axis=0)) & (
         high <= np.where(allowed, high, np.inf).min(axis=0)
     )
-    breadth = [np.bincount(gate, row, count) for row in 1.0 * (low != high) + ~nested]
-    rest = np.argmin(np.where(links.allowed, breadth, np.inf), axis=0)
-    is_unit = links.allowed & (np.arange(4)[:, None] != rest) & (links.gate_of == np.arange(count))
-    unit_gate, unit_state = np.nonzero(is_unit.T)
+    breadth = [np.bincount(owner, row, count) for row in np.sum([low != high, ~nested], axis=0)]
+    rest = np.argmin(np.where(states.allowed, breadth, np.inf), axis=0)
+    is_unit = (
+        states.allowed & (np.arange(4)[:, None] != rest) & (states.owner_of == np.arange(count))
+    )
+    unit_owner, unit_state = np.nonzero(is_unit.T)
     number = np.zeros((4, count), np.int64)
-    number[unit_state, unit_gate] = np.arange(len(unit_gate))
+    number[unit_state, unit_owner] = np.arange(len(unit_owner))
 
-    floor, ceiling = low[rest[gate], every], high[rest[gate], every]
+    floor, ceiling = low[rest[owner], every], high[rest[owner], every]
     above, below = allowed & (high > ceiling), allowed & (low < floor)
-    inside = np.bincount(gate, ~nested[rest[gate], every], count) == 0
+    inside = np.bincount(owner, ~nested[rest[owner], every], count) == 0
     simple = inside & (is_unit.sum(axis=0) <= 1)
     # A group is on when any member is, so turning it on must ask nothing of the others.
-    grouped = np.bincount(gate, minlength=count)[gate] > 1
-    unclear = (above.sum(axis=0) > 1) | (below.sum(axis=0) > 1) | (grouped & ~simple[gate])
-    keep_boolean(booleans, gate[unclear])
+    grouped = np.bincount(owner, minlength=count)[owner] > 1
+    unclear = (above.sum(axis=0) > 1) | (below.sum(axis=0) > 1) | (grouped & ~simple[owner])
+    keep_boolean(booleans, owner[unclear])
 
-    parts, rigid = [], np.zeros(len(unit_gate), bool)
+    parts, rigid = [], np.zeros(len(unit_owner), bool)
     for side, beyond, anchor, near in ((1, above, ceiling, low), (-1, below, floor, high)):
-        link, state = np.nonzero(beyond.T)
-        size = np.maximum(side * (near[state, link] - anchor[link]), 0.0)
-        unit = number[state, gate[link]]
-        parts.append((links.column[link], anchor[link], np.full(len(link), side), unit, size))
+        pair, state = np.nonzero(beyond.T)
+        size = np.maximum(side * (near[state, pair] - anchor[pair]), 0.0)
+        unit = number[state, owner[pair]]
+        parts.append((states.column[pair], anchor[pair], np.full(len(pair), side), unit, size))
         rigid[unit[size > 0]] = True
     *entries, sizes = joined(parts)
 
-    at_rest = links.values[rest[links.gate_of], np.arange(count)]
-    moves = (links.values - at_rest) * is_unit[:, links.gate_of]
+    at_rest = states.values[rest[states.owner_of], np.arange(count)]
+    moves = (states.values - at_rest) * is_unit[:, states.owner_of]
     state, boolean = np.nonzero(moves)
-    places = (boolean, number[state, links.gate_of[boolean]])
-    change = sp.csr_array((moves[state, boolean], places), shape=(count, len(unit_gate)))
-    return _Units(at_rest, change, unit_gate, Entries(*entries), sizes, rigid, simple[unit_gate])
+    places = (boolean, number[state, states.owner_of[boolean]])
+    change = sp.csr_array((moves[state, boolean], places), shape=(count, len(unit_owner)))
+    return _Units(at_rest, change, unit_owner, Entries(*entries), sizes, rigid, simple[unit_owner])
 
 
 def _binding(limits: Rows) -> Rows:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.bridge.switches.switch_links import Rows
+from cvxcard.bridge.big_m.disjunctions import Rows
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.utilities.arrays import Bools, Ints
