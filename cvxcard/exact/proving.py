@@ -46,14 +46,14 @@ def root_bound(run: Run) -> None:
 def prove(run: Run, work: float) -> None:
     """Search the tree for about this much counted work. It may also find better points."""
     model, effort = run.model, run.options.effort
-    if run.finished or model.sets or (run.best and not model.provable and not is_tiny(model)):
+    if run.finished or model.sets:
         return
     run.log.line(f"Tree: {describe_proof(model)}.")
     if work == math.inf:
         _search_to_the_end(run)
     elif is_tiny(model, effort):
         _search(Budget(run, max(work, _PATIENCE * effort), patient=True))
-    else:
+    elif model.provable or run.best is None:
         if run.best is None:
             look_for_support(run, _PATIENCE * effort)
         _search(Budget(run, _at_least(run, work) if run.best else max(work, _PATIENCE * effort)))

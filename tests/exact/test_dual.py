@@ -143,7 +143,7 @@ def test_the_tree_on_a_determinant(seed):
 def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
     monkeypatch.setattr(branch_and_bound, "_MEMORY", 4000 * (seed % 2))
     run = started(with_ridge(seed))
-    # In 709 a group holds a column with three pieces. The relaxator also needs a first point.
+    # These have hinges, a group with a column of three pieces, or no first point.
     suits = has_lagrangian(run.model) and run.best is not None
     assert suits == (seed not in (705, 709, 710, 712, 718, 719))
     (by_lagrangian if suits else by_hull)(run)

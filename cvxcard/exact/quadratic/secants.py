@@ -66,10 +66,16 @@ def has_linear_cost(model: Model) -> bool:
 def cone_multipliers(run: Run, heads: Heads, sizes: Floats) -> Floats:
     """The best point's. Under a linear cost only their ratios matter, if they are large."""
     assert run.best is not None
-    relaxation = run.relaxation if run.relaxation and run.relaxation.solved else run.best.solution
+    program, best = run.model.program, run.best.solution
+    if len(best.cone_duals) != len(program.cone_offset):  # a search's own fit may lack them
+        best = run.solver.solve(
+            *run.model.rules.bounds(run.best.support, program.lower, program.upper)
+        )
     own, relaxed = (
-        found.cone_duals[heads.row].clip(min=0) if len(found.cone_duals) else np.zeros(len(sizes))
-        for found in (run.best.solution, relaxation)
+        found.cone_duals[heads.row].clip(min=0)
+        if found and len(found.cone_duals) == len(program.cone_offset)
+        else np.zeros(len(sizes))
+        for found in (best, run.relaxation)
     )
     if not has_linear_cost(run.model):
         return own
