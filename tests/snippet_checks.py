@@ -17,7 +17,9 @@ CHECKS = {
         "Optimality conditions": ["report.palm_2_3 and report.rp_4 and report.swap_improves"]
     },
     "docs/algorithms/exact.md": {
-        'Proofs: `algorithm="exact"`': ['result.status == "optimal" and result.gap <= 1e-4'],
+        'Bounds and proofs: the tree and `algorithm="exact"`': [
+            'result.status == "optimal" and result.gap <= 1e-4'
+        ],
         "The MIP rewriting": ["np.isclose(rewritten.value, 8) and np.isclose(x.value[4], 2)"],
     },
     "docs/engines/change_points.md": {"Change points": ['problem.status == "optimal"']},
