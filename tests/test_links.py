@@ -1,5 +1,7 @@
 """Entries that depend on each other: parents, ties, exclusions, products and moving sizes."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -100,3 +102,25 @@ def test_a_moving_size_on_one_sign():
     x = cp.Variable(3)
     result = nearest(x, [4, -0.2, 0.1], [x[0] == 4, zero_or_at_least(cp.neg(x), x[0] / 4)])
     assert result.value == pytest.approx(0.04)
+
+
+def test_a_moving_size_from_a_warm_start():
+    x = cp.Variable(3, nonneg=True, value=np.array([5.0, 5, 0]))
+    result = nearest(x, [4, 4, 0.6], [zero_or_at_least(x, 0.1 * cp.sum(x))], warm_start=True)
+    assert result.value == pytest.approx(2.6**2 / 83)
+
+
+def test_a_score_card():
+    """Whole points under a logistic loss, against all cards with two of the ten questions."""
+    rng = np.random.default_rng(1)
+    answers = 1.0 * (rng.normal(size=(150, 10)) + rng.normal(size=(150, 1)) > 0)
+    label = np.sign((answers - 0.5) @ rng.normal(size=10) + rng.logistic(size=150))
+    cards = np.array(list(itertools.product(range(-4, 5), repeat=3))).T
+    optimum = min(
+        np.logaddexp(0, -label[:, None] * (answers[:, pair] @ cards[:2] + cards[2])).sum(0).min()
+        for pair in itertools.combinations(range(10), 2)
+    )
+    points, offset = cp.Variable(10, integer=True), cp.Variable(integer=True)
+    loss = cp.sum(cp.logistic(-cp.multiply(label, answers @ points + offset)))
+    rules = [cp.abs(points) <= 4, cp.abs(offset) <= 4, card(points) <= 2]
+    assert_optimal(cvxcard.solve(cp.Problem(cp.Minimize(loss), rules)), optimum)
