@@ -8,15 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
+from random import Random
 
 import numpy as np
 
 from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
 from cvxcard.search.integers.pairs import price_pairs
-from cvxcard.search.integers.steps import Steps, directions_of, steps_at
+from cvxcard.search.integers.steps import Steps, steps_at
+from cvxcard.search.local.terms import Terms
 from cvxcard.subproblems.support import Point
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints, padded
 
 _LOOKED_AT = 300  # of the best moves
 _UNLAWFUL = 4  # after so many moves that break a rule, no more entries are woken without a swap
@@ -30,23 +32,27 @@ _STRICT = 1e9  # a penalty that no gain outweighs
 _REFUTED = 8  # estimates that a solve has shown wrong, after which the search ends
 # In units of work, about a microsecond each.
 _MOVE_WORK, _PAIR_WORK = 60, 0.05  # a move on a small model is undercharged, as those are hardest
+_MODELS, _MODEL_WORK = 5, 5e3  # an inexact model gets this part of what is left, and costs this
 _ALLOWANCE = 1e5  # a few convex solves of 500 assets
 
 
 def improve_on_lattice(run: Run, relaxed: Solution) -> None:
     """From the run's best point. `relaxed` is the best point with fractions allowed."""
-    directions = directions_of(run.model)
-    allowance = run.options.effort * (_ALLOWANCE + run.model.program.entries)
-    while directions.shape[1] and allowance > 0 and not run.finished:
-        best, before = run.points[0], run.solver.work
-        walker = _Walker(run, steps_at(run.model, directions, best, relaxed), best)
-        if walker.steps.is_exact:
-            walker.walk(allowance)
-        else:
+    model, random = run.model, Random(int(run.rng.integers(2**32)))
+    terms = Terms(model.terms, model.rules, model.program.scaling.columns)
+    allowance = run.options.effort * (_ALLOWANCE + model.program.entries)
+    while allowance > 0 and not run.finished:
+        best = run.points[0]
+        steps = steps_at(model, terms, best, relaxed.reduced, random)
+        if not len(steps.slope):
+            return
+        walker = _Walker(run, steps, best)
+        walker.walk(allowance if steps.is_exact else allowance / _MODELS)
+        if run.best is best and not steps.is_exact:
             walker.try_moves()
         run.record_best()
-        allowance -= walker.work + run.solver.work - before
-        if run.best is best or walker.steps.is_exact:
+        allowance -= walker.work + _MODEL_WORK
+        if run.best is best or steps.is_exact:
             return
 
 
@@ -70,7 +76,7 @@ class _Walker:
 
     def try_moves(self) -> None:
         """Solve the most promising moves, until one gains."""
-        moves = self._moves(self._best, np.ones(len(self._best), bool), _STRICT)
+        moves = self._moves(np.zeros(len(self._best)), np.ones(len(self._best), bool), _STRICT)
         for d in islice(filter(self._keeps_rows, moves), _REFUTED):
             self._run.check_time()
             if self._cost(d) >= 0 or self._offer(d) is self._run.best:
@@ -133,7 +139,8 @@ class _Walker:
         return self._run.offer(self._support(d), whole=self._z(d))
 
     def _z(self, d: Floats) -> Floats:
-        return self._start.solution.z + self.steps.directions @ d
+        z = self._start.solution.z
+        return z + padded(self.steps.directions @ d, len(z))
 
     def _support(self, d: Floats) -> Ints:
         return self._run.model.rules.support_of(self._z(d), self._run.model.negligible)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from random import Random
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +11,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxcard.model.model import Model
-from cvxcard.model.solution import Solution
+from cvxcard.model.program import Program
+from cvxcard.search.local.fitter import Fit, cost_scale
+from cvxcard.search.local.quadratic import expand
+from cvxcard.search.local.terms import Terms
+from cvxcard.search.walks.restarts import Score
 from cvxcard.subproblems.support import Point
-from cvxcard.utilities.arrays import Floats
+from cvxcard.utilities.arrays import Bools, Floats
 
 _RESTING = 60  # columns at zero that may enter: those that the relaxation likes best
 _MOST_COLUMNS = 600  # the table of pairs grows as their square
@@ -35,14 +41,77 @@ class Steps(NamedTuple):
     is_exact: bool  # False where other columns, or cones, respond in ways that this leaves out
 
 
-def directions_of(model: Model) -> Any:
+def steps_at(model: Model, terms: Terms, point: Point, relaxed: Floats, random: Random) -> Steps:
+    """On the quadratic model that the other searches use. `relaxed` ranks the entrants."""
+    program, duals = _local_model(model, terms, point, random)
+    scaling, z = program.scaling, point.solution.z[: program.size]
+    directions = _directions(program, model.integer[: program.size])
+    low, high, to_rest, price = _ranges(model, directions, z)
+    curvature = program.hessian.diagonal @ directions.multiply(directions)
+    promise = (relaxed[: program.size] @ directions) / np.sqrt(curvature + _TINY / scaling.cost)
+    promise = np.maximum(-promise * (high > 0), promise * (low < 0)) - np.abs(promise) * _TINY
+    resting = to_rest == 0
+    count = min(int(np.sum(~resting)) + _RESTING, _MOST_COLUMNS)
+    chosen = np.sort(np.lexsort((-promise, resting))[:count])
+    moving = np.diff(sp.csr_array(directions).indptr)
+    directions = directions[:, chosen]
+
+    # A column that follows no step responds freely: it widens its rows, at the cost of their duals.
+    free = (moving == 0) & (program.lower < program.upper)
+    part = program.rows[:, np.flatnonzero(free)]
+    rising, falling = part.maximum(0), part.minimum(0)
+    down, up, is_widened = program.lower[free], program.upper[free], np.diff(part.indptr) > 0
+    least = program.row_lower - (rising @ up + falling @ down)
+    most = program.row_upper - (rising @ down + falling @ up)
+
+    shared = np.flatnonzero(moving > 1)  # as cash is, so that its bounds are rows
+    least = np.append(least * scaling.rows, (program.lower / scaling.columns)[shared])
+    most = np.append(most * scaling.rows, (program.upper / scaling.columns)[shared])
+    own = sp.diags_array(1 / scaling.columns, format="csr")[shared]
+    rows = sp.csr_array(sp.vstack([sp.diags_array(scaling.rows) @ program.rows, own]) @ directions)
+    matter = (np.isfinite(least) | np.isfinite(most)) & (abs(rows).sum(axis=1) > _TINY)
+    touched = np.unique(directions.indices)
+    narrow = sp.csr_array(directions)[touched]
+    return Steps(
+        directions,
+        (program.linear - program.pull(duals * is_widened)) @ directions,
+        narrow.T @ (narrow.T @ program.hessian.block(touched)).T,
+        rows[np.flatnonzero(matter)].toarray(),
+        np.minimum(least[matter], 0.0) - _TINY,
+        np.maximum(most[matter], 0.0) + _TINY,
+        low[chosen],
+        high[chosen],
+        to_rest[chosen],
+        price[chosen],
+        terms.structure.is_quadratic
+        and not (is_widened.any() or program.hessian.diagonal[free].any()),
+    )
+
+
+def _local_model(model: Model, terms: Terms, point: Point, random: Random) -> tuple[Program, Floats]:
+    """The program in the step from the point, on all supports, and its rows' duals."""
+    whole, duals = terms.program, terms.structure.duals(point.solution)
+    z = np.clip(point.solution.z[: whole.size], whole.lower, whole.upper)
+    centre = Fit(Score(0.0, point.cost), point.support, z, None)
+    local = expand(terms, centre, duals, cost_scale(model, centre), random)
+    lower, upper = local.program.lower.copy(), local.program.upper.copy()
+    opened = model.integer[: whole.size].copy()
+    opened[model.rules.columns] = True
+    lower[opened], upper[opened] = (whole.lower - z)[opened], (whole.upper - z)[opened]
+    linear = local.program.linear + np.mean(local.kinks.slopes(z), axis=0)
+    is_kept = ~terms.nonlinear
+    is_kept[terms.soft_rows] = False
+    return replace(local.program, linear=linear, lower=lower, upper=upper), duals.rows[is_kept]
+
+
+def _directions(program: Program, integer: Bools) -> Any:
     """Columns x integer columns. Those tied by equalities, as weights are to lots, follow."""
-    program, scaling = model.program, model.program.scaling
-    whole = np.flatnonzero(model.integer & (program.lower < program.upper))
+    scaling = program.scaling
+    whole = np.flatnonzero(integer & (program.lower < program.upper))
     own = sp.eye_array(program.size, format="csc")
     equal = np.flatnonzero(program.row_lower == program.row_upper)
     rows = sp.csc_array(sp.diags_array(scaling.rows[equal]) @ program.rows[equal])
-    free = ~model.integer & (program.lower < program.upper)
+    free = ~integer & (program.lower < program.upper)
     tied = np.flatnonzero(free & (np.diff(rows.indptr) > 0))
     if not 0 < (len(tied) + len(equal)) * len(whole) <= _MOST_TIES or not len(tied):
         return own[:, whole]
@@ -61,61 +130,9 @@ def directions_of(model: Model) -> Any:
     )
 
 
-def steps_at(model: Model, directions: Any, point: Point, relaxed: Solution) -> Steps:
-    """`relaxed` is the best point with fractions allowed, whose reduced costs rank the entrants."""
-    program, scaling, z = model.program, model.program.scaling, point.solution.z
-    low, high, to_rest, price = _ranges(model, directions, point)
-    directions_squared = directions.multiply(directions)
-    promise = (relaxed.reduced @ directions) / np.sqrt(
-        program.hessian.diagonal @ directions_squared + _TINY / scaling.cost
-    )
-    promise = np.maximum(-promise * (high > 0), promise * (low < 0)) - np.abs(promise) * _TINY
-    resting = to_rest == 0
-    count = min(int(np.sum(~resting)) + _RESTING, _MOST_COLUMNS)
-    chosen = np.sort(np.lexsort((-promise, resting))[:count])
-    moving = np.diff(sp.csr_array(directions).indptr)
-    directions = directions[:, chosen]
-
-    # A loose column responds freely: it widens its rows, and their duals say what that costs.
-    loose = (moving == 0) & (program.lower < program.upper)
-    part = program.rows[:, np.flatnonzero(loose)]
-    rising, falling = part.maximum(0), part.minimum(0)
-    down, up = (program.lower - z)[loose], (program.upper - z)[loose]
-    activity, duals = program.rows @ z, point.solution.row_duals * (np.diff(part.indptr) > 0)
-    least = program.row_lower - activity - (rising @ up + falling @ down)
-    most = program.row_upper - activity - (rising @ down + falling @ up)
-    slope = program.gradient(z) - program.pull(duals)
-    if program.cones:
-        slope -= point.solution.cone_duals @ program.cone_rows
-
-    shared = np.flatnonzero(moving > 1)  # as cash is, so that its bounds are rows
-    least = np.append(least * scaling.rows, ((program.lower - z) / scaling.columns)[shared])
-    most = np.append(most * scaling.rows, ((program.upper - z) / scaling.columns)[shared])
-    own = sp.diags_array(1 / scaling.columns, format="csr")[shared]
-    rows = sp.csr_array(sp.vstack([sp.diags_array(scaling.rows) @ program.rows, own]) @ directions)
-    matter = (np.isfinite(least) | np.isfinite(most)) & (abs(rows).sum(axis=1) > _TINY)
-    touched = np.unique(directions.indices)
-    narrow = sp.csr_array(directions)[touched]
-    return Steps(
-        directions,
-        slope @ directions,
-        narrow.T @ (narrow.T @ program.hessian.block(touched)).T,
-        rows[np.flatnonzero(matter)].toarray(),
-        np.minimum(least[matter], 0.0) - _TINY,
-        np.maximum(most[matter], 0.0) + _TINY,
-        low[chosen],
-        high[chosen],
-        to_rest[chosen],
-        price[chosen],
-        not program.cones
-        and not np.any(np.diff(part.indptr))
-        and not program.hessian.diagonal[loose].any(),
-    )
-
-
-def _ranges(model: Model, directions: Any, point: Point) -> tuple[Floats, Floats, Floats, Floats]:
+def _ranges(model: Model, directions: Any, z: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """From the columns that follow one integer column alone: its range, its rest and its price."""
-    program, rules, z = model.program, model.rules, point.solution.z
+    program, rules = model.terms.program, model.rules
     by_row, count = sp.csr_array(directions), directions.shape[1]
     followers = np.flatnonzero(np.diff(by_row.indptr) == 1)
     leader, rate = by_row.indices[by_row.indptr[followers]], by_row.data[by_row.indptr[followers]]
