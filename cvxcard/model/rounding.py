@@ -64,7 +64,8 @@ def _parents_first(rules: Rules, scores: Floats) -> Floats:
     if not len(children) or len(scores) < 2:
         return scores
     active = np.where(rules.present, scores, np.inf)[1:].min(axis=0)
-    own = np.where(np.isfinite(active + scores[0]), scores[0] - active, -np.inf)
+    own, movable = np.full(rules.size, -np.inf), np.isfinite(active) & np.isfinite(scores[0])
+    own[movable] = scores[0, movable] - active[movable]
     gain = own.copy()
     for _ in range(_GENERATIONS):
         before = gain.copy()
@@ -72,7 +73,7 @@ def _parents_first(rules: Rules, scores: Floats) -> Floats:
         if np.array_equal(before, gain):
             break
     raised, scores = np.isfinite(own) & (gain > own), scores.copy()
-    scores[0, raised] = (active + gain)[raised]
+    scores[0, raised] = active[raised] + gain[raised]
     return scores
 
 

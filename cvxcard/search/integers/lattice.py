@@ -13,6 +13,7 @@ from random import Random
 import numpy as np
 
 from cvxcard.model.solution import Solution
+from cvxcard.model.structure import Structure
 from cvxcard.running.run import Run
 from cvxcard.search.integers.pairs import price_pairs
 from cvxcard.search.integers.steps import Steps, steps_at
@@ -32,7 +33,7 @@ _STRICT = 1e9  # a penalty that no gain outweighs
 _REFUTED = 8  # estimates that a solve has shown wrong, after which the search ends
 # In units of work, about a microsecond each.
 _MOVE_WORK, _PAIR_WORK = 60, 0.05  # a move on a small model is undercharged, as those are hardest
-_MODELS, _MODEL_WORK = 5, 5e3  # an inexact model gets this part of what is left, and costs this
+_MODELS, _MODEL_WORK = 2, 5e3  # an inexact model gets this part of what is left, and costs this
 _ALLOWANCE = 1e5  # a few convex solves of 500 assets
 
 
@@ -47,13 +48,22 @@ def improve_on_lattice(run: Run, relaxed: Solution) -> None:
         if not len(steps.slope):
             return
         walker = _Walker(run, steps, best)
-        walker.walk(allowance if steps.is_exact else allowance / _MODELS)
-        if run.best is best and not steps.is_exact:
+        is_exact = steps.is_determined and not model.terms.losses
+        if steps.is_determined:
+            walker.walk(allowance if is_exact else allowance / _MODELS)
+        else:
             walker.try_moves()
         run.record_best()
         allowance -= walker.work + _MODEL_WORK
-        if run.best is best or steps.is_exact:
+        if run.best is best or is_exact:
             return
+
+
+def _smooth_cost(terms: Structure, z: Floats) -> float:
+    """Whole steps are long, so a quadratic may rank them but cannot judge them."""
+    with np.errstate(all="ignore"):
+        losses = sum(loss.weights @ loss.curve.value(loss.residuals(z)) for loss in terms.losses)
+    return terms.program.cost(z[: terms.program.size]) + float(np.nan_to_num(losses, nan=np.inf))
 
 
 class _Walker:
@@ -61,7 +71,8 @@ class _Walker:
 
     def __init__(self, run: Run, steps: Steps, start: Point) -> None:
         self._run, self.steps, self._start = run, steps, start
-        self._best, self._lowest = np.zeros(len(steps.slope)), 0.0
+        self._best = np.zeros(len(steps.slope))
+        self._lowest = self._cost(self._best)
         self.work = 0.0
 
     def walk(self, allowance: float) -> None:
@@ -148,6 +159,8 @@ class _Walker:
     def _cost(self, d: Floats) -> float:
         rules, steps = self._run.model.rules, self.steps
         cost = float(d @ (steps.slope + steps.curvature @ d / 2))
+        if steps.is_determined and (terms := self._run.model.terms).losses:
+            cost = _smooth_cost(terms, self._z(d)) - self._start.solution.value
         if rules.prices.any():
             cost += rules.price(self._support(d)) - rules.price(self._start.support)
         return cost

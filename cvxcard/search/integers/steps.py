@@ -38,7 +38,7 @@ class Steps(NamedTuple):
     high: Floats
     to_rest: Floats  # the d at which its entry rests; NaN if there is none
     price: Floats  # of being away from there
-    is_exact: bool  # False where other columns, or cones, respond in ways that this leaves out
+    is_determined: bool  # whether the steps say all of z, and the rows all of the constraints
 
 
 def steps_at(model: Model, terms: Terms, point: Point, relaxed: Floats, random: Random) -> Steps:
@@ -72,6 +72,8 @@ def steps_at(model: Model, terms: Terms, point: Point, relaxed: Floats, random: 
     matter = (np.isfinite(least) | np.isfinite(most)) & (abs(rows).sum(axis=1) > _TINY)
     touched = np.unique(directions.indices)
     narrow = sp.csr_array(directions)[touched]
+    structure = terms.structure
+    is_smooth = replace(structure, losses=()).is_quadratic and not terms.nonlinear.any()
     return Steps(
         directions,
         (program.linear - program.pull(duals * is_widened)) @ directions,
@@ -83,12 +85,13 @@ def steps_at(model: Model, terms: Terms, point: Point, relaxed: Floats, random: 
         high[chosen],
         to_rest[chosen],
         price[chosen],
-        terms.structure.is_quadratic
-        and not (is_widened.any() or program.hessian.diagonal[free].any()),
+        is_smooth and not (is_widened.any() or program.hessian.diagonal[free].any()),
     )
 
 
-def _local_model(model: Model, terms: Terms, point: Point, random: Random) -> tuple[Program, Floats]:
+def _local_model(
+    model: Model, terms: Terms, point: Point, random: Random
+) -> tuple[Program, Floats]:
     """The program in the step from the point, on all supports, and its rows' duals."""
     whole, duals = terms.program, terms.structure.duals(point.solution)
     z = np.clip(point.solution.z[: whole.size], whole.lower, whole.upper)
