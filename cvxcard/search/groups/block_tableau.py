@@ -17,12 +17,11 @@ from cvxcard.search.tableau import effort
 from cvxcard.search.tableau.menu import CEILING, FLOOR, NEVER
 from cvxcard.search.tableau.storage import DIAGONAL, HIGH, LOW, NOBODY, Table
 from cvxcard.search.tableau.tableau import Outlook, Tableau, plain_tuple
-from cvxcard.search.tableau.trials import try_moves
 from cvxcard.search.walks.walk import TIE
 from cvxcard.utilities.arrays import Floats, Ints
 
 _EXCHANGE = 1_000_000  # the number of the exchange that `look` chose; single moves have lower ones
-_FOR_EVER = 2**62  # a step that no walk reaches
+_FOR_EVER = 2**62  # a step that no search reaches
 _NO_COLUMNS = np.zeros(0, np.int64)
 
 
@@ -86,17 +85,19 @@ class BlockTableau(Tableau):
         """For a block, the column that is returned is one of its members."""
         if move != _EXCHANGE or self._chosen is None:
             return super().make(move)
-        leaving, woken, layers = self._columns_of(self._chosen)
-        self.system.prepare(woken)
-        for column in woken.tolist():
+        leaving, entering, layers = self._columns_of(self._chosen)
+        self.system.prepare(entering)
+        for column in entering.tolist():
             self._enter(column)
-        self._set_ranges(leaving, woken, layers)
-        self.support[leaving], self.support[woken] = 0, layers
+        self.support[leaving], self.support[entering] = 0, layers
+        moved = np.append(leaving, entering)
+        ends = self._pieces[FLOOR : CEILING + 1, self.support[moved], moved]
+        self._state[LOW : HIGH + 1, moved] = ends
         rest = self._rest[leaving]
         self._rest[leaving] = self._state[LOW, leaving]
         settled = self._settle(self._no_move())
         self._rest[leaving] = rest
-        changed = [int(columns[0]) if len(columns) else NOBODY for columns in (leaving, woken)]
+        changed = [int(columns[0]) if len(columns) else NOBODY for columns in (leaving, entering)]
         return (changed[0], changed[1]) if self._refreshed(settled) else None
 
     def _commit(self, pivots: int, rest: Floats) -> None:
@@ -130,7 +131,7 @@ class BlockTableau(Tableau):
         if self.support.tobytes() in self._exhausted:
             return least, best
         singles = [move for _, substitutes in prospects.values() for move in substitutes[:1]]
-        for moves in (singles, self._lawful_doubles(prospects)):
+        for moves in (singles, self._allowed_doubles(prospects)):
             for move in moves if least > -TIE else ():
                 self._check_time()
                 if (change := self._solve(move)) < min(least, -TIE):
@@ -139,58 +140,35 @@ class BlockTableau(Tableau):
             self._exhausted.add(self.support.tobytes())
         return least, best
 
-    def _lawful_doubles(self, prospects: dict[int, Prospects]) -> Iterator[Exchange]:
+    def _allowed_doubles(self, prospects: dict[int, Prospects]) -> Iterator[Exchange]:
         rules, live = self.rules, self._live[: self._count]
         places = np.flatnonzero((self._state[DIAGONAL, live] < 0) & (live < rules.size))
-        loose, price = live[places], rules.price(self.support)
-        coupled = coupled_blocks(self._rows[places[:, None], loose], self._block_of[loose])
+        basic, price = live[places], rules.price(self.support)
+        coupled = coupled_blocks(self._rows[places[:, None], basic], self._block_of[basic])
         for move in double_exchanges(prospects, coupled):
-            (leaving, woken, layers), support = self._columns_of(move), self.support.copy()
-            support[leaving], support[woken] = 0, layers
+            (leaving, entering, layers), support = self._columns_of(move), self.support.copy()
+            support[leaving], support[entering] = 0, layers
             if rules.allows(support):
-                self.system.prepare(woken)
+                self.system.prepare(entering)
                 yield move._replace(price=self.worth * (rules.price(support) - price))
 
     def _solve(self, move: Exchange) -> float:
-        """The true change in cost. The woken columns get rows only as far as a trial reads them."""
-        leaving, woken, layers = self._columns_of(move)
-        count, rows, state = self._count, self._rows, self._state
-        live, total = self._live[:count], count + len(woken)
-        if len(woken):
-            self._live[count:total] = woken
-            rows[count:total, live] = rows[:count, woken].T
-            rows[count:total, woken] = self._part_of_w(move.opened, woken)
-        changed = np.concatenate([leaving, woken])
-        ranges = state[LOW : HIGH + 1, changed]
-        self._set_ranges(leaving, woken, layers)
-        none = self._no_move()
-        solved, change, pivots, _ = try_moves(
-            self._table, total, self._moves, none, none + 1, self._trials[0]
-        )
-        state[LOW : HIGH + 1, changed] = ranges
-        self._work += effort.block_trial_work(total, pivots)
-        return change + move.price if solved >= 0 else NEVER
+        """The true change in cost."""
+        leaving, entering, layers = self._columns_of(move)
+        block = self._stored_w(move.opened[0], entering) if len(move.opened) == 1 else None
+        layers = np.append(np.zeros_like(leaving), layers)
+        return self.change_by(np.append(leaving, entering), layers, block) + move.price
 
-    def _part_of_w(self, blocks: tuple[int, ...], woken: Ints) -> Floats:
-        if len(blocks) == 1:
-            members, corners = self._partition.of(*blocks), self._partition.corners
-            at, corner = np.searchsorted(members, woken), corners[blocks[0]]
-            later, earlier = np.maximum.outer(at, at), np.minimum.outer(at, at)
-            return self._matrices[corner + later * len(members) + earlier]
-        live = self._live[: self._count]
-        is_loose = self._state[DIAGONAL, live] < 0
-        signs = np.where(live < self.system.columns, is_loose, is_loose - 1.0)  # as in `enter`
-        base = np.array([self.system.row(column) for column in woken.tolist()])
-        return base[:, woken] - (base[:, live] * signs) @ self._rows[: self._count, woken]
+    def _stored_w(self, block: int, entering: Ints) -> Floats:
+        members, corner = self._partition.of(block), self._partition.corners[block]
+        at = np.searchsorted(members, entering)
+        later, earlier = np.maximum.outer(at, at), np.minimum.outer(at, at)
+        return self._matrices[corner + later * len(members) + earlier]
 
     def _columns_of(self, move: Exchange) -> tuple[Ints, Ints, Ints]:
-        """The columns that go to rest, those that are woken, and their layers."""
+        """The columns that go to zero, those that enter, and their layers."""
         live = self._live[: self._count]
         leaving = [live[self._block_of[live] == block] for block in move.closed]
         members = np.concatenate([_NO_COLUMNS, *map(self._partition.of, move.opened)])
         layers = np.maximum(move.layers, self._in_whole[members])
         return np.concatenate([_NO_COLUMNS, *leaving]), members[layers > 0], layers[layers > 0]
-
-    def _set_ranges(self, leaving: Ints, woken: Ints, layers: Ints) -> None:
-        self._state[LOW : HIGH + 1, leaving] = self._pieces[FLOOR, 0, leaving]
-        self._state[LOW : HIGH + 1, woken] = self._pieces[FLOOR : CEILING + 1, layers, woken]

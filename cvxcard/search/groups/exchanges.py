@@ -36,7 +36,7 @@ class Prospects(NamedTuple):
 
 
 def coupled_blocks(matrix: Floats, block_of: Ints) -> set[tuple[int, ...]]:
-    """Each block with the one most coupled to it, given W on the loose columns and their blocks."""
+    """Each block with the one most coupled to it, given W on the basic columns and their blocks."""
     scale = np.abs(matrix.diagonal()) ** -0.5
     coupling = np.abs(matrix) * scale * scale[:, None] * (block_of != block_of[:, None])
     strongest, partners = coupling.max(axis=1, initial=0.0), {}

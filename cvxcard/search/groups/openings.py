@@ -1,8 +1,8 @@
 """Kernels that estimate what opening each block would gain, by its Schur complement.
 
-The members are woken one at a time, the best first, as in a Cholesky factorisation with pivoting.
+The members enter one at a time, the best first, as in a Cholesky factorisation with pivoting.
 That is exact for members without bounds. Otherwise it keeps each new member within its piece, and
-wakes only as many as the limits have room for.
+takes in only as many as the limits have room for.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ SLOPE, CURVE, TRIED, FACTOR = range(4)
 class Closed(NamedTuple):
     """The tableau after one block, or none, has been closed."""
 
-    awake: Ints  # the counted columns that are still live
+    active: Ints  # the counted columns that are still live
     dual: Floats  # of every column
     diagonal: Floats
     lift: Floats  # columns x rank: the closing adds lift @ lift.T to W
@@ -43,7 +43,7 @@ def update_blocks(
 ) -> None:
     """Apply the pivots at `places` to each block's part of W, below the diagonal.
 
-    `rows` is the table after them. `before` has their rows before, negated where they were loose.
+    `rows` is the table after them. `before` has their rows before, negated where they were basic.
     """
     starts, members, corners = partition
     for k in range(len(places)):
@@ -69,13 +69,13 @@ def price_openings(
     limit: tuple[float, float],
     openings: Openings,
 ) -> tuple[float, float]:
-    """Estimate the opening of each candidate block; NEVER where it is unlawful or hopeless.
+    """Estimate the opening of each candidate block; NEVER where it is forbidden or hopeless.
 
-    `limit` holds the largest excess over the limits that is lawful, and the largest estimate that
+    `limit` holds the largest excess over the limits that is allowed, and the largest estimate that
     is of interest. Returns the price and the excess with no block opened.
     """
     starts, members, corners = partition
-    awake, dual, diagonal, lift = closed
+    active, dual, diagonal, lift = closed
     estimates, prices, layers, scratch = openings
     _, _, _, _, limits = tally
     allowed, reach = limit
@@ -83,7 +83,7 @@ def price_openings(
     groups = len(limits) - 1  # the last limit holds the groups' prices
     rest = groups - groups  # zero, but not a literal, for which Numba would compile `switch` again
     own_price = own_excess = 0.0
-    for j in awake:
+    for j in active:
         switch(tally, j, rest, support[j])
         own_price += pieces[PRICE, support[j], j]
     for k in range(groups):
@@ -99,11 +99,11 @@ def price_openings(
             slope[a], curve[a], tried[a], layers[j] = dual[j], diagonal[j], 0.0, 0
             for k in range(lift.shape[1]):
                 curve[a] += lift[j, k] * lift[j, k]
-        change, price, excess, woken = 0.0, own_price, own_excess, 0
+        change, price, excess, entered = 0.0, own_price, own_excess, 0
         while True:
             a, layer, step, gain, apart = _best_member(columns, scratch, pieces)
-            hopeless = woken == 0 and own_price + group_price + _SYNERGY * apart >= reach
-            if a < 0 or hopeless or (woken and gain >= 0 and excess <= allowed):
+            hopeless = entered == 0 and own_price + group_price + _SYNERGY * apart >= reach
+            if a < 0 or hopeless or (entered and gain >= 0 and excess <= allowed):
                 break
             j, tried[a] = columns[a], 1.0
             growth = switch(tally, j, rest, layer)
@@ -112,28 +112,28 @@ def price_openings(
                 continue
             layers[j], excess, price = layer, excess + growth, price + pieces[PRICE, layer, j]
             change += (slope[a] + curve[a] * step / 2) * step
-            # A member that stops at the end of its piece stays tight, and so takes no pivot.
-            is_loose = pieces[DOWN, layer, j] < step < pieces[UP, layer, j]
-            scale = curve[a] ** -0.5 if is_loose else 0.0
+            # A member that stops at the end of its piece stays nonbasic, and so takes no pivot.
+            is_basic = pieces[DOWN, layer, j] < step < pieces[UP, layer, j]
+            scale = curve[a] ** -0.5 if is_basic else 0.0
             for b in range(size):
                 if tried[b] == 0:
                     entry = matrices[corners[block] + max(a, b) * size + min(a, b)]
                     for k in range(lift.shape[1]):
                         entry += lift[j, k] * lift[columns[b], k]
-                    for k in range(FACTOR, FACTOR + woken):
+                    for k in range(FACTOR, FACTOR + entered):
                         entry -= scratch[k, a] * scratch[k, b]
                     slope[b] += entry * step
-                    scratch[FACTOR + woken, b] = entry * scale
+                    scratch[FACTOR + entered, b] = entry * scale
                     curve[b] = max(curve[b] - (entry * scale) ** 2, _LEFT_BY_ROUNDING * curve[b])
-            woken += 1
-        if woken and excess <= allowed:
+            entered += 1
+        if entered and excess <= allowed:
             prices[block] = price + limits[groups, LOAD]
             estimates[block] = change + prices[block]
         for j in columns:
             if layers[j]:
                 switch(tally, j, layers[j], rest)
 
-    for j in awake:
+    for j in active:
         switch(tally, j, support[j], rest)
     return own_price + group_price, own_excess
 

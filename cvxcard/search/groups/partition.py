@@ -29,7 +29,7 @@ class Partition(NamedTuple):
 
 
 def partition_of(rules: Rules) -> tuple[Partition, Bools]:
-    """The blocks, and which are whole. A column that cannot both rest and move is in none."""
+    """The blocks, and which are whole. A column that cannot both be zero and move is in none."""
     unit, units = rules.entries.unit, len(rules.prices)
     largest = np.full(rules.size, -1)
     np.maximum.at(largest, rules.slot, rules.members[unit] * units + unit)
@@ -50,9 +50,11 @@ def partition_of(rules: Rules) -> tuple[Partition, Bools]:
     np.minimum.at(first, unit, block_of[slot])
     np.maximum.at(last, unit, block_of[slot])
     aligned = (first == last)[unit] & (np.bincount(unit)[unit] == sizes[block_of[slot]])
-    awake = min(1, len(rules.low) - 1)
-    plain = (pieces == 2) & (rules.low[awake] <= rules.low[0]) & (rules.low[0] <= rules.high[awake])
-    plain[slot[~aligned | rules.on[0, inside] | ~rules.on[awake, inside]]] = False
+    active = min(1, len(rules.low) - 1)
+    plain = (
+        (pieces == 2) & (rules.low[active] <= rules.low[0]) & (rules.low[0] <= rules.high[active])
+    )
+    plain[slot[~aligned | rules.on[0, inside] | ~rules.on[active, inside]]] = False
     whole = np.bincount(block, ~plain[members], len(sizes)) == 0
     starts, corners = (np.append(0, np.cumsum(counts)) for counts in (sizes, sizes**2))
     return Partition(starts, members, corners), whole

@@ -93,25 +93,25 @@ class Scan:
         return moves, price - self.price, excess
 
     def _close(self, block: int) -> tuple[float, Closed]:
-        """What it costs to take a block's members to rest, if no other bound starts to bind."""
+        """What it costs to take a block's members to zero, if no other bound starts to bind."""
         all_rows, live, state = self._table
         inside = self._live_blocks == block
-        awake, columns = live[~inside & (live < len(self._support))], live[inside]
+        active, columns = live[~inside & (live < len(self._support))], live[inside]
         rows = all_rows[np.flatnonzero(inside)]
         step = self._pricing.pieces[FLOOR, 0, columns] - state[PRIMAL, columns]
-        is_loose, own = state[DIAGONAL, columns] < 0, rows[:, columns]
+        is_basic, own = state[DIAGONAL, columns] < 0, rows[:, columns]
         cost, dual, lift = 0.0, state[DUAL], np.zeros((state.shape[1], 0))
-        if (held := np.where(is_loose, 0.0, step)).any():  # tight members simply move
+        if (held := np.where(is_basic, 0.0, step)).any():  # nonbasic members simply move
             cost += (dual[columns] + own @ held / 2) @ held
             dual, step = dual + held @ rows, step + own @ held
-        if is_loose.any():  # loose ones are driven by their duals
-            factor, failed = lapack.dpotrf(-own[is_loose][:, is_loose], lower=1, clean=1)
+        if is_basic.any():  # basic ones are driven by their duals
+            factor, failed = lapack.dpotrf(-own[is_basic][:, is_basic], lower=1, clean=1)
             if failed:
-                return NEVER, Closed(awake, dual, state[DIAGONAL], lift)
+                return NEVER, Closed(active, dual, state[DIAGONAL], lift)
             inverse = lapack.dtrtri(factor, lower=1)[0]
-            drive, lift = inverse @ step[is_loose], rows[is_loose].T @ inverse.T
+            drive, lift = inverse @ step[is_basic], rows[is_basic].T @ inverse.T
             cost, dual = cost + drive @ drive / 2, dual + lift @ drive
-        return float(cost), Closed(awake, dual, state[DIAGONAL], lift)
+        return float(cost), Closed(active, dual, state[DIAGONAL], lift)
 
     def _price(self, closed: Closed, candidates: Ints, reach: float) -> tuple[float, float]:
         partition, _, matrices, pieces, tally, openings = self._pricing

@@ -1,1 +1,1 @@
-"""The engine for integer variables under a curved cost: whole shares, lots and levels."""
+"""The search for integer variables under a curved cost: whole shares, lots and levels."""

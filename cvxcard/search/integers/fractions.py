@@ -1,4 +1,4 @@
-"""The model with fractions allowed, in the form that the other engines search best."""
+"""The model with fractions allowed, in the form that the other searches search best."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ _ROUNDING = 1e-9  # of a step: how far from a whole number of steps an anchor ma
 
 
 def with_fractions(model: Model) -> Model:
-    """A relaxation in which a counted entry is still at rest or at least one step away.
+    """A relaxation in which a counted entry is still zero or at least one step away.
 
     Where a weight is tied to its lots by an equality, it takes their step and their bounds. The
-    lots are then free columns, which the engines eliminate.
+    lots are then free columns, which the searches eliminate.
     """
     program, rules = model.program, model.rules
     step, origin = model.integer.astype(float), np.zeros(program.size)

@@ -1,6 +1,6 @@
 """A tabu search on the integer columns, two at a time.
 
-A narrow band on the budget leaves few feasible neighbours, so the walk may cross it. The penalty
+A narrow band on the budget leaves few feasible neighbours, so the search may cross it. The penalty
 for that rises while it is outside and falls while it is inside.
 """
 
@@ -22,13 +22,13 @@ from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Bools, Floats, Ints, padded
 
 _LOOKED_AT = 300  # of the best moves
-_UNLAWFUL = 4  # after so many moves that break a rule, no more entries are woken without a swap
-_PATIENCE = 12  # moves without a gain, after which a walk ends
-_BARRED = 6  # moves, at most, for which a column stays as it is after going uphill
-_KICKS = 40  # without a new best point
-_MOST_FORCED = 4  # entries that a kick sends to rest
-_ENTRANTS = 0.3  # the share of the columns that may take their place, so that kicks differ
-_PENALTY, _ADAPTING = 10.0, 2.0  # at the start of a walk, and its factor at each move
+_REFUSALS = 4  # after so many moves that break a rule, no more entries enter without a swap
+_PATIENCE = 12  # moves without a gain, after which a tabu search ends
+_TENURE = 6  # moves, at most, for which a column stays as it is after going uphill
+_PERTURBATIONS = 40  # without a new best point
+_MOST_FORCED = 4  # entries that a perturbation sends to zero
+_ENTRANTS = 0.3  # the share of the columns that may take their place, so that each differs
+_PENALTY, _ADAPTING = 10.0, 2.0  # at the start of a search, and its factor at each move
 _STRICT = 1e9  # a penalty that no gain outweighs
 _REFUTED = 8  # estimates that a solve has shown wrong, after which the search ends
 # In units of work, about a microsecond each.
@@ -44,17 +44,17 @@ def improve_on_lattice(run: Run, relaxed: Solution) -> None:
     allowance = run.options.effort * (_ALLOWANCE + model.program.entries)
     while allowance > 0 and not run.finished:
         best = run.points[0]
-        steps = steps_at(model, terms, best, relaxed.reduced, random)
+        steps = steps_at(model, terms, best, relaxed, random)
         if not len(steps.slope):
             return
-        walker = _Walker(run, steps, best)
-        is_exact = steps.is_determined and not model.terms.losses
+        search = _LatticeSearch(run, steps, best)
+        is_exact = steps.is_determined and model.terms.is_quadratic
         if steps.is_determined:
-            walker.walk(allowance if is_exact else allowance / _MODELS)
+            search.iterate(allowance if is_exact else allowance / _MODELS)
         else:
-            walker.try_moves()
+            search.try_moves()
         run.record_best()
-        allowance -= walker.work + _MODEL_WORK
+        allowance -= search.work + _MODEL_WORK
         if run.best is best or is_exact:
             return
 
@@ -66,7 +66,7 @@ def _smooth_cost(terms: Structure, z: Floats) -> float:
     return terms.program.cost(z[: terms.program.size]) + float(np.nan_to_num(losses, nan=np.inf))
 
 
-class _Walker:
+class _LatticeSearch:
     """Its points are steps d from the start."""
 
     def __init__(self, run: Run, steps: Steps, start: Point) -> None:
@@ -75,13 +75,14 @@ class _Walker:
         self._lowest = self._cost(self._best)
         self.work = 0.0
 
-    def walk(self, allowance: float) -> None:
-        """Walks on exact prices, each from a kick of the best point. Only that is solved."""
-        run, kicks = self._run, 0
-        while kicks <= _KICKS * run.options.effort and self._may_go_on(allowance):
+    def iterate(self, allowance: float) -> None:
+        """Iterated tabu search, from perturbations of the best point. Only that is solved."""
+        run, failures = self._run, 0
+        while failures <= _PERTURBATIONS * run.options.effort and self._may_go_on(allowance):
             before = self._lowest
-            self._walk(int(run.rng.integers(1, _MOST_FORCED + 1)) if self.work else 0, allowance)
-            kicks = kicks + 1 if self._lowest == before else 0
+            forced = int(run.rng.integers(1, _MOST_FORCED + 1)) if self.work else 0
+            self._tabu_search(forced, allowance)
+            failures = failures + 1 if self._lowest == before else 0
         if self._best.any():
             self._offer(self._best)
 
@@ -96,10 +97,10 @@ class _Walker:
     def _may_go_on(self, allowance: float) -> bool:
         return self.work < allowance and self._run.seconds_left() > 0
 
-    def _walk(self, forced: int, allowance: float) -> None:
+    def _tabu_search(self, forced: int, allowance: float) -> None:
         run, d, cost, penalty = self._run, self._best, self._lowest, _PENALTY
         barred_until, turn, idle, lowest = np.zeros(len(d)), 0, 0, np.inf
-        tenure = min(_BARRED, np.sum(d != self.steps.to_rest) / 4)  # or no column could move
+        tenure = min(_TENURE, np.sum(d != self.steps.to_zero) / 4)  # or no column could move
         while idle < _PATIENCE and self._may_go_on(allowance):
             moved = next(self._moves(d, barred_until <= turn, penalty, turn < forced), d)
             moved_cost, inside = self._cost(moved), self._keeps_rows(moved)
@@ -113,22 +114,22 @@ class _Walker:
                 self._best, self._lowest = d, cost
 
     def _moves(
-        self, d: Floats, movable: Bools, penalty: float, kick: bool = False
+        self, d: Floats, movable: Bools, penalty: float, perturb: bool = False
     ) -> Iterator[Floats]:
-        """Where the lawful moves lead, best first. A kick sends a random entry to rest."""
+        """Where the allowed moves lead, best first. To perturb, a random entry goes to zero."""
         steps = self.steps
-        first, by, second, change, frees, tight = price_pairs(steps, d, movable, penalty)
+        first, by, second, change, frees, binding = price_pairs(steps, d, movable, penalty)
         self.work += _MOVE_WORK + _PAIR_WORK * change.size
-        if kick and frees.any():
+        if perturb and frees.any():
             change[~(frees & (first == self._run.rng.choice(first[frees])))] = np.inf
             change[:, self._run.rng.random(len(d)) > _ENTRANTS] = np.inf
-        wakes = (d == steps.to_rest) & ~frees[:, None] & (second != 0)
-        others = np.setdiff1d(np.arange(len(steps.least)), tight)
+        enters = (d == steps.to_zero) & ~frees[:, None] & (second != 0)
+        others = np.setdiff1d(np.arange(len(steps.least)), binding)
         rows, activity = steps.rows[others], steps.rows[others] @ d
         least = np.minimum(steps.least[others] - activity, 0.0)[:, None]
         most = np.maximum(steps.most[others] - activity, 0.0)[:, None]
         for _ in range(2):
-            unlawful, flat = 0, change.ravel()
+            refused, flat = 0, change.ravel()
             best = np.argpartition(flat, min(_LOOKED_AT, len(flat)) - 1)[:_LOOKED_AT]
             best = best[np.argsort(flat[best], kind="stable")]
             i, j = np.divmod(best[np.isfinite(flat[best])], len(d))
@@ -138,13 +139,13 @@ class _Walker:
                 moved = d.copy()
                 moved[first[one]] += by[one]
                 moved[other] += second[one, other]
-                if self._is_lawful(moved):
+                if self._keeps_rules(moved):
                     yield moved
-                elif (unlawful := unlawful + wakes[one, other]) >= _UNLAWFUL:
+                elif (refused := refused + enters[one, other]) >= _REFUSALS:
                     break
-            if not unlawful:
+            if not refused:
                 return
-            change[wakes] = np.inf
+            change[enters] = np.inf
 
     def _offer(self, d: Floats) -> Point:
         return self._run.offer(self._support(d), whole=self._z(d))
@@ -159,7 +160,7 @@ class _Walker:
     def _cost(self, d: Floats) -> float:
         rules, steps = self._run.model.rules, self.steps
         cost = float(d @ (steps.slope + steps.curvature @ d / 2))
-        if steps.is_determined and (terms := self._run.model.terms).losses:
+        if steps.is_determined and not (terms := self._run.model.terms).is_quadratic:
             cost = _smooth_cost(terms, self._z(d)) - self._start.solution.value
         if rules.prices.any():
             cost += rules.price(self._support(d)) - rules.price(self._start.support)
@@ -167,9 +168,15 @@ class _Walker:
 
     def _keeps_rows(self, d: Floats) -> bool:
         activity = self.steps.rows @ d
-        return bool(np.all((self.steps.least <= activity) & (activity <= self.steps.most)))
+        if not np.all((self.steps.least <= activity) & (activity <= self.steps.most)):
+            return False
+        terms = self._run.model.terms
+        if not terms.caps or not self.steps.is_determined:
+            return True
+        z = self._z(d)[: terms.program.size]
+        return all(z @ (c.hessian.dot(z) / 2 + c.linear) + c.constant <= 0 for c in terms.caps)
 
-    def _is_lawful(self, d: Floats) -> bool:
+    def _keeps_rules(self, d: Floats) -> bool:
         model, support = self._run.model, self._support(d)
         self.work += _MOVE_WORK + _PAIR_WORK * model.program.size
         if not model.rules.allows(support):

@@ -1,7 +1,7 @@
 """Prices all moves of two integer columns in one pass.
 
-A move steps one column by one or two, or back to its rest. A second column then takes its best
-whole value that keeps the rows. That covers a lot more or less, an exchange of lots under a tight
+A move steps one column by one or two, or back to zero. A second column then takes its best
+whole value that keeps the rows. That covers a lot more or less, an exchange of lots under a binding
 budget, and the swap of one holding for another.
 """
 
@@ -15,7 +15,7 @@ from cvxcard.search.integers.steps import Steps
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _FIRST_STEPS = (-2.0, -1.0, 1.0, 2.0)  # two lots of one asset may pay for one of another
-_TIGHT_ROWS = 3  # these guide the second step; the other rows only veto a move
+_GUIDING_ROWS = 3  # these guide the second step; the other rows only veto a move
 _FLAT = 1e-6  # of its slope: the least curvature, so that a linear cost has a finite best step
 
 
@@ -25,19 +25,19 @@ class Pairs(NamedTuple):
     first: Ints
     by: Floats
     second: Floats
-    change: Floats  # in cost, plus the penalty on what the tight rows are then broken by
-    frees: Bools  # for each i: whether the first column comes to rest
-    tight: Ints
+    change: Floats  # in cost, plus the penalty on what the binding rows are then broken by
+    frees: Bools  # for each i: whether the first column comes to zero
+    binding: Ints
 
 
 def price_pairs(steps: Steps, d: Floats, movable: Bools, penalty: float) -> Pairs:
     """From the steps d. Breaking a row by one lot costs `penalty` times one lot's curvature."""
     diagonal, slope = steps.curvature.diagonal(), steps.slope + steps.curvature @ d
-    resting = d == steps.to_rest
-    awake = np.flatnonzero(~resting & movable)
-    first = np.tile(awake, len(_FIRST_STEPS) + 1)
-    by = np.append(np.repeat(_FIRST_STEPS, len(awake)), (steps.to_rest - d)[awake])
-    frees = d[first] + by == steps.to_rest[first]
+    inactive = d == steps.to_zero
+    active = np.flatnonzero(~inactive & movable)
+    first = np.tile(active, len(_FIRST_STEPS) + 1)
+    by = np.append(np.repeat(_FIRST_STEPS, len(active)), (steps.to_zero - d)[active])
+    frees = d[first] + by == steps.to_zero[first]
     kept = frees | ((steps.low[first] <= d[first] + by) & (d[first] + by <= steps.high[first]))
     # The last i takes no first step.
     first, by, frees = (
@@ -49,10 +49,10 @@ def price_pairs(steps: Steps, d: Floats, movable: Bools, penalty: float) -> Pair
     activity = steps.rows @ d
     slack = np.minimum(activity - steps.least, steps.most - activity)
     lot = np.abs(steps.rows).max(axis=1, initial=0.0).clip(min=1e-300)
-    tight = np.argsort(slack / lot, kind="stable")[:_TIGHT_ROWS]
-    after = activity[tight, None] + steps.rows[tight][:, first] * by
+    binding = np.argsort(slack / lot, kind="stable")[:_GUIDING_ROWS]
+    after = activity[binding, None] + steps.rows[binding][:, first] * by
     low, high = np.full((2, len(first), len(d)), [[[-np.inf]], [[np.inf]]])
-    for row, reached in zip(tight, after, strict=True):
+    for row, reached in zip(binding, after, strict=True):
         inverse = 1 / np.where(steps.rows[row] == 0, 1e-100, steps.rows[row])
         ends = [np.outer(side[row] - reached, inverse) for side in (steps.least, steps.most)]
         low, high = np.maximum(low, np.minimum(*ends)), np.minimum(high, np.maximum(*ends))
@@ -72,13 +72,13 @@ def price_pairs(steps: Steps, d: Floats, movable: Bools, penalty: float) -> Pair
     second[own] = 0.0
 
     alone = by * (slope[first] + by * diagonal[first] / 2) - frees * steps.price[first]
-    change = second * (pull + second * diagonal / 2) + resting * steps.price
+    change = second * (pull + second * diagonal / 2) + inactive * steps.price
     change[second == 0] = np.inf
     change[own] = 0.0
     change += alone[:, None]
-    worth = penalty * (diagonal.mean() or np.abs(slope).mean())
-    for row, reached in zip(tight, after, strict=True):
+    weight = penalty * (diagonal.mean() or np.abs(slope).mean())
+    for row, reached in zip(binding, after, strict=True):
         moved = reached[:, None] + second * steps.rows[row]
         excess = np.maximum(steps.least[row] - moved, moved - steps.most[row])
-        change += worth / lot[row] * np.maximum(excess, 0.0)
-    return Pairs(first, by, second, change, frees, tight)
+        change += weight / lot[row] * np.maximum(excess, 0.0)
+    return Pairs(first, by, second, change, frees, binding)

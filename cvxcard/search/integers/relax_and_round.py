@@ -95,7 +95,7 @@ def _round_on_support(run: Run, z: Floats) -> None:
 
 
 def _nearest_whole_point(run: Run, z: Floats) -> None:
-    """Where tight rows defeat the rounding, HiGHS seeks the lawful point nearest to z."""
+    """Where tight rows defeat the rounding, HiGHS seeks the feasible point nearest to z."""
     model, program = run.model, run.model.program
     whole = np.flatnonzero(model.integer)
     none = np.zeros(len(whole))

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
+from cvxcard.model.solution import Solution
 from cvxcard.search.local.fitter import Fit, cost_scale
 from cvxcard.search.local.quadratic import expand
 from cvxcard.search.local.terms import Terms
@@ -19,7 +20,7 @@ from cvxcard.search.walks.restarts import Score
 from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Bools, Floats
 
-_RESTING = 60  # columns at zero that may enter: those that the relaxation likes best
+_ENTRANTS = 60  # columns at zero that may enter: those that the relaxation likes best
 _MOST_COLUMNS = 600  # the table of pairs grows as their square
 _MOST_TIES = 5e6  # entries of the dense response of the tied columns
 _TINY = 1e-9  # in scaled units
@@ -34,25 +35,27 @@ class Steps(NamedTuple):
     rows: Floats  # least <= rows @ d <= most, in scaled units
     least: Floats
     most: Floats
-    low: Floats  # on d, where the column is away from its rest
+    low: Floats  # on d, where the column is away from zero
     high: Floats
-    to_rest: Floats  # the d at which its entry rests; NaN if there is none
+    to_zero: Floats  # the d at which its entry is zero; NaN if there is none
     price: Floats  # of being away from there
     is_determined: bool  # whether the steps say all of z, and the rows all of the constraints
 
 
-def steps_at(model: Model, terms: Terms, point: Point, relaxed: Floats, random: Random) -> Steps:
+def steps_at(model: Model, terms: Terms, point: Point, relaxed: Solution, random: Random) -> Steps:
     """On the quadratic model that the other searches use. `relaxed` ranks the entrants."""
-    program, duals = _local_model(model, terms, point, random)
+    program, duals = _local_model(model, terms, point, relaxed, random)
     scaling, z = program.scaling, point.solution.z[: program.size]
     directions = _directions(program, model.integer[: program.size])
-    low, high, to_rest, price = _ranges(model, directions, z)
+    low, high, to_zero, price = _ranges(model, directions, z)
     curvature = program.hessian.diagonal @ directions.multiply(directions)
-    promise = (relaxed[: program.size] @ directions) / np.sqrt(curvature + _TINY / scaling.cost)
+    promise = (relaxed.reduced[: program.size] @ directions) / np.sqrt(
+        curvature + _TINY / scaling.cost
+    )
     promise = np.maximum(-promise * (high > 0), promise * (low < 0)) - np.abs(promise) * _TINY
-    resting = to_rest == 0
-    count = min(int(np.sum(~resting)) + _RESTING, _MOST_COLUMNS)
-    chosen = np.sort(np.lexsort((-promise, resting))[:count])
+    inactive = to_zero == 0
+    count = min(int(np.sum(~inactive)) + _ENTRANTS, _MOST_COLUMNS)
+    chosen = np.sort(np.lexsort((-promise, inactive))[:count])
     moving = np.diff(sp.csr_array(directions).indptr)
     directions = directions[:, chosen]
 
@@ -73,7 +76,8 @@ def steps_at(model: Model, terms: Terms, point: Point, relaxed: Floats, random: 
     touched = np.unique(directions.indices)
     narrow = sp.csr_array(directions)[touched]
     structure = terms.structure
-    is_smooth = replace(structure, losses=()).is_quadratic and not terms.nonlinear.any()
+    is_smooth = replace(structure, losses=(), caps=()).is_quadratic and not terms.nonlinear.any()
+    in_caps = np.any([np.zeros(len(z)), *(cap.linear for cap in structure.caps)], axis=0)
     return Steps(
         directions,
         (program.linear - program.pull(duals * is_widened)) @ directions,
@@ -83,17 +87,21 @@ def steps_at(model: Model, terms: Terms, point: Point, relaxed: Floats, random: 
         np.maximum(most[matter], 0.0) + _TINY,
         low[chosen],
         high[chosen],
-        to_rest[chosen],
+        to_zero[chosen],
         price[chosen],
-        is_smooth and not (is_widened.any() or program.hessian.diagonal[free].any()),
+        is_smooth
+        and not (is_widened.any() or program.hessian.diagonal[free].any() or in_caps[free].any()),
     )
 
 
 def _local_model(
-    model: Model, terms: Terms, point: Point, random: Random
+    model: Model, terms: Terms, point: Point, relaxed: Solution, random: Random
 ) -> tuple[Program, Floats]:
     """The program in the step from the point, on all supports, and its rows' duals."""
     whole, duals = terms.program, terms.structure.duals(point.solution)
+    if len(relaxed.row_duals) == len(point.solution.row_duals):
+        # A whole point leaves a quadratic constraint slack, so only the relaxation prices it.
+        duals = duals._replace(caps=terms.structure.duals(relaxed).caps)
     z = np.clip(point.solution.z[: whole.size], whole.lower, whole.upper)
     centre = Fit(Score(0.0, point.cost), point.support, z, None)
     local = expand(terms, centre, duals, cost_scale(model, centre), random)
@@ -134,15 +142,15 @@ def _directions(program: Program, integer: Bools) -> Any:
 
 
 def _ranges(model: Model, directions: Any, z: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """From the columns that follow one integer column alone: its range, its rest and its price."""
+    """From the columns that follow one integer column alone: its range, its zero and its price."""
     program, rules = model.terms.program, model.rules
     by_row, count = sp.csr_array(directions), directions.shape[1]
     followers = np.flatnonzero(np.diff(by_row.indptr) == 1)
     leader, rate = by_row.indices[by_row.indptr[followers]], by_row.data[by_row.indptr[followers]]
 
-    awake = rules.present.copy()
-    awake[0] &= ~awake[1:].any(axis=0) | (rules.low[0] < rules.high[0])
-    lower, upper = rules.hull(awake, program.lower, program.upper)
+    active = rules.present.copy()
+    active[0] &= ~active[1:].any(axis=0) | (rules.low[0] < rules.high[0])
+    lower, upper = rules.hull(active, program.lower, program.upper)
     ends = np.sort(np.array([lower - z, upper - z])[:, followers] / rate, axis=0)
     low, high = np.full(count, -np.inf), np.full(count, np.inf)
     np.maximum.at(low, leader, np.ceil(ends[0] - 1e-6))
@@ -153,6 +161,6 @@ def _ranges(model: Model, directions: Any, z: Floats) -> tuple[Floats, Floats, F
     prices[rules.columns] = rules.piece_prices.max(axis=0) - rules.piece_prices[0]
     distance = (rest - z)[followers] / rate
     reachable = np.abs(distance - np.rint(distance)) < 1e-6
-    to_rest = np.full(count, np.nan)
-    to_rest[leader[reachable]] = np.rint(distance[reachable])
-    return low, high, to_rest, np.bincount(leader, prices[followers], count).astype(float)
+    to_zero = np.full(count, np.nan)
+    to_zero[leader[reachable]] = np.rint(distance[reachable])
+    return low, high, to_zero, np.bincount(leader, prices[followers], count).astype(float)

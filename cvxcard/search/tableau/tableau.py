@@ -144,17 +144,6 @@ class Tableau:
         _, _, price, _ = self._rank(-1, True, 1)
         return self.value + price
 
-    def promise(self) -> Floats:
-        """For each resting column, how near it is to lowering the cost; infinite for the others."""
-        size = self.rules.size
-        dual, diagonal = self._state[DUAL, :size], self._state[DIAGONAL, :size]
-        can_fall = self._pieces[DOWN].min(axis=0) < 0
-        can_rise = self._pieces[UP].max(axis=0) > 0
-        pull = np.maximum(np.where(can_fall, dual, -np.inf), np.where(can_rise, -dual, -np.inf))
-        return np.where(
-            self.rules.away_from_rest(self.support), np.inf, pull / np.sqrt(np.abs(diagonal))
-        )
-
     def preference(self) -> Preference:
         """About what each column would gain by entering, or cost by leaving, and its best layer."""
         size, pieces = self.rules.size, self._pieces
@@ -169,8 +158,11 @@ class Tableau:
         merit = np.where(self.support > 0, stiffness * distance**2 / 2, gain.max(axis=0))
         return Preference(merit, gain.argmax(axis=0))
 
-    def change_by(self, slots: Ints, layers: Ints) -> float:
-        """The change in cost, without prices, if these columns all took these layers."""
+    def change_by(self, slots: Ints, layers: Ints, block: Floats | None = None) -> float:
+        """The change in cost, without prices, if these columns all took these layers.
+
+        `block` is W on those of them that are not live, if the caller has it.
+        """
         self._make_room(self._count + len(slots) + 2)
         count, rows, state = self._count, self._rows, self._state
         live = self._live[:count]
@@ -179,7 +171,7 @@ class Tableau:
         if len(entering):  # they get rows only as far as a trial reads them
             self._live[count:total] = entering
             rows[count:total, live] = rows[:count, entering].T
-            rows[count:total, entering] = self._block_of_w(entering)
+            rows[count:total, entering] = self._block_of_w(entering) if block is None else block
         ranges = state[LOW : HIGH + 1, slots]
         state[LOW : HIGH + 1, slots] = self._pieces[FLOOR : CEILING + 1, layers, slots]
         none = self._no_move()
