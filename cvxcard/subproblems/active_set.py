@@ -20,6 +20,7 @@ from cvxcard.utilities.arrays import Floats, Ints
 _REGULARISATION = 1e-11  # keeps a singular system solvable; refinement removes its error
 _SPARSE_REGULARISATION = 1e-14  # a long chain has smaller eigenvalues than that
 _SPARSE_ENTRIES = 30  # for each column: so sparse a program is factored at any size
+_BANDED_ENTRIES = 10  # of Q's terms, for each column: more are seldom a band, and fill in
 _PRIMAL_TOLERANCE = 1e-12  # of the largest entry: rounding, far inside the check of a point
 _DUAL_TOLERANCE = 1e-10  # of the largest slope: a smaller pull inward frees nothing
 _NEAR = 1e-4  # a guess that is farther from a bound is not taken to lie on it
@@ -56,6 +57,8 @@ def solve_active_set(
         free, held = np.flatnonzero(side == 0), np.flatnonzero(row_side)
         is_sparse = is_sparse_system(len(free), len(held))
         is_sparse &= program.entries <= _SPARSE_ENTRIES * program.size
+        in_terms = sum(term.matrix.size for term in program.hessian.terms)
+        is_sparse &= in_terms <= _BANDED_ENTRIES * program.size
         if (len(free) + len(held) > largest and not is_sparse) or time.perf_counter() > deadline:
             break
         x = np.where(side < 0, low, np.where(side > 0, high, x))
