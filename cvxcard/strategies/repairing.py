@@ -11,6 +11,7 @@ from cvxcard.exact.proving import root_bound
 from cvxcard.running.algorithm import Algorithm, Repaired
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop
+from cvxcard.search.starts.relaxed import prune
 from cvxcard.strategies.pipeline import search
 
 # Of a time limit, what is kept back for the rounding and the repair step.
@@ -54,9 +55,10 @@ def _repair(run: Run, method: Algorithm) -> None:
         with suppress(Stop):
             if not isinstance(method, RP) and _QUICK_RP._obstacle(run.model) is None:
                 _QUICK_RP._run(side)
-            if side.best is None:
-                side.options = replace(side.options, callback=lambda step: True)
-                search(side)
+            side.options = replace(side.options, callback=lambda step: True)
+            for means in (prune, search):
+                if side.best is None and not side.finished:
+                    means(side)
     finally:
         for point in side.points:
             run.keep(Repaired(**vars(point)))
