@@ -124,3 +124,16 @@ def test_a_score_card():
     loss = cp.sum(cp.logistic(-cp.multiply(label, answers @ points + offset)))
     rules = [cp.abs(points) <= 4, cp.abs(offset) <= 4, card(points) <= 2]
     assert_optimal(cvxcard.solve(cp.Problem(cp.Minimize(loss), rules)), optimum)
+
+
+def test_whole_lots_under_a_limit_on_risk():
+    """Against all ways to hold three of the 14 assets."""
+    rng = np.random.default_rng(0)
+    risk, gain = rng.normal(0.3, 1, (20, 14)), rng.uniform(1, 2, 14)
+    amounts, optimum = np.array(list(itertools.product(range(9), repeat=3))).T, np.inf
+    for some in map(list, itertools.combinations(range(14), 3)):
+        allowed = np.linalg.norm(risk[:, some] @ amounts, axis=0) <= 30
+        optimum = min(optimum, -(gain[some] @ amounts)[allowed].max())
+    lots = cp.Variable(14, integer=True)
+    rules = [lots >= 0, lots <= 8, cp.norm(risk @ lots) <= 30, card(lots) <= 3]
+    assert_optimal(cvxcard.solve(cp.Problem(cp.Minimize(-gain @ lots), rules)), optimum)
