@@ -88,7 +88,7 @@ def judged_with_tiny_parents(case, solved, judged=test_battery.judged):
     """A boolean may be on beside a zero. The judge counts nonzeros, so that zero becomes tiny."""
     if "parent" in case.rule and solved.spelling.counts == "booleans":
         (x, unit), (on, _) = solved.variables[0], solved.integers[0]
-        x.value = np.where(x.value == 0, 1e-10 * unit * on.value, x.value)
+        x.value = np.where(np.abs(x.value) < 1e-12 * unit, 1e-10 * unit * on.value, x.value)
     return judged(case, solved)
 
 
