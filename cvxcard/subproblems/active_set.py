@@ -13,7 +13,7 @@ import numpy as np
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.subproblems.convex import convexifying_shift
-from cvxcard.subproblems.kkt import KKT, is_sparse_system
+from cvxcard.subproblems.kkt import KKT, is_chained
 from cvxcard.utilities.arrays import Floats, Ints
 
 # In scaled units.
@@ -55,7 +55,7 @@ def solve_active_set(
     best = Solution("failed")
     for _ in range(rounds):
         free, held = np.flatnonzero(side == 0), np.flatnonzero(row_side)
-        is_sparse = is_sparse_system(len(free), len(held))
+        is_sparse = is_chained(len(free), len(held))
         is_sparse &= program.entries <= _SPARSE_ENTRIES * program.size
         in_terms = sum(term.matrix.size for term in program.hessian.terms)
         is_sparse &= in_terms <= _BANDED_ENTRIES * program.size
@@ -133,7 +133,7 @@ def _solve_equations(
     z, duals = x * scaling.columns, y * scaling.rows / scaling.cost
     slope = (program.gradient(z) - program.pull(duals))[free]
     residual = np.append(-slope, targets / scaling.rows[held] - program.activity(z)[held])
-    shift = _SPARSE_REGULARISATION if is_sparse_system(count, len(held)) else _REGULARISATION
+    shift = _SPARSE_REGULARISATION if is_chained(count, len(held)) else _REGULARISATION
     step = KKT(program, free, held, shift, shift).solve(residual, refinements=2)
     x[free] += step[:count] / scaling.columns[free]
     y[held] -= step[count:] * scaling.cost / scaling.rows[held]

@@ -18,9 +18,8 @@ _ALWAYS_DENSE, _NEVER_DENSE = 400, 6000  # the system's order
 _CHAINED = 0.25  # a larger share of rows means a chain or a network, whose factors stay sparse
 
 
-def is_sparse_system(columns: int, rows: int) -> bool:
-    order = columns + rows
-    return order > _NEVER_DENSE or (order > _ALWAYS_DENSE and rows > _CHAINED * order)
+def is_chained(columns: int, rows: int) -> bool:
+    return columns + rows > _ALWAYS_DENSE and rows > _CHAINED * (columns + rows)
 
 
 class KKT:
@@ -43,7 +42,7 @@ class KKT:
         self.order, root = count + len(held), np.sqrt(scaling.cost)
         self._units = np.append(scaling.columns[free] * root, scaling.rows[held] / root)
         shift = np.append(np.broadcast_to(ridge, count), np.broadcast_to(-softness, len(held)))
-        if is_sparse_system(count, len(held)):
+        if is_chained(count, len(held)) or self.order > _NEVER_DENSE:
             self._matrix, self._solve = self._sparse(shift)
         else:
             self._matrix, self._solve = self._dense(shift)

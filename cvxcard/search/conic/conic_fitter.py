@@ -26,7 +26,7 @@ from cvxcard.subproblems.support import polished, solve_accurately, solve_on_sup
 from cvxcard.utilities.arrays import Ints
 
 _LEAST_BUDGET, _BUDGET = 3e5, 600  # units of work: a few convex solves, as they grow with the data
-_FOR_A_PAIR = 10  # more, for each pair of a large support's entries
+_FOR_A_PAIR = 10  # or so many for each pair of a large support's entries
 _ROUNDS = 12  # of the active-set method, after a batch of moves
 _MOST_FAILURES = 3  # after so many, the rows are taken to be too degenerate for that method
 _INSIDE = 1e-3  # in scaled units: how far off its bound a new entry is guessed to lie
@@ -45,8 +45,8 @@ class ConicFitter:
         )
         self._failures = 0  # of the active-set method, in a row
         size = min(rules.most.min(initial=np.inf), rules.size / 4)
-        self.budget = _LEAST_BUDGET + _BUDGET * model.program.entries**SOLVE_EXPONENT
-        self.budget += _FOR_A_PAIR * size**2
+        solves = _BUDGET * model.program.entries**SOLVE_EXPONENT
+        self.budget = _LEAST_BUDGET + max(solves, _FOR_A_PAIR * size**2)
 
     def starts(self) -> tuple[list[Ints], Fit]:
         """With curvature, a descent from nothing is a good start, and spares the relaxation."""

@@ -22,7 +22,8 @@ _OUTSIDE = 60  # zero entries in a working set, and two more for each one of the
 # Long searches on one model pay if it is exact, or if hinges make the fits dear. The working set
 # then grows until its Hessian takes so many multiplications, or it has so many columns.
 _FOR_LONG_SEARCHES, _MOST_COLUMNS = 5e7, 800
-_PARTNERS = 2  # each entry of the support brings its best substitutes
+_SWAPPED = 40  # the weakest entries, for which swaps are priced
+_PARTNERS = 2  # each of those brings its best substitutes
 _PROBES = 24  # random vectors that estimate curvatures to about 30%, where exact ones are dear
 _EXACT = 150  # the largest optimality system that gives exact ones
 _NOISE = 0.3  # on the logarithm of each entry's strength, so that working sets differ
@@ -46,7 +47,7 @@ def screen(terms: Terms, model: Quadratic, support: Ints, random: Random) -> Int
     prices = _Prices(terms, model, rng)
     strength = prices.removal * rng.lognormal(0, _NOISE, rules.size)
     weakest = most_promising(rules, np.where(is_active, -strength, -np.inf), inside)
-    gains = np.where(is_active, -np.inf, prices.gains(weakest))
+    gains = np.where(is_active, -np.inf, prices.gains(weakest[np.argsort(strength[weakest])[:_SWAPPED]]))
     promise = gains[1:].max(axis=0) if len(gains) > 1 else gains[0]
     promise[np.argpartition(-gains, _PARTNERS, axis=1)[:, :_PARTNERS]] = np.inf
     promise = np.where(is_active, -np.inf, -_turns(rules, promise))

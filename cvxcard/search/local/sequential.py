@@ -30,6 +30,7 @@ _WITHOUT_A_POINT = 2  # times the budget
 _CALLS = 200  # units of work, for the calls around one tabu search
 _USUAL_GAP, _LARGEST_FACTOR = 0.004, 3.0  # of a tight bound; the search grows in step with the gap
 _HOPELESS = 30  # times the best cost: a support that is so much dearer is likely infeasible
+_FAR = 6  # changed entries, after which a new model is worth more than restarts on the old one
 _STANDING_BY = 3  # former best fits, in case the exact solve turns the last one down
 
 
@@ -134,6 +135,8 @@ class SequentialSearch:
         for turn in range(restarts + 1):
             if turn:
                 best = visits[0].support if visits else working.support
+                if np.count_nonzero(best != working.support) > _FAR:
+                    break
                 start = kick(working.rules, best, self._random, turn)
             walk(working.tableau, start, self._random, patience, visits, kept, must_stop)
         return [working.whole(visit.support) for visit in visits]

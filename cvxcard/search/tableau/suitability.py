@@ -6,7 +6,9 @@ from cvxcard.model.model import Model
 from cvxcard.search.tableau.system import eliminated
 
 _CURVED_SHARE = 0.25  # below it, a greedy start sees too little of the cost
-_MOST_CARRIED = 350  # each is a row of the table; with more, working sets are the faster way
+# Each carried index is a row of the table. With more, working sets are the faster way: soon for a
+# linear cost, where every move takes many pivots.
+_MOST_CARRIED_IF_CURVED, _MOST_CARRIED_IF_FLAT = 700, 350
 _MOST_COLUMNS = 5000  # a wider table leaves the processor's cache
 _WIDE, _LARGE_SUPPORT = 1e6, 200  # the limit times the columns: a step then takes a millisecond
 _MOST_SOLVED = 1e7  # eliminated times counted columns, each of which takes a solve with those
@@ -25,7 +27,8 @@ def carried(model: Model) -> int:
 
 
 def fits_tableau(model: Model) -> bool:
-    return not model.program.cones and carried(model) <= _MOST_CARRIED
+    most = _MOST_CARRIED_IF_CURVED if is_curved(model) else _MOST_CARRIED_IF_FLAT
+    return not model.program.cones and carried(model) <= most
 
 
 def is_narrow(model: Model) -> bool:
