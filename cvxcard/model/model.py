@@ -130,6 +130,19 @@ class Model:
             charges = charges._replace(inner=charges.inner.with_programs(change))
         return replace(self, program=change(self.program), smooth=smooth, charges=charges)
 
+    def without_unreachable_pieces(self) -> Model:
+        """The rows may rule a piece out, such as a sale of more than is held. Layers stay put."""
+        rules = self.rules
+        if not rules.sizes.size.any() or self.charges is not None:
+            return self
+        least, most = (side[rules.columns] for side in self.program.implied_bounds)
+        is_out = (rules.low > most + self.negligible) | (rules.high < least - self.negligible)
+        is_out[0] = False
+        if not np.any(is_out & rules.present):
+            return self
+        low, high = np.where(is_out, np.inf, rules.low), np.where(is_out, -np.inf, rules.high)
+        return replace(self, rules=replace(rules, low=low, high=high))
+
     @cached_property
     def cost_tolerance(self) -> float:
         """Costs that differ by less are the same to the accuracy of a solve."""

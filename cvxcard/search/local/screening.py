@@ -47,7 +47,9 @@ def screen(terms: Terms, model: Quadratic, support: Ints, random: Random) -> Int
     prices = _Prices(terms, model, rng)
     strength = prices.removal * rng.lognormal(0, _NOISE, rules.size)
     weakest = most_promising(rules, np.where(is_active, -strength, -np.inf), inside)
-    gains = np.where(is_active, -np.inf, prices.gains(weakest[np.argsort(strength[weakest])[:_SWAPPED]]))
+    gains = np.where(
+        is_active, -np.inf, prices.gains(weakest[np.argsort(strength[weakest])[:_SWAPPED]])
+    )
     promise = gains[1:].max(axis=0) if len(gains) > 1 else gains[0]
     promise[np.argpartition(-gains, _PARTNERS, axis=1)[:, :_PARTNERS]] = np.inf
     promise = np.where(is_active, -np.inf, -_turns(rules, promise))

@@ -67,9 +67,7 @@ def prune(run: Run) -> None:
     a round fails, it lets zero entries back in, then drops half as many, and at last keeps one.
     """
     model, rules, program = run.model, run.model.rules, run.model.program
-    solution, every = relaxed_point(run), np.arange(rules.size)
-    least, most = (side[rules.columns] for side in program.implied_bounds)
-    allowed = rules.present & (rules.low <= most) & (least <= rules.high)
+    solution, allowed, every = relaxed_point(run), rules.present.copy(), np.arange(rules.size)
     solver = sifting(run.solver, rules, solution.z)
     chosen, holds_zeros = every[:0], True  # that makes the solves small
     for _ in range(_MOST_SOLVES):

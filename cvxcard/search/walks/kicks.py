@@ -66,8 +66,8 @@ def _members(rules: Rules, units: Ints) -> Ints:
 
 def _activate(rules: Rules, support: Ints, columns: Ints, random: Random) -> None:
     for column in columns:
-        layers = int(rules.present[:, column].sum())
-        support[column] = random.randrange(1, layers) if layers > 1 else 0
+        layers = np.flatnonzero(rules.present[1:, column])
+        support[column] = 1 + layers[random.randrange(len(layers))] if len(layers) else 0
 
 
 def _some(items: Ints, count: int, random: Random) -> Ints:

@@ -44,16 +44,16 @@ class Restarts(Generic[State]):
         self.random = Random(int(run.rng.integers(2**32)))
         self.best: State | None = None
         self._current: State | None = None
-        self._hits = self._descents = self._found_at = 0
+        self._hits = self.descents = self._found_at = 0
 
     def add(self, found: State | None) -> None:
         """The end of one descent, if it has any."""
-        self._descents += 1
+        self.descents += 1
         if found is None:
             return
         violation, cost = found.score
         if self.best is None or found.score.beats(self.best.score):
-            self.best, self._hits, self._found_at = found, 0, self._descents
+            self.best, self._hits, self._found_at = found, 0, self.descents
         elif not violation and not self.best.score.beats(found.score):
             self._hits += 1
         leniency = self._temperature * abs(self.best.score.cost) * self.random.expovariate(1)
@@ -76,4 +76,4 @@ class Restarts(Generic[State]):
             needed = (hits + _HITS_FOR_A_LATE_FIND * (self._found_at - 1)) * factor()
             if self._hits >= needed * run.options.effort:
                 return
-            self.add(perturb_and_descend(self._current, self._descents - self._found_at + 1))
+            self.add(perturb_and_descend(self._current, self.descents - self._found_at + 1))
