@@ -16,6 +16,7 @@ from cvxcard.exact.nodes.domain import Domain
 from cvxcard.exact.nodes.plug_ins import Relaxed
 from cvxcard.exact.nodes.work_limit import Budget, cholesky_work, convex_work
 from cvxcard.exact.rewriting import Rewriting, rewrite, row_units
+from cvxcard.model.epigraphs import is_lowered_here
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
@@ -81,11 +82,12 @@ class HullRelaxator:
         budget, run, model = self._budget, self._budget.run, self._budget.run.model
         # A search that has a bound but no solution has solved the relaxation in its own way.
         is_known = run.relaxation is None and run.bound > model.floor + model.rules.lowest_price
+        is_known |= model.program.is_costless
         if run.best and not model.program.cones and model.program.hessian.diagonal.any():
             relax(run, cheaply=True)
         if run.relaxation is not None and run.relaxation.status != "failed":
             return run.relaxation
-        if not (budget.allows_node if is_known else budget.allows)(self._work):
+        if not (budget.allows_node if is_known and run.best else budget.allows)(self._work):
             return None
         with budget.charging(self._work):
             return relax(run)
@@ -165,13 +167,13 @@ def _in_perspective(rewriting: Rewriting) -> Program:
 
 def is_plain_fit(model: Model) -> bool:
     """Smooth losses with no constraint but bounds, and no ridge term worth a perspective."""
-    structure = model.structure
-    if structure is None or not structure.losses or model.integer.any():
+    structure, program = model.terms, model.terms.program
+    if not structure.losses or model.integer.any() or program.hessian.deficit.any():
         return False
-    program = structure.program
-    others = (structure.hinges, structure.caps, structure.kinks.at, program.row_lower)
-    if any(map(len, others)) or program.hessian.deficit.any():
+    if structure.has_cones or structure.hinges or len(structure.kinks.at) or len(program.row_lower):
         return False
+    if not all(is_lowered_here(loss.curve) for loss in structure.losses):
+        return False  # the others' curvature is unbounded, so a short step proves nothing
     if not program.size <= min(_WIDEST_FIT, sum(len(loss.offset) for loss in structure.losses)):
         return False
     curvature, counted = np.zeros(program.size), model.rules.columns
@@ -189,8 +191,7 @@ class FitRelaxator:
     """
 
     def __init__(self, budget: Budget) -> None:
-        self._budget, structure = budget, budget.run.model.structure
-        assert structure is not None
+        self._budget, structure = budget, budget.run.model.terms
         self._program, self._losses = structure.program, structure.losses
         identity = sp.eye_array(self._program.size, format="csr")
         self._features = [

@@ -13,7 +13,7 @@ from cvxcard.exact.dual.separation import has_lagrangian, structure_of, written_
 from cvxcard.exact.mip_subtree import MipSubtreeSolver, look_for_support
 from cvxcard.exact.nodes.domain import whole_domain
 from cvxcard.exact.nodes.plug_ins import Relaxator
-from cvxcard.exact.nodes.work_limit import Budget, convex_work
+from cvxcard.exact.nodes.work_limit import UNNOTICED, Budget, convex_work
 from cvxcard.exact.primal import BigMRelaxator, FitRelaxator, HullRelaxator, is_plain_fit
 from cvxcard.exact.quadratic.subsets import is_best_subset
 from cvxcard.exact.quadratic.subtree import SMALL, CompiledSolver, suits_compiled_tree
@@ -24,7 +24,7 @@ from cvxcard.running.run import Run
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, suitable_solvers
 
 # In units of work, about a microsecond each.
-_UNNOTICED = 5e4, 2e5  # the least that a tree gets: a convex solve's work, within this range
+_LEAST = 5e4  # a tree gets at least a convex solve's work, taken as between this and `UNNOTICED`
 _PATIENCE = 1e6  # for a tiny model or one without a point, and before a MIP solver is called
 _TINY = 1024  # leaves; up to here a tree is about as quick as a search
 
@@ -34,8 +34,9 @@ def root_bound(run: Run) -> None:
     model = run.model
     if run.finished or not model.provable or model.sets:
         return
-    budget = Budget(run, _at_least(run, run.work) / 2)
-    if run.perspective is None and (root := whole_domain(model).narrowed()):  # else it has a bound
+    budget = Budget(run, _at_least(run, 0.0) / 2)
+    is_done = run.perspective is not None and run.bound > -math.inf  # by the search, its own way
+    if not is_done and (root := whole_domain(model).narrowed()):
         for relaxator in _quick_relaxators(budget):
             if (relaxed := relaxator.bound(root, None)) is not None:
                 run.raise_bound(min(relaxed.bound, run.cost))
@@ -152,5 +153,5 @@ def _quick_relaxators(budget: Budget) -> list[Relaxator]:
 
 
 def _at_least(run: Run, work: float) -> float:
-    floor = float(np.clip(convex_work(run.model.program), *_UNNOTICED))
+    floor = float(np.clip(convex_work(run.model.program), _LEAST, UNNOTICED))
     return max(work, floor * run.options.effort)

@@ -26,7 +26,18 @@ from cvxcard.exact.quadratic import subtree
 from cvxcard.running.options import Options
 from cvxcard.running.run import Run
 
-KINDS = ("wide", "tall", "logistic", "huber", "turnover", "cap", "two_caps")
+KINDS = (
+    "wide",
+    "tall",
+    "logistic",
+    "huber",
+    "turnover",
+    "cap",
+    "two_caps",
+    "impact",
+    "norm",
+    "ball",
+)
 
 
 def structured(kind, seed, unit=1.0, n=6):
@@ -50,6 +61,9 @@ def structured(kind, seed, unit=1.0, n=6):
             ridge + slope @ w + 0.2 * cp.norm1(w - held),
             [*budget, cp.norm1(w - held) <= 1.3, cp.norm1(w) <= 1.2],
         ),
+        "impact": (ridge + slope @ w + cp.sum(cp.power(cp.abs(w - held), 1.5)), budget),
+        "norm": (ridge + slope @ w + cp.norm(fit - target) / 2, budget),
+        "ball": (ridge + slope @ w, [*budget, cp.norm(data @ w) / 3 <= 1.5 + w[0]]),
         "cap": (slope @ w, [*budget, risk <= 0.9]),
         "two_caps": (slope @ w + ridge / 9, [*budget, risk <= 0.9, cp.norm(data @ w) <= 4]),
         "shortfall": (
@@ -155,7 +169,7 @@ def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
 def test_a_bound_is_true_at_any_point_and_any_multipliers(kind, seed):
     run, rng = started(structured(kind, seed, 1e-3)), np.random.default_rng(seed)
     splits = [
-        extraction.with_more_diagonal(endless(run), s) for s in written_splits(run.model.structure)
+        extraction.with_more_diagonal(endless(run), s) for s in written_splits(run.model.terms)
     ]
     solver, optimum = Bounder(endless(run), splits), optimum_of(structured, kind, seed)
     problem, choices = (
@@ -287,7 +301,7 @@ def test_ten_thousand_columns_against_a_closed_form():
 def test_a_diagonal_from_a_gram_matrix(monkeypatch):
     monkeypatch.setattr("cvxcard.model.hessian._WIDEST_GRAM", 0)
     run = started(structured("tall", 0))
-    (written,) = written_splits(run.model.structure)
+    (written,) = written_splits(run.model.terms)
     hessian, diagonal = extraction.with_more_diagonal(endless(run), written)
     whole = written.hessian.block(np.arange(7))
     np.testing.assert_allclose(hessian.block(np.arange(7)), whole, atol=1e-12)

@@ -11,6 +11,7 @@ from cvxcard.exact.chains.differences import NONE, Chains, find_chains, may_be_c
 from cvxcard.exact.chains.levels import point_at_levels
 from cvxcard.exact.chains.sample_costs import ORIGIN, SLOPE, SQUARE, SampleCosts, sample_costs
 from cvxcard.exact.chains.segmentation import Passes, Segmentation, segmentations
+from cvxcard.model.epigraphs import is_lowered_here
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.utilities.arrays import Floats
@@ -23,7 +24,11 @@ def is_chain(model: Model) -> bool:
 def _read(model: Model) -> tuple[Chains, SampleCosts] | None:
     if model.sets or model.integer.any() or not may_be_chains(model.program, model.rules):
         return None
-    if (structure := model.structure) is None:
+    structure = model.terms
+    is_known = (
+        is_lowered_here(loss.curve) and not np.any(loss.owners) for loss in structure.losses
+    )
+    if structure.has_cones or not all(is_known):
         return None
     chains = find_chains(structure.program, model.rules)
     costs = None if chains is None else sample_costs(structure, chains.columns.ravel())

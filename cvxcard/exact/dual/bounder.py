@@ -43,7 +43,7 @@ class Care(NamedTuple):
     steps: int  # of Newton's method, in all
     ridge: float  # the first pass lifts the diagonal to this share of the stiffness
     accuracy: float  # a bound may fall short by this share of what it lacks to close the node
-    keeps_budget: bool = False  # the steps end with the tree's work, and not only between nodes
+    keeps_budget: bool = False  # the steps end with the work that the root may take
 
 
 class Iterate(NamedTuple):
@@ -153,7 +153,11 @@ class Bounder:
     def _step_work(self, size: int) -> float:
         """Of one Newton step on a working set of this size."""
         order = size + len(self._y)
-        return 500 + order * (self._height / 100 + order * (order + self._height) / 1e5)
+        return (
+            500
+            + len(self._y) ** 2 / 4
+            + order * (self._height / 100 + order * (order + self._height) / 1e5)
+        )
 
     def _true_bound(self, choices: Choices, iterate: Iterate) -> Bound:
         self._budget.charge(self._pass_work)
@@ -176,7 +180,7 @@ class Bounder:
         def is_enough(value: float, promise: float) -> bool:
             run.check_time()
             self._budget.charge(self._step_work(len(columns)))
-            is_spent = care.keeps_budget and self._budget.spent >= self._budget.work
+            is_spent = care.keeps_budget and self._budget.spent >= self._budget.for_the_root
             self._steps = 0 if is_spent else self._steps - 1
             # The smoothing adds at most its weight for each column, so a value beyond that closes.
             closes = value > cutoff + 2 * weight * len(columns) and not ridge.any()

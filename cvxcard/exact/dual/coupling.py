@@ -12,6 +12,8 @@ from cvxcard.model.hessian import Hessian
 from cvxcard.model.losses import Loss
 from cvxcard.utilities.arrays import Floats, Ints, dense
 
+_SHARPEST = 30.0  # times the mean curvature: that of a power is infinite at zero, and halts a step
+
 
 class Tangent(NamedTuple):
     """The term is nowhere below `level` + `slope` @ z."""
@@ -34,7 +36,7 @@ class Coupling:
         raise NotImplementedError
 
     def diagonal(self, v: Floats) -> Floats:
-        """The Hessian's diagonal."""
+        """About the Hessian's diagonal, as a scale."""
         raise NotImplementedError
 
     def restricted(self, columns: Ints) -> Coupling:
@@ -90,14 +92,15 @@ class Losses(Coupling):
     def curvature(self, v: Floats, columns: Ints) -> Floats:
         loss, r = self._on(columns), self.loss.residuals(v)
         roots = loss.curve.centred(r, dense(loss.matrix).T)
-        roots = roots * np.sqrt(loss.weights * loss.curve.curvature(r))
+        curvature = np.minimum(loss.curve.curvature(r), _SHARPEST * loss.curve.mean_curvature(r))
+        roots = roots * np.sqrt(loss.weights * curvature)
         block = np.zeros((len(columns), len(columns)))
         block[loss.columns[:, None], loss.columns] = roots @ roots.T
         return block
 
     def diagonal(self, v: Floats) -> Floats:
         loss, diagonal = self.loss, np.zeros(len(v))
-        weights = loss.weights * loss.curve.curvature(loss.residuals(v))
+        weights = loss.weights * loss.curve.mean_curvature(loss.residuals(v))
         diagonal[loss.columns] = weights @ (loss.matrix * loss.matrix)
         return diagonal
 

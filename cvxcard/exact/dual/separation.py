@@ -16,6 +16,7 @@ from cvxcard.model.cones import Cap
 from cvxcard.model.cost_forms import convex_from_below
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.kinks import Kinks, turns_of
+from cvxcard.model.losses import Entropy, Root
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
@@ -46,14 +47,19 @@ class Split(NamedTuple):
 
 
 def structure_of(model: Model) -> Structure | None:
-    """The model's, less a log-determinant in the cost, which is a coupling of its own."""
-    smooth = model.smooth
-    if smooth is None or smooth.determinant is None:
-        return model.structure
-    if smooth.program.size * smooth.determinant.offset.size > _MOST_ENTRIES:
-        return None
-    integer = model.integer[: smooth.program.size]
-    return replace(model, program=smooth.program, smooth=None, integer=integer).structure
+    """The model's terms, less a log-determinant in the cost. None if one is of an unknown kind."""
+    if (smooth := model.smooth) and smooth.determinant:
+        if smooth.program.size * smooth.determinant.offset.size > _MOST_ENTRIES:
+            return None
+        integer = model.integer[: smooth.program.size]
+        model = replace(model, program=smooth.program, smooth=None, integer=integer)
+    structure = model.terms
+    # Entropy and roots are infinitely steep at zero, where most columns rest.
+    is_known = all(
+        not isinstance(loss.curve, Entropy | Root) and np.ptp(loss.owners) == 0
+        for loss in structure.losses
+    )
+    return structure if is_known and not structure.hinges and not structure.program.cones else None
 
 
 def has_lagrangian(model: Model) -> bool:
@@ -67,7 +73,6 @@ def has_lagrangian(model: Model) -> bool:
     functions = 1 + len(structure.caps) + len(program.row_lower) + len(rules.most)
     return bool(
         functions <= min(_MOST_FUNCTIONS, _MOST_ENTRIES / program.size)
-        and not structure.hinges
         and np.bincount(structure.kinks.column).max(initial=0) <= _MOST_TURNS
         and _has_plain_groups(rules)
         and np.isfinite(_convex_program(structure).constant)
@@ -125,7 +130,7 @@ class Separation:
         self.limits = curved + kinked.sum() + np.arange(limits)
         place = curved + np.argsort(np.argsort(~kinked, kind="stable")) + limits * ~kinked
         self.rows = place
-        self._function = np.append(0, place)  # of each row of the kinks' weights
+        self._function = np.append(0, place)  # of each owner of a kink or a loss
         total, separable = curved + limits + len(place), curved + kinked.sum() + limits
         least, most = np.zeros((2, total))
         least[1:curved], least[place], most[place] = -np.inf, program.row_lower, program.row_upper
@@ -200,7 +205,8 @@ class Separation:
             if hessian.terms or np.any(hessian.separable != diagonal):
                 found.append((r, Squares(hessian.plus_diagonal(-diagonal))))
         for loss in self._structure.losses:
-            found.append((0, Losses(replace(loss, offset=loss.residuals(self.rest)))))
+            function = int(self._function[np.max(loss.owners)])
+            found.append((function, Losses(replace(loss, offset=loss.residuals(self.rest)))))
         if self._determinant is not None:
             matrix, offset, weight = self._determinant
             matrices = np.zeros((len(self.rest), *offset.shape))

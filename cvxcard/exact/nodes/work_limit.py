@@ -11,7 +11,8 @@ from cvxcard.model.program import Program
 from cvxcard.running.run import Run
 
 _OVERRUN = 4.0  # times its work, for a tree that is on course to close by then
-_ONE_STEP = 3.0  # times its work, within which a step that cannot be interrupted must end
+UNNOTICED = 2e5  # work that a user hardly waits for
+_ONE_STEP = 3.0  # times a small budget, within which a step that cannot be interrupted must end
 _TRIAL = 0.25  # of the work; before that, a tree's progress says little
 _HOPELESS = 10  # doublings of the work: a tree that needs more is ended after its trial
 _SECONDS = 1e-6  # for a unit of work
@@ -29,6 +30,11 @@ class Budget:
     def spent(self) -> float:
         return self.run.work + self.run.solver.work - self._before
 
+    @property
+    def for_the_root(self) -> float:
+        """A root that takes longer would leave a hopeless tree no chance to end early."""
+        return max(_TRIAL * self.work, min(self.work, UNNOTICED))
+
     def charge(self, work: float) -> None:
         """For all but the solves of `run.solver`, which counts its own."""
         self.run.work += work
@@ -43,7 +49,7 @@ class Budget:
     def allows(self, work: float) -> bool:
         """Whether to begin a step that cannot be interrupted, and that is taken once."""
         return self.allows_node(work) or (
-            self.spent + work <= _ONE_STEP * self.work and self._is_in_time(work)
+            self.spent + work <= _ONE_STEP * min(self.work, UNNOTICED) and self._is_in_time(work)
         )
 
     def allows_node(self, work: float) -> bool:
@@ -87,5 +93,7 @@ def convex_work(program: Program, share: float = 1.0) -> float:
         work += entries * (0.5 + min(shorter_side / 20, 10))
     work += sum(cone.size**3 / 700 for cone in program.cones if cone.kind == "semidefinite")
     return (
-        work + 500 + 15 * (share * program.size + len(program.row_lower) + len(program.cone_offset))
+        work
+        + 500
+        + 15 * (share * program.size + len(program.row_lower) + 2 * len(program.cone_offset))
     )

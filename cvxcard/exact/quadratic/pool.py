@@ -12,6 +12,7 @@ from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner
 
 MEMORY = 1.25e8  # bytes a pool. When they are used up it goes depth first, which needs few nodes.
+_BYTES_A_UNIT = 100  # of work: a pool fills no faster
 HEAP, STACK, SPARE, USED, ROOM, NODES, PAUSES = range(7)
 
 
@@ -53,12 +54,12 @@ class Pool(NamedTuple):
         tally[HEAP], tally[SPARE] = len(kept), tally[SPARE] + count
 
 
-def new_pool(form: Form) -> Pool:
-    """The system lends the memory only as it is touched."""
+def new_pool(form: Form, work: float) -> Pool:
+    """For a tree that has this much work. The system lends the memory only as it is touched."""
     columns, coordinates = len(form.diagonal), len(form.linear) + len(form.limits.most)
     deepest = form.cells.low.size + 2  # each branching rules out a cell
     tally = np.zeros(PAUSES + 1, np.int64)
-    tally[ROOM] = MEMORY / (columns + 4 * coordinates + 24)  # the bytes of one node
+    tally[ROOM] = min(MEMORY, _BYTES_A_UNIT * work) / (columns + 4 * coordinates + 24)
     size = tally[ROOM] + deepest
     return Pool(
         np.empty((size, columns), np.uint8),

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from cvxcard.exact.quadratic.secants import (
 from cvxcard.exact.quadratic.subsets import is_best_subset, search_subsets
 from cvxcard.exact.quadratic.tree import Goal
 from cvxcard.model.model import Model
+from cvxcard.utilities.arrays import Floats
 
 # Columns and rows, up to which the compiled tree takes a node.
 SMALL = 400  # at once: it solves such a root sooner than NumPy does
@@ -41,7 +43,7 @@ def suits_compiled_tree(model: Model) -> bool:
     if not len(heads.row):
         return bool(model.program.hessian.diagonal.any())
     # Caps beside a quadratic cost or prices do better where each node has its own multipliers.
-    return has_linear_cost(model) or model.structure is None
+    return has_linear_cost(model) or bool(heads.varies.any())
 
 
 class CompiledSolver:
@@ -49,7 +51,7 @@ class CompiledSolver:
 
     def __init__(self, budget: Budget) -> None:
         self._budget, self._run, self._heads = budget, budget.run, heads_of(budget.run.model)
-        self._has_ranges = self._has_failed = False
+        self._has_failed = False
 
     def search(self, domain: Domain, relaxed: Relaxed | None) -> Subtree | None:
         model, (lower, upper) = self._run.model, domain.bounds()
@@ -57,7 +59,7 @@ class CompiledSolver:
         largest = SMALL if relaxed is None or self._budget.work < math.inf else _LARGEST
         if relaxed is not None and relaxed.multipliers is not None:
             # Here a kink is a column and two rows, outside the perspective, so the bound is weaker.
-            largest = 0 if model.structure and len(model.structure.kinks.at) else _COMPACT
+            largest = 0 if len(model.terms.kinks.at) else _COMPACT
         if self._has_failed or size > largest or not self._budget.allows(setup_work(size)):
             return None
         if not model.program.cones:
@@ -75,8 +77,10 @@ class CompiledSolver:
 
     def _search_conic(self, domain: Domain, relaxed: Relaxed | None, heads: Heads) -> Subtree:
         run, model = self._run, self._run.model
-        if not self._has_ranges:
-            domain, self._has_ranges = self._with_ranges(domain, heads), True
+        lower, upper = self._ranges
+        domain = replace(
+            domain, lower=np.maximum(domain.lower, lower), upper=np.minimum(domain.upper, upper)
+        )
         low, high = heads.ends(domain.lower, domain.upper)
         multipliers = cone_multipliers(run, heads, high) if np.isfinite(high).all() else np.zeros(0)
         if not multipliers.any():
@@ -102,17 +106,20 @@ class CompiledSolver:
                 is_root = False
         return ()
 
-    def _with_ranges(self, domain: Domain, heads: Heads) -> Domain:
-        """Each varying head between its extremes over the points as good as the best one."""
-        columns, lower, upper = heads.column[heads.varies], domain.lower.copy(), domain.upper.copy()
-        work = 2 * len(columns) * convex_work(self._run.model.program)
+    @cached_property
+    def _ranges(self) -> tuple[Floats, Floats]:
+        """Bounds on z, with each varying head between its extremes."""
+        assert self._heads is not None
+        program, columns = self._run.model.program, self._heads.column[self._heads.varies]
+        lower, upper = program.lower.copy(), program.upper.copy()
+        work = 2 * len(columns) * convex_work(program)
         if len(columns) and self._budget.allows(work):
             extremes = Extremes(self._run)
             for column in columns:
                 lower[column] = max(lower[column], extremes.of(column, 1.0))
                 upper[column] = max(min(upper[column], extremes.of(column, -1.0)), lower[column])
             self._budget.charge(work)
-        return replace(domain, lower=lower, upper=upper)
+        return lower, upper
 
     def _goal(self, model: Model, domain: Domain, relaxed: Relaxed | None) -> Goal:
         """It starts from the relaxed point and its multipliers, or else from the best point."""

@@ -52,8 +52,8 @@ class Goal:
 
 
 class _Worker:
-    def __init__(self, form: Form) -> None:
-        self.pool, self.space = new_pool(form), new_workspace(form)
+    def __init__(self, form: Form, budget: Budget) -> None:
+        self.pool, self.space = new_pool(form, budget.work), new_workspace(form)
         self.arguments = by_reference(form), by_reference(self.pool), by_reference(self.space)
 
     @property
@@ -77,7 +77,7 @@ class Tree:
     ) -> None:
         self._goal, self._dense, self._ruled_out = goal, dense, ruled_out
         self._form = dense.with_diagonal(diagonal)
-        self._workers = [first := _Worker(self._form)]
+        self._workers = [first := _Worker(self._form, goal.budget)]
         first.pool.plant(dense.every_cell(), self._scaled_start() if start is None else start)
         self._space = first.space
 
@@ -143,7 +143,7 @@ class Tree:
         busy = [worker for worker in self._workers if worker.pool.open_nodes]
         if len(busy) == 1 and busy[0].pool.open_nodes >= _WORTH_SHARING:
             if len(self._workers) == 1:
-                self._workers.append(_Worker(self._form))
+                self._workers.append(_Worker(self._form, self._goal.budget))
             (idle,) = (worker for worker in self._workers if worker is not busy[0])
             busy[0].pool.give_half(idle.pool)
 
