@@ -215,3 +215,13 @@ def test_a_distant_bound_that_binds_is_kept(far, tied):
     x = cp.Variable(3)
     rows = [cp.norm(x[1:]) <= 1, x[0] <= far, card(x) <= 2, *([x[0] >= x[1]] if tied else [])]
     assert_optimal(solve(-x[0] / far - x[1], rows), -2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("other_cost", [cp.sum_squares, cp.norm1])
+def test_blocks_that_only_a_count_ties_have_their_own_units(other_cost, unit):
+    x, y = cp.Variable(4), cp.Variable(3)
+    cost = cp.norm(x / unit - np.array([4, 3, 2, 1])) + other_cost(y - np.array([2, 1, 0.5]))
+    result = solve(cost, [cp.sum(x) <= 9 * unit, cp.sum(y) <= 5, card(x) + card(y) <= 4])
+    left = 0.5**2 if other_cost is cp.sum_squares else 0.5
+    assert_optimal(result, min(5**0.5 + left, 1 + 1 + left), proven=True)

@@ -12,13 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcard.model.csr import with_short_indices
 from cvxcard.model.standard_form import StandardForm
-from cvxcard.utilities.arrays import Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _PASSES = 5  # of balancing rows against columns; more change no power of two
 _ALL_ENTRIES = 100_000  # a larger matrix is sampled, which takes a tenth of the time
 _LONG = 200  # entries of a row or column, of which about twenty are then sampled
 _LARGEST_ENTRY = 64.0  # times the geometric mean of its row
+_BLOCK = 0.02  # of the columns; a smaller block has too few data to go by
+_OTHER_UNITS = 100.0  # a block whose own size is off by this factor is scaled apart
 _BIG_M = 1e7  # times a row's other terms; a larger M would drown them in its rounding
 
 
@@ -71,7 +74,8 @@ def _balanced(program: StandardForm, whole: StandardForm, booleans: Ints) -> Sca
 
     curvature = program.hessian.diagonal
     count = height + len(program.cones)
-    columns = _relative_sizes(curvature, row, column, size, count)
+    block = _blocks(curvature > 0, row, column, count)
+    columns = _relative_sizes(curvature, row, column, size, count, block[: program.size] > 0)
     largest = np.zeros(count)
     for matrix, number in lines:
         filled = np.flatnonzero(np.diff(matrix.indptr))
@@ -86,11 +90,39 @@ def _balanced(program: StandardForm, whole: StandardForm, booleans: Ints) -> Sca
     own = np.where(apart & (own < np.inf), own, 0.0)
     own[booleans] = 1.0
     sizes = np.where(own > 0, np.inf, columns)
-    magnitude = _magnitude(program, whole, Scaling(sizes, rows[:height], rows[cone_of_row], 1.0))
-    columns = _power_of_two(np.where(own > 0, own, columns * magnitude))
-    rows = _power_of_two(np.where(rows > 0, rows / magnitude, 1.0))
+
+    def magnitude_of(chosen: Bools) -> float:
+        weights = np.where(chosen[program.size :], rows, 0.0)
+        among = np.where(chosen[: program.size], sizes, np.inf)
+        return _magnitude(program, whole, Scaling(among, weights[:height], weights[cone_of_row], 1))
+
+    common = magnitude_of(block >= 0) or 1 / (_typical(sizes) or 1.0)
+    magnitude = np.full(len(block), common)
+    for number in np.unique(block) if np.ptp(block) else ():
+        separate = magnitude_of(block == number)
+        if separate and not common / _OTHER_UNITS < separate < common * _OTHER_UNITS:
+            magnitude[block == number] = separate
+    columns = _power_of_two(np.where(own > 0, own, columns * magnitude[: program.size]))
+    rows = _power_of_two(np.where(rows > 0, rows / magnitude[program.size :], 1.0))
     cost = max(_typical(curvature * columns**2), _typical(program.linear * columns)) or 1.0
     return Scaling(columns, rows[:height], rows[cone_of_row], 2.0 ** -round(np.log2(cost)))
+
+
+def _blocks(curved: Bools, row: Ints, column: Ints, count: int) -> Ints:
+    """For the columns and then the rows: a number for each large block that only a count ties in.
+
+    The rest has the number 0. It holds all curved columns, as the cost relates their sizes.
+    """
+    width = len(curved)
+    if curved[column].all():
+        return np.zeros(width + count, np.int64)
+    from scipy.sparse.csgraph import connected_components
+
+    edges = sp.csr_array((np.ones(len(row)), (column, width + row)), shape=(width + count,) * 2)
+    _, block = connected_components(with_short_indices(edges), directed=False)
+    is_separate = np.bincount(block[:width], minlength=block.max() + 1) > max(1, _BLOCK * width)
+    is_separate[block[:width][curved]] = False
+    return np.where(is_separate[block], block + 1, 0)
 
 
 def _sample(lines: tuple[Any, Ints]) -> tuple[Ints, Ints, Floats]:
@@ -111,7 +143,9 @@ def _spread_entries(matrix: Any) -> Ints:
     return np.flatnonzero(kept & (matrix.data != 0))
 
 
-def _relative_sizes(curvature: Floats, row: Ints, column: Ints, size: Floats, count: int) -> Floats:
+def _relative_sizes(
+    curvature: Floats, row: Ints, column: Ints, size: Floats, count: int, separate: Bools
+) -> Floats:
     """Column sizes up to one factor: from the cost where it curves, else through the rows."""
     curved = curvature > 0
     log_column = -0.5 * np.log(np.where(curved, curvature, 1.0))
@@ -120,7 +154,9 @@ def _relative_sizes(curvature: Floats, row: Ints, column: Ints, size: Floats, co
             np.where(curved, log_column, log_column[curved].mean() if curved.any() else 0)
         )
     log_size = np.log(size)
-    known = curved if curved[column].any() else np.ones(len(curved), bool)
+    known = np.ones(len(curved), bool)
+    if curved[column].any():
+        known, log_column[separate] = curved | separate, log_column[curved].mean()
     for _ in range(_PASSES):
         log_row, reached = _means(row, log_size + log_column[column], known[column], count)
         if curved.all():
@@ -137,11 +173,11 @@ def _relative_sizes(curvature: Floats, row: Ints, column: Ints, size: Floats, co
 
 
 def _magnitude(program: StandardForm, whole: StandardForm, relative: Scaling) -> float:
-    """How large the solution is likely to be, in these units."""
+    """How large the solution is likely to be, in these units; zero if nothing tells."""
     columns, rows, cones, _ = relative
     forced = max(
         (np.maximum(program.row_lower, -program.row_upper).clip(0) * rows).max(initial=0.0),
-        (np.maximum(program.lower, -program.upper) / columns).max(initial=0.0),
+        (np.maximum(program.lower, -program.upper).clip(0) / columns).max(initial=0.0),
     )
     curvature = program.hessian.diagonal
     curved = curvature > 0
@@ -154,11 +190,7 @@ def _magnitude(program: StandardForm, whole: StandardForm, relative: Scaling) ->
         sides = np.append(program.row_lower * rows, program.row_upper * rows)
         bounds = np.append(program.lower / columns, program.upper / columns)
     hints = [_typical(program.cone_offset * cones), _typical(sides), _typical(bounds)]
-    return (
-        forced
-        or min((hint for hint in hints if hint), default=0.0)
-        or 1 / (_typical(columns) or 1.0)
-    )
+    return forced or min((hint for hint in hints if hint), default=0.0)
 
 
 def _means(

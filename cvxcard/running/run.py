@@ -84,6 +84,7 @@ class Run:
         self.history: list[Step] = []
         self.points: list[Point] = []  # best first; the others stand by if it fails the check
         self.bound = -math.inf  # inf proves that there is no solution
+        self._trusts_bounds = True  # until a point beats one
         self.unbounded = False
         self.found_by = ""  # the step of the search that gave the best point
         self.relaxation: Solution | None = None
@@ -177,14 +178,12 @@ class Run:
         An overflow proves nothing. So inf counts only if `certified`: from a source that gives it
         for nothing but a solver's certificate, an exhausted tree or a count.
         """
-        if not (self.model.provable and bound > self.bound):
+        if not (self.model.provable and self._trusts_bounds and bound > self.bound):
             return
         if bound == math.inf and not certified:
             return
-        if self.is_beaten(bound, self.cost):
-            self.report_beaten(bound, self.cost)
-        else:
-            self.bound = bound
+        self.bound = bound
+        self.test_bound(self.cost)
 
     def is_beaten(self, bound: float, cost: float) -> bool:
         """Whether a point of this cost shows the bound to be false."""
@@ -197,10 +196,10 @@ class Run:
         self.log.line(f"Discarding the bound {bound:.9g}, as a point has the value {cost:.9g}.")
 
     def test_bound(self, cost: float) -> None:
-        """Discard the bound if a point of this cost beats it. Earlier ones may share its fault."""
+        """Discard the bound if a point of this cost beats it. Any other may share its fault."""
         if self.is_beaten(self.bound, cost):
             self.report_beaten(self.bound, cost)
-            self.bound = -math.inf
+            self.bound, self._trusts_bounds = -math.inf, False
 
     def offer(
         self, support: Ints, guess: Guess | None = None, whole: Floats | None = None

@@ -30,6 +30,7 @@ def test_a_bound_that_a_point_beats_supports_no_claim(bound, point_first, beaten
     steps = [lambda: run.offer(SECOND_BEST), lambda: run.raise_bound(bound, certified=True)]
     for step in steps if point_first else steps[::-1]:
         step()
+    run.raise_bound(run.cost)  # as a tree would that prunes on the same false bounds
     result = conclude(parsed, run, "auto")[0]
     assert (result.status, result.value, result.bound) == ("feasible", pytest.approx(10), 0)
     assert beaten_bounds == [(bound, pytest.approx(10))]
