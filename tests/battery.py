@@ -150,6 +150,10 @@ def _epigraph(m, second_use=False):
     return cp.sum(level)
 
 
+def _group_norms(m):
+    return 0.03 * cp.sum(cp.norm(cp.reshape(m.x, (m.n // 4, 4), order="C"), axis=1))
+
+
 def _outliers(m, ridge=0.0):
     data, fit = m.rng.normal(size=(m.n, 2)), m.variable(2)
     target = data.sum(axis=1) + m.rng.normal(size=m.n) * np.where(np.arange(m.n) % 4, 0.1, 1.5)
@@ -193,6 +197,10 @@ COSTS = {
     "logistic": lambda m: cp.sum(cp.logistic(5 * m.residuals())) + m.ridge(2),
     "softmax": lambda m: cp.log_sum_exp(9 * m.residuals()) + m.ridge(1),
     "impact": lambda m: cp.sum(cp.abs(m.x - m.held) ** 1.5) + cp.sum_squares(m.exposures()),
+    "entropy": lambda m: 0.1 * cp.sum(cp.kl_div(m.x + 1, 1 + m.held)) - m.gain(),
+    "group norms": lambda m: _group_norms(m) + cp.sum_squares(m.residuals()),
+    "worst square": lambda m: cp.maximum(*(cp.sum_squares(m.residuals(8)) for _ in range(3))),
+    "squared sum": lambda m: 0.1 * cp.square(cp.norm1(m.x - m.held)) + m.ridge(1) - m.gain(),
     "spread": lambda m: 0.1 * cp.norm1(m.x - m.held) + cp.sum_squares(m.exposures()) - m.gain(),
 }
 EXTRAS = {
@@ -202,6 +210,8 @@ EXTRAS = {
     "turnover": lambda m: m.require(cp.norm1(m.x - m.held) <= 1.2),
     "risk": lambda m: m.require(cp.norm(m.exposures()) <= 0.5),
     "variance": lambda m: m.require(cp.sum_squares(m.exposures()) <= 0.25),
+    "impact cap": lambda m: m.require(cp.sum(cp.abs(m.x - m.held) ** 1.5) <= 0.5),
+    "loss cap": lambda m: m.require(cp.sum(cp.logistic(5 * m.residuals())) <= 17.5),
     "moving radius": lambda m: m.require(cp.norm(m.x) <= 0.4 + m.gain()),
 }
 RULES = {

@@ -167,7 +167,7 @@ def _in_perspective(rewriting: Rewriting) -> Program:
 
 def is_plain_fit(model: Model) -> bool:
     """Smooth losses with no constraint but bounds, and no ridge term worth a perspective."""
-    structure, program = model.terms, model.terms.program
+    structure, program = model.structure, model.structure.program
     if not structure.losses or model.integer.any() or program.hessian.deficit.any():
         return False
     if structure.has_cones or structure.hinges or len(structure.kinks.at) or len(program.row_lower):
@@ -191,7 +191,7 @@ class FitRelaxator:
     """
 
     def __init__(self, budget: Budget) -> None:
-        self._budget, structure = budget, budget.run.model.terms
+        self._budget, structure = budget, budget.run.model.structure
         self._program, self._losses = structure.program, structure.losses
         identity = sp.eye_array(self._program.size, format="csr")
         self._features = [

@@ -31,20 +31,23 @@ class Bounded(NamedTuple):
     loss: Loss
     heads: Any  # CSR, with a row for each part
     offset: Floats
-    duals: Any  # CSR: each part's multiplier, from the cones' duals
+    duals: Any  # CSR: each part's multiplier, from the duals of the rows and then of the cones
 
 
 class Cones(NamedTuple):
     program: Program  # with the cones that were not read
     caps: list[Cap]
     bounded: list[Bounded]
-    duals: Any  # CSR: the caps' multipliers and then the unread cones' duals, from all cones'
+    duals: Any  # CSR: the caps' multipliers and then the unread cones' duals, from the same
 
 
-def read_cones(program: Program, wanted: Bools, held: Bools, own: int) -> Cones:
-    """Only the `wanted` cones stay. A loss is of the first `own` columns, as others need a cone."""
+def read_cones(program: Program, wanted: Bools, held: Bools, own: int, pick: Any) -> Cones:
+    """Only the `wanted` cones stay. `pick` takes the cones' duals from all.
+
+    Columns after the first `own` may tie cones into a tower, such as a p-norm. Those stay cones.
+    """
     sizes = np.array([cone.size for cone in program.cones], np.int64)
-    firsts, pick = np.cumsum(sizes) - sizes, sp.eye_array(sizes.sum(), format="csr")
+    firsts = np.cumsum(sizes) - sizes
     is_open = wanted & np.array([c.kind == "second_order" and c.size > 1 for c in program.cones])
     is_read, caps, duals = ~wanted, [], []
     idle = ~held & (uses_of(program) == 1) & (program.linear == 0)
@@ -58,7 +61,8 @@ def read_cones(program: Program, wanted: Bools, held: Bools, own: int) -> Cones:
             program, is_read[cone] = without_columns(program, head.indices), True
 
     bounded = []
-    is_auxiliary = np.arange(program.size) >= own
+    is_auxiliary = np.bincount(program.cone_rows.indices, minlength=program.size) > 1
+    is_auxiliary[:own] = False
     for size in np.unique(sizes[is_open & ~is_read]):
         cones = np.flatnonzero(is_open & ~is_read & (sizes == size))
         for sign, chosen in _by_form(program, firsts[cones], size):
@@ -126,6 +130,7 @@ def _bounded(program: Program, body: Ints, sign: int, pick: Any) -> Bounded:
     if not sign:
         return Bounded(loss, rows[firsts], offset[firsts], pick[firsts])
     weights = np.repeat(1 / (offset[firsts] + sign * offset[firsts + 1]), length)
-    head = sp.csr_array(pick[firsts] - sign * pick[firsts + 1])
+    duals = sp.csr_array(pick[firsts] - sign * pick[firsts + 1]) / 2
     loss = replace(loss, curve=Power(2.0), weights=weights)
-    return Bounded(loss, sp.csr_array(head @ rows), head @ offset, head / 2)
+    heads = sp.csr_array(rows[firsts] - sign * rows[firsts + 1])
+    return Bounded(loss, heads, offset[firsts] - sign * offset[firsts + 1], duals)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cvxcard.model.determinant import Determinant
-from cvxcard.model.epigraphs import is_lowered_here
 from cvxcard.model.losses import Loss
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
@@ -156,7 +155,7 @@ class Model:
         return NEGLIGIBLE * self.program.scaling.columns[self.rules.columns]
 
     @cached_property
-    def terms(self) -> Structure:
+    def structure(self) -> Structure:
         """The convex part as losses, hinges, kinks and caps."""
         smooth = self.smooth
         program, losses = (smooth.without_losses, smooth.losses) if smooth else (self.program, ())
@@ -164,13 +163,6 @@ class Model:
         for columns in (self.rules.columns, *(member.columns for member in self.sets)):
             held[columns] = True
         return find_structure(program, losses, self.epigraphs, held, self.lifted)
-
-    @cached_property
-    def structure(self) -> Structure | None:
-        """`terms`, if all cones are caps and the losses are those that the bounds know."""
-        terms = self.terms
-        known = (is_lowered_here(loss.curve) and not np.any(loss.owners) for loss in terms.losses)
-        return terms if all(known) and not terms.program.cones else None
 
     @property
     def without_smooth_terms(self) -> Program:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.cones import Bounded, Cap, highest, read_cones, uses_of, without_columns
-from cvxcard.model.csr import row_of_entry
+from cvxcard.model.csr import row_entries, row_of_entry
 from cvxcard.model.folding import Hinges, fold, hinged_maxima, on_lifted_columns, without_splits
 from cvxcard.model.kinks import Kinks
 from cvxcard.model.losses import Kink, Loss
@@ -100,10 +100,11 @@ def find_structure(
         held[term.columns] = True
     program, rows, wanted, bounded = _without_auxiliaries(program, epigraphs)
     caps: list[Cap] = []
-    cone_duals = sp.csr_array((0, width))
+    cone_duals = sp.csr_array((0, height + width))
     if program.cones:
         curved = held | (program.hessian.separable != 0)
-        program, caps, more, cone_duals = read_cones(program, wanted, curved, lifted.stop)
+        pick = sp.eye_array(width, height + width, k=height, format="csr")
+        program, caps, more, cone_duals = read_cones(program, wanted, curved, lifted.stop, pick)
         bounded += more
     for cap in caps:
         held |= cap.hessian.diagonal > 0
@@ -124,8 +125,8 @@ def find_structure(
     sources = None
     if rows is not None or width:
         program = replace(program, units=None)  # those were for other rows
-        rows = sp.eye_array(height) if rows is None else rows
-        sources = sp.block_diag([rows, sp.vstack([*new_rows, cone_duals])], format="csr")
+        own = sp.eye_array(height, height + width, format="csr")
+        sources = sp.vstack([own if rows is None else rows @ own, *new_rows, cone_duals], "csr")
 
     smooth = [loss for loss in (*losses, *squared, *placed) if not isinstance(loss.curve, Kink)]
     for loss in losses:
@@ -147,10 +148,13 @@ def _without_auxiliaries(
     if not epigraphs:
         return program, None, np.ones(len(program.cones), bool), []
     is_gone, columns = np.zeros(program.size), sp.eye_array(program.size, format="csr")
-    bounded = []
+    bounded, width = [], len(program.row_lower) + len(program.cone_offset)
     for loss, column, auxiliary in epigraphs:
-        is_gone[auxiliary], no_dual = 1.0, sp.csr_array((1, len(program.cone_offset)))
-        bounded.append(Bounded(loss, columns[[column]], np.zeros(1), no_dual))
+        is_gone[auxiliary] = 1.0
+        rows, rates = row_entries(program.columns, column)
+        holding = (rates[rates < 0], (0 * rows[rates < 0], rows[rates < 0]))
+        duals = sp.csr_array(holding, shape=(1, width))
+        bounded.append(Bounded(loss, columns[[column]], np.zeros(1), duals))
     kept = np.flatnonzero(abs(program.rows) @ is_gone == 0)
     cone = np.repeat(np.arange(len(program.cones)), [cone.size for cone in program.cones])
     wanted = np.bincount(cone, abs(program.cone_rows) @ is_gone, len(program.cones)) == 0

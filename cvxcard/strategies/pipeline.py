@@ -316,8 +316,8 @@ def _further_starts(run: Run) -> list[Step]:
 
 def _binding_constraints(model: Model, point: Point) -> int:
     """Those on the counted columns alone. The rest only define other columns, as epigraphs do."""
-    program, z = model.terms.program, point.solution.z[: model.terms.program.size]
-    duals, is_other = model.terms.duals(point.solution), np.zeros(program.size)
+    program, z = model.structure.program, point.solution.z[: model.structure.program.size]
+    duals, is_other = model.structure.duals(point.solution), np.zeros(program.size)
     is_other[uncounted_columns(program, model.rules)] = 1.0
     forces = np.abs(duals.rows) * (abs(program.rows) @ np.abs(z))
     binds = (forces > FEASIBLE * abs(point.cost)) & (abs(program.rows) @ is_other == 0)

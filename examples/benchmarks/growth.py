@@ -38,6 +38,9 @@ TENFOLD = [
     ("logistic(1000, 1000, 10)", "logistic(10_000, 1000, 10)"),
     ("logistic(1000, 1000, 10)", "logistic(1000, 10_000, 10)"),
     ("cvar(1000, 200, 10)", "cvar(10_000, 200, 10)"),
+    ("trend(2000, 10)", "trend(20_000, 10)"),
+    ("blurred_steps(2000, 20)", "blurred_steps(20_000, 20)"),
+    ("periods(4, 100, 6)", "periods(40, 100, 6)"),
     ("least_squares(1000, 5000, 20)", "least_squares(1000, 50_000, 20)"),
 ]
 

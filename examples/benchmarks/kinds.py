@@ -103,6 +103,42 @@ def change_points(length, k):
     return cp.sum_squares(x - levels - rng.standard_normal(length)), [], [card(cp.diff(x)) <= k]
 
 
+def trend(length, k):
+    """A continuous piecewise linear fit."""
+    rng, x = np.random.default_rng(0), cp.Variable(length)
+    slopes = rng.normal(0, 100 / length, k + 1)[np.arange(length) * (k + 1) // length]
+    cost = cp.sum_squares(x - np.cumsum(slopes) - rng.standard_normal(length))
+    return cost, [], [card(cp.diff(x, 2)) <= k]
+
+
+def blurred_steps(length, k):
+    """Change points behind a short filter."""
+    rng, x = np.random.default_rng(0), cp.Variable(length)
+    blur = sp.diags_array([0.25, 0.5, 0.25], offsets=range(3), shape=(length - 2, length))
+    levels = rng.normal(0, 2, k + 1)[np.arange(length) * (k + 1) // length]
+    cost = cp.sum_squares(blur @ (x - levels) - rng.normal(0, 0.3, length - 2))
+    return cost, [], [card(cp.diff(x)) <= k]
+
+
+def periods(steps, n, k):
+    """A plan with at most k trades in each period."""
+    rng, market = np.random.default_rng(0), datasets.factor_market(n, 5)
+    w = cp.Variable((steps, n), nonneg=True)
+    trades = w - cp.vstack([np.full((1, n), 1 / n), w[:-1]])
+    risk = cp.sum_squares(w @ market.loadings) + cp.sum_squares(w @ np.diag(market.specific))
+    gain = cp.sum(cp.multiply(market.mean * rng.lognormal(0, 0.5, (steps, n)), w))
+    cost = 20 * risk - gain + 1e-3 * cp.sum(cp.abs(trades))
+    return cost, [cp.sum(w, axis=1) == 1], [card(trades, axis=1) <= k]
+
+
+def impact(n, k):
+    """Market impact and an ellipsoid around the forecasts."""
+    w, risk, rows, market = _index_fund(n)
+    trades = cp.abs(w - np.where(np.arange(n) < k, 1 / k, 0.0))
+    cost = 50 * cp.sum_squares(risk) - 0.2 * market.mean @ w + 2e-3 * cp.sum(trades**1.5)
+    return cost + 0.05 * cp.norm(cp.multiply(market.specific, w)), rows, [card(w) <= k]
+
+
 def sparse_nonnegative(rows, columns, k):
     """Twenty entries a column."""
     rng, x = np.random.default_rng(0), cp.Variable(columns, nonneg=True)

@@ -18,6 +18,7 @@ SIZES = [
     (kinds.replication, 3000, 300),
     (kinds.risk_cap, 3000, 100),
     (kinds.rebalancing, 2000, 100),
+    (kinds.impact, 500, 40),
     (kinds.cvar, 2000, 100, 10),
     (kinds.cvar, 200, 100, 6),
     (kinds.logistic, 500, 1000, 10),

@@ -169,7 +169,7 @@ def test_the_tree_on_mixtures_of_rules(small_working_sets, monkeypatch, seed):
 def test_a_bound_is_true_at_any_point_and_any_multipliers(kind, seed):
     run, rng = started(structured(kind, seed, 1e-3)), np.random.default_rng(seed)
     splits = [
-        extraction.with_more_diagonal(endless(run), s) for s in written_splits(run.model.terms)
+        extraction.with_more_diagonal(endless(run), s) for s in written_splits(run.model.structure)
     ]
     solver, optimum = Bounder(endless(run), splits), optimum_of(structured, kind, seed)
     problem, choices = (
@@ -301,7 +301,7 @@ def test_ten_thousand_columns_against_a_closed_form():
 def test_a_diagonal_from_a_gram_matrix(monkeypatch):
     monkeypatch.setattr("cvxcard.model.hessian._WIDEST_GRAM", 0)
     run = started(structured("tall", 0))
-    (written,) = written_splits(run.model.terms)
+    (written,) = written_splits(run.model.structure)
     hessian, diagonal = extraction.with_more_diagonal(endless(run), written)
     whole = written.hessian.block(np.arange(7))
     np.testing.assert_allclose(hessian.block(np.arange(7)), whole, atol=1e-12)

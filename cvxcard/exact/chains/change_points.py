@@ -24,7 +24,7 @@ def is_chain(model: Model) -> bool:
 def _read(model: Model) -> tuple[Chains, SampleCosts] | None:
     if model.sets or model.integer.any() or not may_be_chains(model.program, model.rules):
         return None
-    structure = model.terms
+    structure = model.structure
     is_known = (
         is_lowered_here(loss.curve) and not np.any(loss.owners) for loss in structure.losses
     )

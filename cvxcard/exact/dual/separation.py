@@ -53,7 +53,7 @@ def structure_of(model: Model) -> Structure | None:
             return None
         integer = model.integer[: smooth.program.size]
         model = replace(model, program=smooth.program, smooth=None, integer=integer)
-    structure = model.terms
+    structure = model.structure
     # Entropy and roots are infinitely steep at zero, where most columns rest.
     is_known = all(
         not isinstance(loss.curve, Entropy | Root) and np.ptp(loss.owners) == 0

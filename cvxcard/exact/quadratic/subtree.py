@@ -59,7 +59,7 @@ class CompiledSolver:
         largest = SMALL if relaxed is None or self._budget.work < math.inf else _LARGEST
         if relaxed is not None and relaxed.multipliers is not None:
             # Here a kink is a column and two rows, outside the perspective, so the bound is weaker.
-            largest = 0 if len(model.terms.kinks.at) else _COMPACT
+            largest = 0 if len(model.structure.kinks.at) else _COMPACT
         if self._has_failed or size > largest or not self._budget.allows(setup_work(size)):
             return None
         if not model.program.cones:

@@ -38,10 +38,10 @@ class ConicFitter:
 
     def __init__(self, run: Run) -> None:
         model, rules = run.model, run.model.rules
-        self._run, self._terms = run, Terms(model.terms, rules, model.program.scaling.columns)
+        self._run, self._terms = run, Terms(model.structure, rules, model.program.scaling.columns)
         self.settings, self.work = settings_for(self._terms), 0.0
         self._is_quadratic = (
-            not model.program.cones and model.terms.is_quadratic and is_curved(model)
+            not model.program.cones and model.structure.is_quadratic and is_curved(model)
         )
         self._failures = 0  # of the active-set method, in a row
         size = min(rules.most.min(initial=np.inf), rules.size / 4)

@@ -41,7 +41,7 @@ def has_factors(model: Model) -> bool:
     rules = model.rules
     if rules.size < _FEWEST_COLUMNS or rules.has_groups or model.program.is_costless:
         return False
-    structure, program = model.terms, model.terms.program
+    structure, program = model.structure, model.structure.program
     if structure.losses or structure.hinges or program.cones or program.hessian.deficit.any():
         return False
     hessians = (program.hessian, *(cap.hessian for cap in structure.caps))

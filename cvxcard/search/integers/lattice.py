@@ -40,7 +40,7 @@ _ALLOWANCE = 1e5  # a few convex solves of 500 assets
 def improve_on_lattice(run: Run, relaxed: Solution) -> None:
     """From the run's best point. `relaxed` is the best point with fractions allowed."""
     model, random = run.model, Random(int(run.rng.integers(2**32)))
-    terms = Terms(model.terms, model.rules, model.program.scaling.columns)
+    terms = Terms(model.structure, model.rules, model.program.scaling.columns)
     allowance = run.options.effort * (_ALLOWANCE + model.program.entries)
     while allowance > 0 and not run.finished:
         best = run.points[0]
@@ -48,7 +48,7 @@ def improve_on_lattice(run: Run, relaxed: Solution) -> None:
         if not len(steps.slope):
             return
         search = _LatticeSearch(run, steps, best)
-        is_exact = steps.is_determined and model.terms.is_quadratic
+        is_exact = steps.is_determined and model.structure.is_quadratic
         if steps.is_determined:
             search.iterate(allowance if is_exact else allowance / _MODELS)
         else:
@@ -160,7 +160,7 @@ class _LatticeSearch:
     def _cost(self, d: Floats) -> float:
         rules, steps = self._run.model.rules, self.steps
         cost = float(d @ (steps.slope + steps.curvature @ d / 2))
-        if steps.is_determined and not (terms := self._run.model.terms).is_quadratic:
+        if steps.is_determined and not (terms := self._run.model.structure).is_quadratic:
             cost = _smooth_cost(terms, self._z(d)) - self._start.solution.value
         if rules.prices.any():
             cost += rules.price(self._support(d)) - rules.price(self._start.support)
@@ -170,7 +170,7 @@ class _LatticeSearch:
         activity = self.steps.rows @ d
         if not np.all((self.steps.least <= activity) & (activity <= self.steps.most)):
             return False
-        terms = self._run.model.terms
+        terms = self._run.model.structure
         if not terms.caps or not self.steps.is_determined:
             return True
         z = self._z(d)[: terms.program.size]

@@ -143,7 +143,7 @@ def _directions(program: Program, integer: Bools) -> Any:
 
 def _ranges(model: Model, directions: Any, z: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """From the columns that follow one integer column alone: its range, its zero and its price."""
-    program, rules = model.terms.program, model.rules
+    program, rules = model.structure.program, model.rules
     by_row, count = sp.csr_array(directions), directions.shape[1]
     followers = np.flatnonzero(np.diff(by_row.indptr) == 1)
     leader, rate = by_row.indices[by_row.indptr[followers]], by_row.data[by_row.indptr[followers]]

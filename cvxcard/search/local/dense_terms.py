@@ -19,7 +19,7 @@ class DenseTerms(Terms):
     """The *functions* are the cost, then each side, then each cap."""
 
     def __init__(self, model: Model) -> None:
-        structure = model.terms
+        structure = model.structure
         super().__init__(structure, model.rules, model.program.scaling.columns)
         program, origin, caps = self.program, self.origin, structure.caps
         self.sides = sides = sides_of(structure, self.sizes)

@@ -37,7 +37,7 @@ _THINNING = 3  # between the sizes of two first supports; a descent soon bridges
 
 def suits_newton(model: Model) -> bool:
     """Losses, caps or kinks, with curvature from somewhere, and few rows besides."""
-    structure, rules = model.terms, model.rules
+    structure, rules = model.structure, model.rules
     program = structure.program
     if structure.is_quadratic or program.cones or model.program.is_costless:
         return False

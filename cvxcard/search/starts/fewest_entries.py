@@ -85,7 +85,7 @@ def _with_room(model: Model) -> Model:
     program = replace(program, upper=upper).with_rows(
         pick[is_capped], np.full(is_capped.sum(), -np.inf), model.program.upper[capped][is_capped]
     )
-    structure, height = replace(model, program=program).terms, len(program.row_lower)
+    structure, height = replace(model, program=program).structure, len(program.row_lower)
     if structure.program.cones:
         program = elastic(program)
     else:
