@@ -73,8 +73,10 @@ class L1(Algorithm):
             solution = relax(run)
         if solution.status == "unbounded":
             solution = solver.solve(linear=np.zeros(program.size))
+        if (x := solution.z[: sizes.size] if len(solution.z) else None) is not None:
+            run.iterate = x
         run.check_time(grace=True)
-        return solution.z[: sizes.size] if len(solution.z) else None
+        return x
 
     def _scales(self, run: Run) -> Floats:
         model = run.model

@@ -21,18 +21,7 @@ _QUICK_RP = RP(growth=4, max_iterations=8)  # any feasible support will do
 
 
 def follow_named_method(run: Run, method: Algorithm) -> None:
-    reserve = min(_SECONDS_AN_ENTRY * run.model.program.entries, _MOST_SHARE * run.seconds_left())
-    try:
-        with run.ending_early(max(reserve, 0.0)):
-            method._run(run)
-            if not run.finished:
-                run.check_time()
-    except Stop as stop:
-        if stop.reason != "time_limit":
-            raise
-        run.stopped = stop.reason
-        run.log.line("Time is short: rounding the last iterate.")
-        method._salvage(run)
+    _run_in_time(run, method)
     if run.best is None and not run.finished and run.model.rules.size:
         _repair(run, method)
     if run.options.refine and not run.finished:
@@ -45,6 +34,22 @@ def follow_named_method(run: Run, method: Algorithm) -> None:
         root_bound(run)
 
 
+def _run_in_time(run: Run, method: Algorithm) -> None:
+    """If the time limit comes first, stop early enough to round the last iterate."""
+    reserve = min(_SECONDS_AN_ENTRY * run.model.program.entries, _MOST_SHARE * run.seconds_left())
+    try:
+        with run.ending_early(max(reserve, 0.0)):
+            method._run(run)
+            if not run.finished:
+                run.check_time()
+    except Stop as stop:
+        if stop.reason != "time_limit":
+            raise
+        run.stopped = stop.reason
+        run.log.line("Time is short: rounding the last iterate.")
+        method._salvage(run)
+
+
 def _repair(run: Run, method: Algorithm) -> None:
     """Take the first point of `auto`'s means. RP leads, as it comes from the feasible side."""
     run.check_time(grace=True)
@@ -54,7 +59,7 @@ def _repair(run: Run, method: Algorithm) -> None:
     try:
         with suppress(Stop):
             if not isinstance(method, RP) and _QUICK_RP._obstacle(run.model) is None:
-                _QUICK_RP._run(side)
+                _run_in_time(side, _QUICK_RP)
             side.options = replace(side.options, callback=lambda step: True)
             for means in (prune, search):
                 if side.best is None and not side.finished:

@@ -17,7 +17,6 @@ SIZES = [
     (kinds.risk_cap, 3000, 100),
     (kinds.cvar, 2000, 100, 10),
     (kinds.logistic, 500, 1000, 10),
-    (kinds.hinge, 500, 500, 10),
     (kinds.huber, 500, 1000, 10),
     (kinds.groups, 400, 2000, 10),
 ]
