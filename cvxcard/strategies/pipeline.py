@@ -214,7 +214,7 @@ LOCAL_SEARCHES = (
 )
 
 # These come from the feasible side, and need no compiled kernel. All that apply are run.
-_PRUNING = Step("pruning", _always, prune, "dropping the relaxation's smallest entries", solves=4)
+_PRUNING = Step("pruning", _always, prune, "dropping the relaxation's smallest entries", solves=12)
 STARTS = (
     Step("RP", _always, lambda run: follow_method(run, RP()), "RP from the relaxation", solves=30),
     _PRUNING,

@@ -13,16 +13,17 @@ import numpy as np
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.subproblems.convex import convexifying_shift
-from cvxcard.subproblems.kkt import KKT, is_chained
+from cvxcard.subproblems.kkt import CHAIN_SOFTNESS, KKT, is_chained
 from cvxcard.utilities.arrays import Floats, Ints
 
 # In scaled units.
 _REGULARISATION = 1e-11  # keeps a singular system solvable; refinement removes its error
-_SPARSE_REGULARISATION = 1e-14  # a long chain has smaller eigenvalues than that
+_CHAIN_REGULARISATION = 1e-14, CHAIN_SOFTNESS
 _SPARSE_ENTRIES = 30  # for each column: so sparse a program is factored at any size
 _BANDED_ENTRIES = 10  # of Q's terms, for each column: more are seldom a band, and fill in
 _PRIMAL_TOLERANCE = 1e-12  # of the largest entry: rounding, far inside the check of a point
 _DUAL_TOLERANCE = 1e-10  # of the largest slope: a smaller pull inward frees nothing
+_CANCELLING = 2e-15  # of the largest dual: what rounding leaves of a slope
 _NEAR = 1e-4  # a guess that is farther from a bound is not taken to lie on it
 _DIVERGED = 1e9  # an entry this large has run off along a flat direction
 
@@ -75,6 +76,7 @@ def solve_active_set(
         dual = _DUAL_TOLERANCE * max(
             1.0, np.abs(gradient[free] * sizes[free] * worth).max(initial=0)
         )
+        dual += _CANCELLING * np.abs(y).max(initial=0)
         if not reach < _DIVERGED:
             break
         new_side, wrong = _revised(side, x, low, high, slope, primal, dual)
@@ -133,8 +135,8 @@ def _solve_equations(
     z, duals = x * scaling.columns, y * scaling.rows / scaling.cost
     slope = (program.gradient(z) - program.pull(duals))[free]
     residual = np.append(-slope, targets / scaling.rows[held] - program.activity(z)[held])
-    shift = _SPARSE_REGULARISATION if is_chained(count, len(held)) else _REGULARISATION
-    step = KKT(program, free, held, shift, shift).solve(residual, refinements=2)
+    shifts = _CHAIN_REGULARISATION if is_chained(count, len(held)) else (_REGULARISATION,) * 2
+    step = KKT(program, free, held, *shifts).solve(residual, refinements=2)
     x[free] += step[:count] / scaling.columns[free]
     y[held] -= step[count:] * scaling.cost / scaling.rows[held]
 

@@ -15,6 +15,7 @@ from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Floats, Ints, padded
 
 _ALWAYS_DENSE, _NEVER_DENSE = 400, 6000  # the system's order
+CHAIN_SOFTNESS = 1e-22  # second differences over n samples have eigenvalues down to 100 / n^4
 _CHAINED = 0.25  # a larger share of rows means a chain or a network, whose factors stay sparse
 
 

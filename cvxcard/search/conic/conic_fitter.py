@@ -12,7 +12,7 @@ from cvxcard.model.elastic import elastic
 from cvxcard.model.solution import Solution
 from cvxcard.model.structure import unread
 from cvxcard.running.run import Run
-from cvxcard.search.local.fitter import FEASIBLE, Fit, cost_scale, fit_at, settings_for
+from cvxcard.search.local.fitter import FEASIBLE, QUADRATIC, Fit, cost_scale, fit_at, settings_for
 from cvxcard.search.local.schur import working_set_around
 from cvxcard.search.local.terms import Terms
 from cvxcard.search.local.working_set import WorkingSet
@@ -49,10 +49,10 @@ class ConicFitter:
         self.budget = _LEAST_BUDGET + max(solves, _FOR_A_PAIR * size**2)
 
     def starts(self) -> tuple[list[Ints], Fit]:
-        """With curvature, a descent from nothing is a good start, and spares the relaxation."""
+        """On an exact model a descent from nothing is a good start, and spares the relaxation."""
         model, rest = self._run.model, self._run.model.rules.rest()
         program = model.program
-        if self._is_quadratic and model.rules.allows(rest):
+        if self.settings is QUADRATIC and self._is_quadratic and model.rules.allows(rest):
             z = np.clip(0.0, *model.rules.bounds(rest, program.lower, program.upper))
             near = self._fit_at(rest, unsolved(program, z), math.inf)
             if (fit := self._fit(rest, near)) is not None:

@@ -46,7 +46,7 @@ KINKED = Settings(neighbours=8, visits=8, patience=30, perturbations=1, hits=6)
 
 def settings_for(terms: Terms) -> Settings:
     structure = terms.structure
-    if structure.hinges or len(terms.soft_rows):
+    if structure.hinges or len(terms.soft_rows) or len(terms.soft_bounds):
         return KINKED
     if structure.has_cones or structure.nonlinear.any() or len(structure.kinks.at):
         return WITH_MULTIPLIERS

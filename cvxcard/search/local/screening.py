@@ -14,7 +14,7 @@ from cvxcard.model.rules import Rules
 from cvxcard.search.local.fitter import FEASIBLE
 from cvxcard.search.local.quadratic import Quadratic
 from cvxcard.search.local.terms import Terms
-from cvxcard.subproblems.kkt import KKT
+from cvxcard.subproblems.kkt import CHAIN_SOFTNESS, KKT
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 _INSIDE = 150  # entries of the support; of a larger one, only the weakest are in a working set
@@ -28,7 +28,6 @@ _PROBES = 24  # random vectors that estimate curvatures to about 30%, where exac
 _EXACT = 150  # the largest optimality system that gives exact ones
 _NOISE = 0.3  # on the logarithm of each entry's strength, so that working sets differ
 RIDGE, SOFTNESS = 1e-10, 1e-8  # in scaled units; they keep an optimality system regular
-_TIE_SOFTNESS = 1e-14  # a row that determines a column needs no help, and a long chain bears none
 
 
 def screen(terms: Terms, model: Quadratic, support: Ints, random: Random) -> Ints:
@@ -52,8 +51,13 @@ def screen(terms: Terms, model: Quadratic, support: Ints, random: Random) -> Int
     )
     promise = gains[1:].max(axis=0) if len(gains) > 1 else gains[0]
     promise[np.argpartition(-gains, _PARTNERS, axis=1)[:, :_PARTNERS]] = np.inf
-    promise = np.where(is_active, -np.inf, -_turns(rules, promise))
-    return np.union1d(weakest, most_promising(rules, promise, min(outside, rules.size - active)))
+    turns = _turns(rules, promise)
+    if not terms.carries_uncounted:
+        # Along a chain the best columns are neighbours, so others are drawn in proportion to gain.
+        drawn = gains[0].clip(min=0) / rng.exponential(size=rules.size)
+        turns = np.minimum(turns, _turns(rules, drawn))
+    count = min(outside, rules.size - active)
+    return np.union1d(weakest, most_promising(rules, np.where(is_active, -np.inf, -turns), count))
 
 
 def _turns(rules: Rules, promise: Floats) -> Floats:
@@ -94,7 +98,7 @@ def following(model: Quadratic, free: Ints, reach: Ints) -> KKT:
     held = np.flatnonzero(is_tie | (model.binding & (abs(program.rows) @ on_reach > 0)))
     curvature = (program.hessian.diagonal * program.scaling.columns**2)[free] * program.scaling.cost
     ridge = RIDGE * np.where(curvature > 0, curvature, RIDGE if len(model.ties) else 1.0)
-    return KKT(program, free, held, ridge, np.where(is_tie[held], _TIE_SOFTNESS, SOFTNESS))
+    return KKT(program, free, held, ridge, np.where(is_tie[held], CHAIN_SOFTNESS, SOFTNESS))
 
 
 class _Prices:

@@ -27,6 +27,7 @@ _TEMPERATURE = 0.01
 _TURNS = 5  # under a time limit, exact solves take turns with this many times as much searching
 _ATTEMPTS = 6  # further working sets around an infeasible point, before it is given up
 _WITHOUT_A_POINT = 2  # times the budget
+_FIRST_DESCENT = 3  # times the budget: one that is cut short may end far off
 _CALLS = 200  # units of work, for the calls around one tabu search
 _USUAL_GAP, _LARGEST_FACTOR = 0.004, 3.0  # of a tight bound; the search grows in step with the gap
 _HOPELESS = 30  # times the best cost: a support that is so much dearer is likely infeasible
@@ -200,5 +201,7 @@ class SequentialSearch:
     def _must_stop(self) -> bool:
         has_point = self._best is not None and not self._best.score.violation
         factor = max(self._factor(), 1) if has_point else _WITHOUT_A_POINT
+        if has_point and not self._restarts.descents:
+            factor = _FIRST_DESCENT
         spent = self.work - self._began > factor * self._fitter.budget * self._run.options.effort
         return spent or self._run.finished or self._is_late()
