@@ -20,7 +20,7 @@ from cvxcard.model.links import LONGEST_LINK
 from cvxcard.model.model import Model
 from cvxcard.running.log import relative_gap
 from cvxcard.running.run import Run, Unsuited
-from cvxcard.search.charges.share_tree import search_charged
+from cvxcard.search.charges.pricing import price_charges
 from cvxcard.search.conic.conic_fitter import ConicFitter
 from cvxcard.search.determinants.determinant_search import has_determinant, search_determinant
 from cvxcard.search.factors.factor_fitter import FactorFitter, has_factors
@@ -104,14 +104,15 @@ def _search_blocks(run: Run) -> LocalSearch:
     return local
 
 
+_PRICING = Step(
+    "pricing counts",
+    lambda model: model.charges is not None and not is_tiny(model),
+    lambda run: price_charges(run, search),
+    "the counts in a constraint pay its multiplier as a price",
+)
+
 # Each of these states the model as others, which come back to `search`, or has its own moves.
 REFORMULATIONS = (
-    Step(
-        "shares",
-        lambda model: model.charges is not None,
-        lambda run: search_charged(run, search),
-        "a search for each of a few ways to divide a constraint between its counts and the rest",
-    ),
     Step(
         "integers",
         lambda model: bool(model.integer.any()),
@@ -232,6 +233,8 @@ STARTS = (
 def search(run: Run) -> None:
     """Every stage but the tree."""
     model = run.model
+    if _PRICING.applies(model):
+        _attempt(run, _PRICING)
     if (step := next(applying(REFORMULATIONS, model), None)) is not None:
         _attempt(run, step)
         root_bound(run)

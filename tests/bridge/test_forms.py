@@ -9,7 +9,7 @@ from enumerating import assert_optimal, best_choice
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
-from cvxcard.search.charges import share_tree
+from cvxcard.strategies import pipeline
 
 N = 5
 ALGORITHMS = pytest.mark.parametrize("algorithm", ["auto", "exact"])
@@ -44,8 +44,8 @@ def charged(kind, seed):
 @pytest.mark.parametrize("kind", ["flat fee", "fees", "two budgets", "risk", "ucits"])
 @pytest.mark.parametrize("seed", range(2))
 def test_counts_beside_convex_terms(kind, seed, monkeypatch):
-    if seed:  # as for a larger model, by shares of the constraint
-        monkeypatch.setattr(share_tree, "_TINY", 0)
+    if seed:  # as for a larger model, by prices and swaps
+        monkeypatch.setattr(pipeline, "is_tiny", lambda model: False)
     cost, constraints, counted = charged(kind, seed)
     link = (lambda e: e) if kind == "ucits" else cp.abs
     best = best_choice(lambda on: (cost, [*constraints(on), link(counted) <= 2 * on]), N)

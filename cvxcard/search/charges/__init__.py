@@ -1,1 +1,1 @@
-"""The engine for counts that stand beside convex terms in one constraint."""
+"""Counts that stand beside convex terms in one constraint."""

@@ -51,4 +51,4 @@ def with_fractions(model: Model) -> Model:
     limits = (rules.weights, rules.least, rules.most)
     stepped = Rules.build(rules.entries, sizes, limits, rules.prices, lower, upper)
     relaxed = with_counted_binaries(replace(model.with_programs(with_bounds), rules=stepped))
-    return replace(relaxed, integer=np.zeros_like(model.integer))
+    return replace(relaxed, integer=np.zeros_like(model.integer), charges=None)
