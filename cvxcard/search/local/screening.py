@@ -27,6 +27,7 @@ _PARTNERS = 2  # each of those brings its best substitutes
 _PROBES = 24  # random vectors that estimate curvatures to about 30%, where exact ones are dear
 _EXACT = 150  # the largest optimality system that gives exact ones
 _NOISE = 0.3  # on the logarithm of each entry's strength, so that working sets differ
+_BLOCKED = 0.3  # of a typical move: a step that takes others so far past their bounds is closed
 RIDGE, SOFTNESS = 1e-10, 1e-8  # in scaled units; they keep an optimality system regular
 
 
@@ -129,6 +130,10 @@ class _Prices:
         self._drop = (above - below)[rules.columns]  # in slope, on the way down
         self._step = (model.z - terms.origin)[rules.columns]
 
+        rest, inward = rules.rest_values(), self._inward(terms.ties[1])
+        self._can_rise = (rules.high.max(axis=0) > rest) & (inward > -_BLOCKED)
+        self._can_fall = (rules.low.min(axis=0) < rest) & (inward < _BLOCKED)
+
         self._free = np.flatnonzero(np.isin(rules.columns, free))
         places = np.searchsorted(free, rules.columns[self._free])
         units = np.zeros((system.order, len(places)))
@@ -145,13 +150,21 @@ class _Prices:
         step = np.append(0.0, self._step[self._free[chosen]])[:, None]
         effect = np.vstack([np.zeros(rules.size), self._times_coupling(self._inverse[:, chosen].T)])
         slope = self._slope - effect * (step / give)
-        rest = rules.rest_values()
         pull = np.maximum(
-            np.where(rules.high.max(axis=0) > rest, -slope, -np.inf),
-            np.where(rules.low.min(axis=0) < rest, slope - self._drop, -np.inf),
+            np.where(self._can_rise, -slope, -np.inf),
+            np.where(self._can_fall, slope - self._drop, -np.inf),
         )
         gains = pull * np.abs(pull) / (self._curvature + effect**2 / give) - step**2 / give
         return np.where(np.isnan(gains), -np.inf, gains / 2)
+
+    def _inward(self, tied: Ints) -> Floats:
+        """How far a typical rise of each column takes tied columns off their bounds."""
+        program, slopes = self._program, np.zeros(self._program.size)
+        sizes = program.scaling.columns
+        slopes[tied[program.lower[tied] > -FEASIBLE * sizes[tied]]] = 1.0
+        slopes[tied[program.upper[tied] < FEASIBLE * sizes[tied]]] = -1.0
+        moves = self._reduced((slopes / sizes)[None])[0] if slopes.any() else 0.0
+        return moves * sizes[self._rules.columns]
 
     def _reduced(self, slopes: Floats) -> Floats:
         system = self._system
