@@ -6,7 +6,7 @@ closed forms -> reformulations, or a local search -> root bound -> further start
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from cvxcard.search.groups.block_tableau import BlockTableau
 from cvxcard.search.groups.partition import partition_of
 from cvxcard.search.integers.relax_and_round import search_integers
 from cvxcard.search.linear.fix_and_solve import is_linear, search_with_highs, suits_highs
-from cvxcard.search.local.fitter import FEASIBLE, Fitter
+from cvxcard.search.local.fitter import FEASIBLE
 from cvxcard.search.local.sequential import SequentialSearch
 from cvxcard.search.local.tabu_search import TabuSearch
 from cvxcard.search.local.terms import uncounted_columns
@@ -42,7 +42,6 @@ from cvxcard.search.tableau.ranking import rank_moves
 from cvxcard.search.tableau.suitability import fits_tableau, is_curved, is_narrow
 from cvxcard.search.tableau.trials import try_moves
 from cvxcard.subproblems.support import Point
-from cvxcard.utilities.arrays import Ints
 from cvxcard.utilities.compiled import is_ready
 
 _WIDE_GAP = 0.01  # of the value: within it, another start has little to gain
@@ -50,23 +49,12 @@ _WIDE_GAP = 0.01  # of the value: within it, another start has little to gain
 _USUAL_CONSTRAINTS, _ENTRIES_FOR_A_CONSTRAINT = 2, 10
 
 
-class LocalSearch(Protocol):
-    @property
-    def work(self) -> float: ...
-
-    def search(self) -> None:
-        """From its own starts, and the run's points."""
-
-    def improve(self, supports: list[Ints]) -> None:
-        """Go on from these, with a new budget."""
-
-
 class Step(NamedTuple):
     """It may raise `Unsuited`; the run then goes on with what has been found."""
 
     name: str
     applies: Callable[[Model], bool]
-    run: Callable[[Run], LocalSearch | None]  # a search that can go on is returned
+    run: Callable[[Run], object]
     description: str
     solves: float = 0.0  # about how many convex solves a start takes
 
@@ -75,33 +63,16 @@ def _always(model: Model) -> bool:
     return True
 
 
-def _searching(make: Callable[[Run], LocalSearch]) -> Callable[[Run], LocalSearch]:
-    def run_search(run: Run) -> LocalSearch:
-        local = make(run)
-        try:
-            local.search()
-        finally:
-            run.work += local.work
-        return local
-
-    return run_search
-
-
-def _on_models(fitter: Callable[[Run], Fitter]) -> Callable[[Run], LocalSearch]:
-    return _searching(lambda run: SequentialSearch(run, fitter(run)))
-
-
 def _prove_tiny(run: Run) -> None:
     prove(run, 0.0)
     if not run.finished:
         raise Unsuited("the tree has not finished")
 
 
-def _search_blocks(run: Run) -> LocalSearch:
-    local = _searching(lambda run: TabuSearch(run, BlockTableau))(run)
+def _search_blocks(run: Run) -> None:
+    TabuSearch(run, BlockTableau).search()
     if not run.finished and not partition_of(run.model.rules)[1].all():
         raise Unsuited("other rules tell a group's members apart, and swaps of those are quicker")
-    return local
 
 
 _PRICING = Step(
@@ -148,6 +119,12 @@ CLOSED_FORMS = (
     ),
 )
 
+_LOW_RANK = Step(
+    "swaps with low-rank fits",
+    has_factors,
+    lambda run: SequentialSearch(run, FactorFitter(run)).search(),
+    "a swap search from the rounded perspective relaxation, which uses the factor model",
+)
 _HIGHS = Step(
     "HiGHS",
     suits_highs,
@@ -181,16 +158,11 @@ LOCAL_SEARCHES = (
         search_scenarios,
         "dropping the constraints with the largest dual values, since violations are counted",
     ),
-    Step(
-        "swaps with low-rank fits",
-        has_factors,
-        _on_models(FactorFitter),
-        "a swap search from the rounded perspective relaxation, which uses the factor model",
-    ),
+    _LOW_RANK,
     Step(
         "swaps with Newton fits",
         suits_newton,
-        _on_models(NewtonFitter),
+        lambda run: SequentialSearch(run, NewtonFitter(run)).search(),
         "a swap search that fits each support by Newton's method, and ranks swaps by the Hessian",
     ),
     Step(
@@ -203,13 +175,13 @@ LOCAL_SEARCHES = (
     Step(
         "swaps on the tableau",
         lambda model: fits_tableau(model) and is_narrow(model),
-        _searching(TabuSearch),
+        lambda run: TabuSearch(run).search(),
         "a swap search that solves each support by updating the last",
     ),
     Step(
         "swaps with convex solves",
         _always,
-        _on_models(ConicFitter),
+        lambda run: SequentialSearch(run, ConicFitter(run)).search(),
         "a swap search on quadratic models of the cost, with a convex solve for each support",
     ),
 )
@@ -240,20 +212,21 @@ def search(run: Run) -> None:
         root_bound(run)
         return
     for step in applying(CLOSED_FORMS, model):
-        if _attempt(run, step)[0]:
+        if _attempt(run, step):
             return
     if not model.rules.size:
         return
     if run.options.time_limit and not (is_ready(try_moves) and is_ready(rank_moves)):
         _attempt(run, _PRUNING)  # the limit may end before the kernels are compiled
-    local, tried = _search_locally(run)
+    tried = _search_locally(run)
     root_bound(run)
-    before = run.best
+    searched = run.best
     for step in _further_starts(run):
-        if step.name not in tried:
+        if step.name not in (other.name for other in tried):
             _attempt(run, step)
-    if run.best is not before and not run.finished:
-        _improve(run, local)
+    if run.best is not searched:
+        # The low-rank search steers by its bound, which has just proven a poor guide.
+        _search_locally(run, without=(*tried[:-1], _LOW_RANK))
         root_bound(run)
 
 
@@ -269,39 +242,32 @@ def describe(model: Model) -> str:
     return f"{local.description}. If that ends far from the bound, it goes on from: {starts}"
 
 
-def _search_locally(run: Run) -> tuple[LocalSearch | None, set[str]]:
-    """The first that is suited to the end. Also returns the names of all that ran."""
-    tried = set()
+def _search_locally(run: Run, without: tuple[Step, ...] = ()) -> list[Step]:
+    """Up to the first that is suited to the end. Returns those that ran."""
+    tried = []
     for step in applying(LOCAL_SEARCHES, run.model):
-        tried.add(step.name)
-        is_suited, local = _attempt(run, step)
-        if is_suited:
-            return local, tried
-    return None, tried
+        if step not in without:
+            tried.append(step)
+            if _attempt(run, step):
+                break
+    return tried
 
 
-def _improve(run: Run, local: LocalSearch | None) -> None:
-    if local is not None and run.best is not None:
-        before, support = local.work, run.best.support
-        again = Step("swaps", _always, lambda run: local.improve([support]), "swaps again")
-        _attempt(run, again)
-        run.work += local.work - before
-
-
-def _attempt(run: Run, step: Step) -> tuple[bool, LocalSearch | None]:
-    """Whether the step was suited to the end, and what it returned."""
+def _attempt(run: Run, step: Step) -> bool:
+    """Whether the step was suited to the end, or the run is over."""
     if run.finished:
-        return True, None
+        return True
     run.log.line(f"Search: {step.description}.")
     before = run.best
     try:
-        return True, step.run(run)
+        step.run(run)
     except Unsuited as reason:
         run.log.line(f"That ends here, as {reason}.")
-        return run.finished, None
+        return run.finished
     finally:
         if run.best is not before:
             run.found_by = step.name
+    return True
 
 
 def _further_starts(run: Run) -> list[Step]:

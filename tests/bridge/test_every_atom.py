@@ -251,7 +251,7 @@ def _quiet():
 
 
 @pytest.mark.parametrize("name", [name for name in ATOMS if hasattr(cp, name)])
-def test_atom(name):
+def test_atom(name, beaten_bounds):
     x = cp.Variable(2)
     built = ATOMS[name](x)
     term, ties = built if isinstance(built, tuple) else (built, [])
@@ -261,6 +261,10 @@ def test_atom(name):
     if not term.is_affine():  # a constraint takes another path than the cost
         level = cp.Variable()
         agrees_or_is_refused(name, x, distance + level, [*box, term <= level])
+    if name.startswith("quantum") and abs(cp.quantum_rel_entr(SPD / 3, SPD / 3).value) > 1e-9:
+        # CVXPY 1.6 evaluates these atoms wrongly, so a point's value must beat the cones' bound.
+        assert beaten_bounds
+        beaten_bounds.clear()
 
 
 @pytest.mark.parametrize("name", [name for name in CONES if hasattr(cp.constraints, name)])

@@ -46,7 +46,6 @@ class SequentialSearch:
         self._best: Fit | None = None
         self._unoffered: list[Fit] = []  # the last few that were the best
         self._offer_work = self._offer_seconds = self._offered_at = 0.0
-        self._near: Fit
 
     @property
     def work(self) -> float:
@@ -54,21 +53,21 @@ class SequentialSearch:
 
     @np.errstate(all="ignore")  # a cost without a minimum, such as -log(x), sends fits to overflow
     def search(self) -> None:
-        supports, self._near = self._fitter.starts()
-        self.improve([*known_supports(self._run), *supports])
+        try:
+            self._search()
+        finally:
+            self._run.work += self.work
 
-    @np.errstate(all="ignore")
-    def improve(self, supports: list[Ints]) -> None:
-        """Descend from the best of these supports, and then from perturbations."""
-        run, self._began = self._run, self.work
+    def _search(self) -> None:
+        """Descend from the best of the first supports, and then from perturbations."""
+        run, (supports, near) = self._run, self._fitter.starts()
+        supports, self._began = [*known_supports(run), *supports], self.work
         if run.finished:
             return
         try:
             # The last one may break a limit, or have no fit. A descent from it can mend either.
-            unfitted = self._near._replace(score=Score(), support=supports[-1])
-            self._restarts.add(
-                self._descend(self._best_of(supports, self._near, math.inf) or unfitted)
-            )
+            unfitted = near._replace(score=Score(), support=supports[-1])
+            self._restarts.add(self._descend(self._best_of(supports, near, math.inf) or unfitted))
             share = share_of_hits(run)
             hits, factor = self._settings.hits, lambda: share * self._factor()
             self._restarts.repeat(self._perturbed, hits, self._must_stop, factor)

@@ -31,13 +31,13 @@ _MOST_PATIENCE = 40  # after these a perturbation is more likely to help than fu
 _PATIENCE_IF_INTRICATE = 15  # such rules wall a search in, so that perturbations pay sooner
 PATIENCE_WITH_GROUPS = 2  # uphill steps would only shuffle entries within the open groups
 _SHARE_IF_INTRICATE = 1.5  # of the usual hits, since such rules give more local optima
-_FEW_DESCENTS, _FOR_FEW_DESCENTS = 8, 3  # so few leave too much to chance: more budgets
+_FEW_DESCENTS, _FOR_FEW_DESCENTS = 8, 4  # so few leave too much to chance, and get more
 # In units of work.
 _FIRST_DESCENT = 1e6  # beyond the budget, since without that descent there is no point
 _FOR_INTRICATE_RULES = 4e4
 _FOR_GROUPS = 1e5  # a move of blocks is many small steps
 _FOR_CARRIED = 3  # times the square of the indices that every pivot must update
-_FOR_A_LINEAR_COST = 6e6  # there the estimates are rough, and many more supports must be solved
+_FOR_A_LINEAR_COST = 1e6  # there the estimates are rough, and many more supports must be solved
 
 
 class _Optimum(NamedTuple):
@@ -51,14 +51,15 @@ class TabuSearch:
         self._run, self._is_intricate = run, is_intricate(model.rules)
         self._tableau = kind(model.program, model.rules, run.check_time, run.deadline)
         self._restarts = Restarts[_Optimum](run, _TEMPERATURE)
-        self._refuted: set[bytes] = set()
+        self._solved: dict[
+            bytes, float
+        ] = {}  # true costs; infinite if only the penalties missed it
         self._offset: float | None = None  # the model's cost where the tableau's is zero
         self._solver_work = run.solver.work
         allowance = _FOR_INTRICATE_RULES * self._is_intricate + _FOR_CARRIED * carried(model) ** 2
         if kind is not Tableau:
             allowance = _FOR_GROUPS
-        self._allowance = budget_for(run, allowance if is_curved(model) else _FOR_A_LINEAR_COST)
-        self._budget = self._allowance
+        self._budget = budget_for(run, allowance if is_curved(model) else _FOR_A_LINEAR_COST)
         # A large support is built faster in batches, unless its entries come in groups.
         self._first_descent = _FIRST_DESCENT if kind is Tableau else math.inf
 
@@ -67,6 +68,12 @@ class TabuSearch:
         return self._tableau.work + self._run.solver.work - self._solver_work
 
     def search(self) -> None:
+        try:
+            self._search()
+        finally:
+            self._run.work += self.work
+
+    def _search(self) -> None:
         """With curvature, a descent from nothing is a good start, and beats a convex solve."""
         run, model, given = self._run, self._run.model, known_supports(self._run)
         in_sweep, rest = run.neighbour is not None, model.rules.rest()
@@ -86,14 +93,7 @@ class TabuSearch:
             given = [support_near(model, relaxation.z)] if len(relaxation.z) else []
         else:
             given = [support_near(model, relaxed_point(run).z), *known_supports(run)]
-        self._improve(given)
-
-    def improve(self, supports: list[Ints]) -> None:
-        self._budget = self.work + self._allowance
-        self._improve(supports)
-
-    def _improve(self, supports: list[Ints]) -> None:
-        for start in map(Start, supports):
+        for start in map(Start, given):
             if not self._run.finished:
                 self._descend(start, self._patience(start))
         share = share_of_hits(self._run) * (_SHARE_IF_INTRICATE if self._is_intricate else 1)
@@ -124,8 +124,10 @@ class TabuSearch:
         """The best that is feasible. One that may beat the run's point is offered to it."""
         tableau, best = self._tableau, self._restarts.best
         for cost, support in visits:
-            if support.tobytes() in self._refuted:
+            if (known := self._solved.get(support.tobytes())) == math.inf:
                 continue
+            if known is not None:
+                return _Optimum(Score(0.0, known), support)
             if self._offset is not None and best is not None:
                 score = Score(0.0, self._offset + cost / tableau.worth)
                 if not score.beats(best.score):
@@ -134,11 +136,11 @@ class TabuSearch:
             if solved and tableau.is_infeasible:
                 break
             point = self._run.offer(support, tableau.guess() if solved else None)
+            self._solved[support.tobytes()] = point.cost if point.solution.solved else math.inf
             if point.solution.solved:
                 if solved:
                     self._offset = point.cost - tableau.cost() / tableau.worth
                 return _Optimum(Score(0.0, point.cost), support)
-            self._refuted.add(support.tobytes())  # infeasible by less than the penalties show
         if not visits:
             return None
         return _Optimum(Score(1.0, visits[0].cost / tableau.worth), visits[0].support)
@@ -155,5 +157,5 @@ class TabuSearch:
         if self._restarts.best is None:
             budget = self._first_descent + 2 * budget
         elif self._restarts.descents < _FEW_DESCENTS:
-            budget += _FOR_FEW_DESCENTS * self._allowance
+            budget *= _FOR_FEW_DESCENTS
         return self.work > budget or self._run.seconds_left() <= 0
