@@ -261,7 +261,7 @@ def test_atom(name, beaten_bounds):
     if not term.is_affine():  # a constraint takes another path than the cost
         level = cp.Variable()
         agrees_or_is_refused(name, x, distance + level, [*box, term <= level])
-    if name.startswith("quantum") and abs(cp.quantum_rel_entr(SPD / 3, SPD / 3).value) > 1e-9:
+    if name.startswith("quantum") and abs(cp.quantum_rel_entr(SPD, SPD).value) > 1e-9:
         # CVXPY 1.6 evaluates these atoms wrongly, so a point's value must beat the cones' bound.
         assert beaten_bounds
         beaten_bounds.clear()
