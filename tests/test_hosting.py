@@ -90,7 +90,8 @@ def dense_cone_model():
     """Large enough for Clarabel to choose the factorisation that uses a pool of threads."""
     rng, x = np.random.default_rng(0), cp.Variable(150)
     cost = cp.norm(rng.normal(size=(300, 150)) @ x - rng.normal(size=300), "inf") + cp.norm(x)
-    assert cvxcard.solve(cp.Problem(cp.Minimize(cost), [card(x) <= 150])).status == "optimal"
+    problem = cp.Problem(cp.Minimize(cost), [card(x) <= 150])
+    assert cvxcard.solve(problem, algorithm="rp").status == "optimal"  # it always calls Clarabel
 
 
 @needs_fork
