@@ -1,1 +1,1 @@
-"""The engine for a log-determinant: graphs, sensors and designs."""
+"""Costs with a log-determinant: graphs, sensors and designs."""

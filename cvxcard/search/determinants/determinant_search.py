@@ -1,29 +1,24 @@
-"""The search for a cost with a log-determinant: a first support, the bound, then walks."""
+"""The search for a cost with a log-determinant.
+
+A design starts with Fedorov's exchanges. The local search on quadratic models does the rest.
+"""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from cvxcard.model.model import Model
-from cvxcard.model.rounding import nearest_support
-from cvxcard.running.run import GRACE, Run, Unsuited
-from cvxcard.search.determinants.descent import Descent, Spot
+from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.determinants.designs import candidates_at, has_too_few, is_design
-from cvxcard.search.determinants.fedorov import Choice, Exchanger
-from cvxcard.search.determinants.floors import closed_form_floor, relaxed_fit
+from cvxcard.search.determinants.determinant_fitter import DeterminantFitter
+from cvxcard.search.determinants.fedorov import Exchanges
 from cvxcard.search.determinants.merging import Merged
-from cvxcard.search.determinants.refitting import Refit
-from cvxcard.search.walks.budget import budget_for
-from cvxcard.search.walks.kicks import kick
-from cvxcard.search.walks.restarts import Restarts, Score
-from cvxcard.search.walks.walk import TIE
+from cvxcard.search.local.sequential import SequentialSearch
+from cvxcard.utilities.arrays import Floats
 
-# Units of work beyond the usual budget, and the walks that must come back to the best support.
-# Exchanges are cheap and have many local optima. Descents are dear, and the first is seldom beaten.
-_FOR_EXCHANGES, _EXCHANGE_HITS = 2e5, 4
-_FOR_DESCENTS, _DESCENT_HITS = 2e4, 2
-_SCALES = (1.0, 1e3, 1e6, 1e-3, 0.0)  # of the first point, until one outweighs or spares the offset
-_NONE = np.zeros(0, np.int64)
+_SINGULAR = 1e-9  # of the largest eigenvalue
 
 
 def has_determinant(model: Model) -> bool:
@@ -34,106 +29,69 @@ def has_determinant(model: Model) -> bool:
 
 def search_determinant(run: Run) -> None:
     assert run.model.smooth is not None and run.model.smooth.determinant is not None
-    descent = Descent(run, Merged(run.model, run.model.smooth.determinant))
-    if is_design(descent.merged) and has_too_few(descent.merged):
+    merged = Merged(run.model, run.model.smooth.determinant)
+    if is_design(merged) and has_too_few(merged):
         run.raise_bound(np.inf, certified=True)
         return
+    fitter = DeterminantFitter(run, merged)
+    local = SequentialSearch(run, fitter)
+    run.raise_bound(_full_graph_bound(merged, fitter.near.u) + merged.rules.lowest_price)
     try:
-        _search(run, descent)
+        if not (is_design(merged) and _exchange(run, fitter)):
+            local.search()
     finally:
-        descent.offer()
-
-
-def _search(run: Run, descent: Descent) -> None:
-    merged, rules, start = descent.merged, descent.merged.rules, _inside(descent.merged)
-    for z in (run.start, run.neighbour.z if run.neighbour else None):
-        if z is not None:
-            u = np.zeros(len(start.u))
-            u[merged.label] = z[: len(merged.label)]
-            descent.visit(nearest_support(rules, u), start)
-    if is_design(merged):
-        _exchange(run, descent, start, kicks=False)
-    else:
-        descent.visit(nearest_support(rules, start.u), start)
-    _report(run, descent)
-
-    near = descent.best.fit if descent.best else start
-    floor = closed_form_floor(merged, near)
-    if floor is None or descent.best is None:
-        relaxed, floor = relaxed_fit(merged, start, run.check_time)
-        if relaxed is not None:
-            weights = merged.weight * merged.pencil.sizes(relaxed.whitening)[rules.columns] ** 2
-            inside = relaxed._replace(row_duals=start.row_duals)
-            descent.visit(nearest_support(rules, relaxed.u, weights + TIE), inside)
-    run.raise_bound(floor + rules.lowest_price)
-    _report(run, descent)
-    if descent.best is None:
-        raise Unsuited("no first support has a finite cost")
-    if not run.finished and not (
-        is_design(merged) and _exchange(run, descent, descent.best.fit, kicks=True)
-    ):
-        _restart(run, descent)
-
-
-def _report(run: Run, descent: Descent) -> None:
-    descent.offer()
+        run.work += local.work
+    if run.best is None:
+        raise Unsuited("no support that was tried has a finite cost")
+    u = np.zeros(len(merged.lower))  # a quadratic term has a better tangent at the best point
+    u[merged.label] = run.best.solution.z[: len(merged.label)]
+    run.raise_bound(_full_graph_bound(merged, u) + merged.rules.lowest_price)
     run.record_best()
 
 
-def _inside(merged: Merged) -> Refit:
-    """A u at which M is positive definite: each column that only adds to M takes part."""
-    pencil, size = merged.pencil, len(merged.lower)
-    balance = np.bincount(pencil.owners, pencil.signs, size)
-    direction = np.sign(balance) * (np.abs(balance) == pencil.ranks)
-    # Where a cost holds such a column back, start at about its best value.
-    slopes = merged.own_slopes(np.zeros(size)) * direction
-    sizes = np.where(slopes > 0, merged.weight / np.where(slopes > 0, slopes, 1.0), 1.0)
-    room = np.where(direction > 0, merged.upper, -merged.lower)
-    sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
-    for scale in _SCALES:
-        u = scale * sizes * direction + 0.0
-        if (whitening := pencil.whitening(u)) is not None:
-            return Refit(u, whitening, merged.cost(u, whitening), np.zeros(len(merged.row_lower)))
-    raise Unsuited("no point inside the determinant's domain is at hand")
+def _exchange(run: Run, fitter: DeterminantFitter) -> bool:
+    """A descent gives typical weights, and a tabu search at those follows.
 
-
-def _exchange(run: Run, descent: Descent, near: Refit, kicks: bool) -> bool:
-    """Exchange candidates at about the weights of `near`. Returns whether that was all to gain."""
-    merged, rules = descent.merged, descent.merged.rules
-    level, caps = near.u[rules.columns], rules.high[1]
-    at_caps = np.all((level == 0) | (level == caps)) and np.isfinite(caps).all()
-    typical = level[level > 0].mean() if np.any(level > 0) else 1.0
-    weights = caps if at_caps else np.clip(typical, rules.low[1], caps)
-    exchanger = Exchanger(candidates_at(merged, near.u, weights), run.rng)
-    exchanger.walk(kicks & (level > 0), 0, lambda: run.seconds_left() + GRACE / 2 <= 0)
-    if kicks:
-        restarts, budget = Restarts[Choice](run, 0.0), budget_for(run, _FOR_EXCHANGES)
-        restarts.add(Choice(Score(0.0, exchanger.cost)))
-        restarts.repeat(
-            lambda *_: exchanger.perturbed(lambda: run.seconds_left() <= 0),
-            _EXCHANGE_HITS,
-            lambda: exchanger.work > budget or run.seconds_left() <= 0,
-        )
-    support, u = exchanger.best.astype(np.int64), near.u.copy()
-    u[rules.columns] = weights * support
-    if (whitening := merged.pencil.whitening(u)) is not None:
-        near = Refit(u, whitening, merged.cost(u, whitening), near.row_duals)
-    spot = descent.visit(support, near)
+    Returns whether the weights are all at their upper bounds, so that it has searched the model.
+    """
+    merged, rules = fitter.merged, fitter.merged.rules
+    chosen, upper = np.zeros(rules.size, bool), rules.high[1]
+    for is_first in (True, False):
+        u = fitter.near.u.copy()
+        level = u[rules.columns]
+        is_at_bounds = np.all((level == 0) | (level == upper)) and np.isfinite(upper).all()
+        typical = level[level > 0].mean() if np.any(level > 0) else 1.0
+        weights = upper if is_at_bounds else np.clip(typical, rules.low[1], upper)
+        exchanges = Exchanges(candidates_at(merged, u, weights), run)
+        chosen = exchanges.descend(chosen) if is_first else exchanges.search(chosen)
+        run.work += exchanges.work
+        u[rules.columns] = weights * chosen
+        support = merged.model_support(chosen.astype(np.int64))
+        near = fitter.fit_at(support, fitter.newton.iterate_at(u) or fitter.near)
+        if (fit := fitter.fit([support], near, math.inf)[0]) is None:
+            return False
+        fitter.near = fit.multipliers
+        fitter.offer(fit)
+        run.record_best()
     is_alone = len(u) == rules.size and not len(merged.row_lower)
-    return bool(spot is not None and is_alone and at_caps and np.array_equal(spot.fit.u, u))
+    return bool(run.best and is_alone and is_at_bounds and np.array_equal(fitter.near.u, u))
 
 
-def _restart(run: Run, descent: Descent) -> None:
-    """Descend from the best support, and then from kicks, until enough have come back to it."""
-    assert descent.best is not None
-    restarts = Restarts[Spot](run, 0.0)
+def _full_graph_bound(merged: Merged, u: Floats) -> float:
+    """The least cost over all M, if each of its entries is a column of its own, as in a graph.
 
-    def perturbed(current: Spot, turn: int) -> Spot | None:
-        _report(run, descent)
-        start = kick(descent.merged.rules, current.support, restarts.random, turn)
-        spot = descent.visit(start.support, current.fit)
-        return spot and descent.descend(descent.descend(spot, start.barred), _NONE)
-
-    restarts.add(descent.descend(descent.best, _NONE))
-    budget = descent.work + budget_for(run, _FOR_DESCENTS)
-    restarts.repeat(perturbed, _DESCENT_HITS, lambda: descent.work > budget)
+    The base cost is replaced by its tangent at u, and then the best M is the inverse of its slopes.
+    """
+    pencil, lines, slopes = merged.pencil, merged.pencil.lines, merged.own_slopes(u)
+    row, column = np.divmod(lines.indices, pencil.side)
+    used = np.diff(lines.indptr) > 0
+    each_once = lines.nnz == pencil.side**2 == len(np.unique(lines.indices))
+    if not each_once or used.sum() != np.sum(row <= column):
+        return -math.inf
+    squares = lines.multiply(lines) @ np.ones(lines.shape[1])
+    inverse = pencil.change(slopes / np.where(used, squares, np.inf)) / merged.weight
+    eigenvalues = np.linalg.eigvalsh(inverse)
+    if slopes[~used].any() or eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
+        return -math.inf
+    least = pencil.side + np.log(eigenvalues).sum() - np.vdot(inverse, pencil.offset)
+    return float(merged.base.cost(u[merged.label]) - slopes @ u + merged.weight * least)

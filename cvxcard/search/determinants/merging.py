@@ -26,21 +26,18 @@ class Merged:
         self.model, self.base, self.weight = model, model.without_smooth_terms, determinant.weight
         base, rules = self.base, model.rules
         self._twin_rows, self.label = _twins(base)
-        size = int(self.label.max()) + 1
-        self.spread = sp.csr_array((np.ones(base.size), (np.arange(base.size), self.label)))
-        matrix = determinant.matrix @ self.spread[: determinant.matrix.shape[1]]
+        spread = sp.csr_array((np.ones(base.size), (np.arange(base.size), self.label)))
+        matrix = determinant.matrix @ spread[: determinant.matrix.shape[1]]
         if not matrix.count_nonzero():
             raise Unsuited("the determinant is constant")
         self.pencil = Pencil(matrix, determinant.offset)
         if not self._cones_are_idle():
             raise Unsuited("the model has other cones than the determinant's")
 
-        self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
-        np.maximum.at(self.lower, self.label, base.lower)
-        np.minimum.at(self.upper, self.label, base.upper)
+        self.lower, self.upper = self._intersected(base.lower, base.upper)
         is_idle = (np.diff(base.rows.indptr) == 0) & (base.row_lower <= 0) & (base.row_upper >= 0)
         self._rows = np.setdiff1d(np.flatnonzero(~is_idle), self._twin_rows)
-        self.rows = sp.csr_array(base.rows[self._rows] @ self.spread)
+        self.rows = sp.csr_array(base.rows[self._rows] @ spread)
         self.row_lower, self.row_upper = base.row_lower[self._rows], base.row_upper[self._rows]
         self.rules = Rules.build(
             rules.entries._replace(column=self.label[rules.entries.column]),
@@ -53,8 +50,24 @@ class Merged:
         if self.rules.is_contradictory or np.any(self.lower > self.upper):
             raise Unsuited("the rules contradict the symmetry")
 
+    def bounds(self, support: Ints) -> tuple[Floats, Floats]:
+        """On u, for a support of the model."""
+        lower, upper = self.model.rules.bounds(support, self.base.lower, self.base.upper)
+        return self._intersected(lower, upper)
+
+    def own_support(self, support: Ints) -> Ints:
+        """A support of the model, as one of `rules`."""
+        return _support_around(self.rules, *self.bounds(support))
+
+    def model_support(self, support: Ints) -> Ints:
+        lower, upper = self.rules.bounds(support, self.lower, self.upper)
+        return _support_around(self.model.rules, lower[self.label], upper[self.label])
+
     def cost(self, u: Floats, whitening: Floats) -> float:
         return self.base.cost(u[self.label]) + 2 * self.weight * np.log(whitening.diagonal()).sum()
+
+    def slopes(self, u: Floats, whitening: Floats) -> Floats:
+        return self.own_slopes(u) + self.weight * self.pencil.slopes(whitening)
 
     def own_slopes(self, u: Floats) -> Floats:
         """The gradient of the base program's cost."""
@@ -80,13 +93,20 @@ class Merged:
         reduced -= base.pull(duals[: len(base.row_lower)])
         if len(self._twin_rows):  # they carry the slope of a column that no bound holds
             lower, upper = model.rules.bounds(support, base.lower, base.upper)
-            loose, ties = np.flatnonzero((lower < own) & (own < upper)), base.rows[self._twin_rows]
-            duals[self._twin_rows] = lsqr(ties[:, loose].T, reduced[loose])[0] if len(loose) else 0
+            basic, ties = np.flatnonzero((lower < own) & (own < upper)), base.rows[self._twin_rows]
+            duals[self._twin_rows] = lsqr(ties[:, basic].T, reduced[basic])[0] if len(basic) else 0
             reduced -= duals[self._twin_rows] @ ties
         z, reduced = (np.pad(part, (0, model.program.size - base.size)) for part in (own, reduced))
         cone_duals = np.zeros(len(model.program.cone_offset))
         solution = Solution("solved", cost, cost, z, duals, cone_duals, reduced)
         return Point(support, solution, cost + model.rules.price(support))
+
+    def _intersected(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        size = int(self.label.max()) + 1
+        low, high = np.full(size, -np.inf), np.full(size, np.inf)
+        np.maximum.at(low, self.label, lower)
+        np.minimum.at(high, self.label, upper)
+        return low, high
 
     def _cones_are_idle(self) -> bool:
         """Whether each cone only says that M is semidefinite, as `PSD=True` does."""
@@ -94,20 +114,19 @@ class Merged:
         if any(cone.kind != "semidefinite" or cone.side != side for cone in base.cones):
             return False
         probe = np.cos(np.arange(self.label.max() + 1.0) ** 2)
-        stated = (base.cone_rows @ probe[self.label] + base.cone_offset).reshape(
-            -1, side * (side + 1) // 2
-        )
-        matrix, (row, column) = (
-            self.pencil.offset + self.pencil.change(probe),
-            np.tril_indices(side),
-        )
+        row, column = np.tril_indices(side)
+        stated = (base.cone_rows @ probe[self.label] + base.cone_offset).reshape(-1, len(row))
+        matrix = self.pencil.offset + self.pencil.change(probe)
         packed = matrix[row, column] * np.where(row == column, 1.0, np.sqrt(2))
         factors = (stated @ packed / (packed @ packed)).clip(min=0)
-        return bool(
-            np.all(
-                np.abs(stated - np.outer(factors, packed)) <= _SAME * np.abs(stated).max(initial=0)
-            )
-        )
+        errors = np.abs(stated - np.outer(factors, packed))
+        return bool(np.all(errors <= _SAME * np.abs(stated).max(initial=0)))
+
+
+def _support_around(rules: Rules, lower: Floats, upper: Floats) -> Ints:
+    """For each counted column, the first piece that holds this range."""
+    holds = (rules.low <= lower[rules.columns]) & (upper[rules.columns] <= rules.high)
+    return np.argmax(holds, axis=0)
 
 
 def _twins(program: Program) -> tuple[Ints, Ints]:

@@ -88,9 +88,8 @@ def _outer_products(lines: Any, side: int) -> tuple[Ints, Floats, Any]:
     for size in np.unique(counts[counts > 0]):
         members, mine = np.flatnonzero(counts == size), counts[owner] == size
         matrices = np.zeros((len(members), size, size))
-        matrices[np.searchsorted(members, owner[mine]), row[mine], column[mine]] = entries.data[
-            mine
-        ]
+        place = np.searchsorted(members, owner[mine])
+        matrices[place, row[mine], column[mine]] = entries.data[mine]
         values, vectors = np.linalg.eigh(matrices)
         member, k = np.nonzero(np.abs(values) > _NULL * np.abs(values).max(axis=1, keepdims=True))
         data = vectors[member, :, k] * np.sqrt(np.abs(values[member, k, None]))

@@ -6,7 +6,6 @@ short of where M would turn singular, so the first full step makes the point fea
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
 from cvxcard.model.solution import Guess
+from cvxcard.running.run import GRACE, Run, Stop, Unsuited
 from cvxcard.search.determinants.merging import Merged
 from cvxcard.search.determinants.pencil import curvature_on
 from cvxcard.subproblems.convex import ConvexSolver
@@ -30,11 +30,12 @@ _SUFFICIENT = 0.1  # of the fall that the slope promises
 _SOLVED = 1e-13  # the fall that a step still promises, in units of the determinant's weight
 _UPHILL = 1e-7  # in the same units: a step that rises by more is no rounding
 _SHORTEST = 1e-10  # step; a shorter one shows that rounding has taken over
+_SCALES = (1.0, 1e3, 1e6, 1e-3, 0.0)  # of the first point, until one outweighs or spares the offset
 # Units of work: the calls of one step and of one quadratic solve, and products in dense algebra.
 _STEP, _QUADRATIC_SOLVE, _PRODUCTS_FOR_A_UNIT = 150, 700, 10_000
 
 
-class Refit(NamedTuple):
+class Iterate(NamedTuple):
     u: Floats
     whitening: Floats
     cost: float  # without the prices
@@ -42,117 +43,116 @@ class Refit(NamedTuple):
 
 
 class Newton:
-    def __init__(self, merged: Merged, check_time: Callable[[], None]) -> None:
-        self.merged, self._check_time, self.work = merged, check_time, 0.0
+    def __init__(self, merged: Merged, run: Run) -> None:
+        self.merged, self._run, self.work = merged, run, 0.0
+
+    def iterate_at(self, u: Floats) -> Iterate | None:
+        """None unless M is positive definite."""
+        if (whitening := self.merged.pencil.whitening(u)) is None:
+            return None
+        duals = np.zeros(len(self.merged.row_lower))
+        return Iterate(u, whitening, self.merged.cost(u, whitening), duals)
+
+    def interior_point(self) -> Iterate:
+        """Each column that only adds to M takes part."""
+        merged, pencil, size = self.merged, self.merged.pencil, len(self.merged.lower)
+        balance = np.bincount(pencil.owners, pencil.signs, size)
+        direction = np.sign(balance) * (np.abs(balance) == pencil.ranks)
+        # Where a cost holds such a column back, start at about its best value.
+        slopes = merged.own_slopes(np.zeros(size)) * direction
+        sizes = np.where(slopes > 0, merged.weight / np.where(slopes > 0, slopes, 1.0), 1.0)
+        room = np.where(direction > 0, merged.upper, -merged.lower)
+        sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
+        for scale in _SCALES:
+            if (found := self.iterate_at(scale * sizes * direction + 0.0)) is not None:
+                return found
+        raise Unsuited("no point inside the determinant's domain is at hand")
 
     def fit(
-        self, start: Refit, lower: Floats, upper: Floats, cutoff: float = np.inf
-    ) -> Refit | None:
+        self, start: Iterate, lower: Floats, upper: Floats, cutoff: float = np.inf
+    ) -> Iterate | None:
         """The best u within these bounds. None if none is found, or it would be above `cutoff`."""
-        merged, pencil, (u, whitening, cost, duals) = self.merged, self.merged.pencil, start
-        live = np.flatnonzero((lower < upper) | (u != lower))
+        merged, pencil, here = self.merged, self.merged.pencil, start
+        live = np.flatnonzero((lower < upper) | (start.u != lower))
         part, own = pencil.part(live), merged.own_curvature(live)
-        is_feasible, step = False, np.zeros(len(u))
+        is_feasible, vectors = False, len(part[0])
+        products = vectors**3 + vectors**2 * pencil.side + 5 * pencil.side**3
         for number in range(_MOST_STEPS):
             if not is_feasible and number > _MOST_INFEASIBLE:
                 break
-            self._check_time()
-            self.work += self._step_work(len(part[0]))
-            slopes = (merged.own_slopes(u) + merged.weight * pencil.slopes(whitening))[live]
-            hessian = merged.weight * curvature_on(part, whitening) + own
-            if (
-                aim := self._aim(u, live, slopes, hessian, (lower[live], upper[live]), duals)
-            ) is None:
+            if self._run.seconds_left() + GRACE <= 0:
+                raise Stop
+            self.work += _STEP + products / _PRODUCTS_FOR_A_UNIT
+            slopes = merged.slopes(here.u, here.whitening)[live]
+            hessian = merged.weight * curvature_on(part, here.whitening) + own
+            aim = self._aim(here, live, slopes, hessian, (lower[live], upper[live]))
+            if aim is None:
                 break
-            step[live], duals = aim[0] - u[live], aim[1]
-            promise = -slopes @ step[live]
-            if is_feasible and promise < -_UPHILL * merged.weight * (1 + abs(cost)):
+            target = here.u.copy()
+            target[live], duals = aim
+            # Until the constraints hold, any step towards them will do.
+            fall = slopes @ (here.u - target)[live] if is_feasible else -np.inf
+            scale = merged.weight * (1 + abs(here.cost))
+            if is_feasible and fall < -_UPHILL * scale:
                 break  # the quadratic solve has failed, and u is not known to be the best
-            if is_feasible and promise <= merged.weight / 4 and cost - promise > cutoff:
+            if is_feasible and fall <= merged.weight / 4 and here.cost - fall > cutoff:
                 break  # so near the optimum, a self-concordant cost falls by less than that
-            stretches = np.linalg.eigvalsh(whitening @ pencil.change(step) @ whitening.T)
-            length = 1.0 if stretches[0] > -_SHRINKING else _SHRINKING / -stretches[0]
-            is_solved = is_feasible and promise <= _SOLVED * merged.weight * (1 + abs(cost))
-            while True:
-                moved = u + length * step
-                moved[live] = aim[0] if length == 1 else moved[live]  # zeros must be exact
-                if (whitening_there := pencil.whitening(moved)) is None or length < _SHORTEST:
-                    return None
-                cost_there = merged.cost(moved, whitening_there)
-                if (
-                    is_solved
-                    or not is_feasible
-                    or cost_there <= cost - _SUFFICIENT * length * promise
-                ):
-                    break
-                length /= 2
-            u, whitening, cost = moved, whitening_there, cost_there
+            is_solved = is_feasible and fall <= _SOLVED * scale
+            moved = self._line_search(here, target, -np.inf if is_solved else fall)
+            if moved is None:
+                break
+            here, is_feasible = moved._replace(row_duals=duals), is_feasible or moved.u is target
             if is_solved:
-                return Refit(u, whitening, cost, duals)
-            is_feasible |= length == 1
+                return here
         return None
 
-    def quadratic(
-        self, u: Floats, live: Ints, slopes: Floats, hessian: Floats, bounds: tuple[Floats, Floats]
-    ) -> Program:
-        """The model of the cost around u, on the `live` columns, with the others held."""
-        merged, count = self.merged, len(live)
-        rows = merged.rows[:, live] if len(merged.row_lower) else sp.csr_array((0, count))
-        held = merged.rows @ u - rows @ u[live]
-        curvature = hessian.diagonal() / merged.weight
-        sizes = np.exp2(np.rint(-np.log2(np.where(curvature > 0, curvature, 1.0)) / 2))
-        reach = abs(rows) @ sizes if len(held) else held
-        return Program(
-            Hessian.of_array(hessian),
-            slopes - hessian @ u[live],
-            0.0,
-            *bounds,
-            rows,
-            merged.row_lower - held,
-            merged.row_upper - held,
-            sp.csr_array((0, count)),
-            np.zeros(0),
-            units=Scaling(
-                sizes, 1 / np.where(reach > 0, reach, 1.0), np.zeros(0), 1 / merged.weight
-            ),
-        )
+    def _line_search(self, here: Iterate, target: Floats, fall: float) -> Iterate | None:
+        """Armijo's rule. A full step ends on `target` itself, so that its zeros are exact."""
+        step, whitening = target - here.u, here.whitening
+        lowest = np.linalg.eigvalsh(whitening @ self.merged.pencil.change(step) @ whitening.T)[0]
+        length = 1.0 if lowest > -_SHRINKING else _SHRINKING / -lowest
+        while length >= _SHORTEST:
+            there = self.iterate_at(target if length == 1 else here.u + length * step)
+            if there is None or there.cost <= here.cost - _SUFFICIENT * length * fall:
+                return there
+            length /= 2
+        return None
 
     def _aim(
         self,
-        u: Floats,
+        here: Iterate,
         live: Ints,
         slopes: Floats,
         hessian: Floats,
         bounds: tuple[Floats, Floats],
-        duals: Floats,
     ) -> tuple[Floats, Floats] | None:
-        """The minimum of the quadratic model, and its row duals."""
-        (low, high), here = bounds, u[live]
-        aim = np.clip(here, low, high)
-        if not len(duals):  # one solve will do, if the same bounds go on binding
-            free = np.flatnonzero(
-                (low < aim) & (aim < high) | (slopes * (here - low <= 0) < 0) & (low < high)
-            )
-            pull = slopes + hessian @ (aim - here)
-            failed = 0
-            if len(free):
-                _, solved, failed = lapack.dposv(hessian[free[:, None], free], -pull[free])
-                aim[free] += solved
-            pull = slopes + hessian @ (aim - here)
-            pull[free] = 0.0
-            held_rightly = np.where(pull > 0, aim == low, (aim == high) | (pull == 0))
-            if not failed and np.all(held_rightly & (low <= aim) & (aim <= high)):
+        """The minimum of the quadratic model on the `live` columns, and its row duals."""
+        merged, (low, high), u, duals = self.merged, bounds, here.u[live], here.row_duals
+        inside, free = np.clip(u, low, high), np.flatnonzero(low < high)
+        if not len(duals) and len(free):  # in a graph no bound binds, and one solve will do
+            aim, pull = inside.copy(), slopes + hessian @ (inside - u)
+            _, step, failed = lapack.dposv(hessian[free[:, None], free], -pull[free])
+            aim[free] += step
+            if not failed and np.all((low <= aim) & (aim <= high)):
                 return aim, duals
-        solver = ConvexSolver(self.quadratic(u, live, slopes, hessian, bounds))
-        solution = solve_accurately(
-            solver,
-            low,
-            high,
-            Guess(np.clip(here, low, high), duals, slopes - duals @ solver.program.rows),
+        rows, curvature = merged.rows[:, live], hessian.diagonal() / merged.weight
+        held = merged.rows @ here.u - rows @ u
+        sizes = np.exp2(np.rint(-np.log2(np.where(curvature > 0, curvature, 1.0)) / 2))
+        reach = abs(rows) @ sizes
+        model = Program(
+            Hessian.of_array(hessian),
+            linear=slopes - hessian @ u,
+            constant=0.0,
+            lower=low,
+            upper=high,
+            rows=rows,
+            row_lower=merged.row_lower - held,
+            row_upper=merged.row_upper - held,
+            cone_rows=sp.csr_array((0, len(live))),
+            cone_offset=np.zeros(0),
+            units=Scaling(sizes, 1 / np.where(reach > 0, reach, 1), np.zeros(0), 1 / merged.weight),
         )
+        solver = ConvexSolver(model)
+        solution = solve_accurately(solver, low, high, Guess(inside, duals, slopes - duals @ rows))
         self.work += solver.work + _QUADRATIC_SOLVE
         return (solution.z, solution.row_duals) if solution.solved else None
-
-    def _step_work(self, vectors: int) -> float:
-        side = self.merged.pencil.side
-        return _STEP + (vectors**3 + vectors**2 * side + 5 * side**3) / _PRODUCTS_FOR_A_UNIT
