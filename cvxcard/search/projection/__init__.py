@@ -1,1 +1,1 @@
-"""The engine for sets that are known only by their projection."""
+"""Sets that are known only by their projection."""

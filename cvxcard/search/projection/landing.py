@@ -23,7 +23,7 @@ from cvxcard.utilities.arrays import Bools, Floats, Ints
 _DITHER = 1e-9  # of a large entry: it makes every entry differ from any fixed value
 _VISIBLE = 100  # times the dither: a smaller change is the dither's own doing
 _FAR = 1e6  # times a large entry: a set that ends at all ends long before
-_PASSES = 2  # over sets that share entries: what is left after that counts as a miss
+_PASSES = 2  # over sets that share entries: what is left after that is a violation
 _PROBES = (0.3, 1.0, 3.0, 30.0)  # times a large entry: inside, at and beyond the set's features
 
 
@@ -36,13 +36,13 @@ class Site:
     support: Ints
     lower: Floats  # the bounds on z there
     upper: Floats
-    miss: float = 0.0  # the distance from the constraints, in scaled units; 0 if they hold
+    violation: float = 0.0  # the distance from the constraints, in scaled units; 0 if they hold
     cost: float = np.inf
-    settled: bool = False  # whether `cost` and `miss` are more than estimates
+    settled: bool = False  # whether `cost` and `violation` are more than estimates
     expanded: bool = False
 
     def merit(self, price: float) -> float:
-        return self.cost + price * self.miss
+        return self.cost + price * self.violation
 
 
 class _Shape(NamedTuple):
@@ -65,12 +65,12 @@ class Landing:
         self.reach = np.zeros(program.size)  # the size of a large entry; 0 outside rules and sets
         self.least, self.most = program.lower.copy(), program.upper.copy()
         self.in_flat, self.in_curved, self.stepped = np.zeros((3, program.size), bool)
-        self.rest = np.zeros(program.size)  # the value at which it counts as zero
+        self.zero = np.zeros(program.size)  # the value at which it counts as zero
 
         rules, sizes = model.rules, program.scaling.columns
         self._priced = bool(rules.prices.any())
-        self.rest[rules.columns] = rules.rest_values()
-        largest = np.abs(start - self.rest)[rules.columns].max(initial=0.0)
+        self.zero[rules.columns] = rules.rest_values()
+        largest = np.abs(start - self.zero)[rules.columns].max(initial=0.0)
         self.reach[rules.columns] = largest or sizes[rules.columns]
         for member in model.sets:
             columns, x = member.columns, start[member.columns]
@@ -132,18 +132,18 @@ class Landing:
             if rules.size and self._outside(z, lower, upper)[held].any():
                 support, lower, upper = self._rounded(z)
         inside = np.minimum(np.maximum(z, lower), upper)
-        misses = ((z - inside) / program.scaling.columns)[held & (abs(z - inside) > self.visible)]
+        gaps = ((z - inside) / program.scaling.columns)[held & (abs(z - inside) > self.visible)]
         z = np.where(held, z, inside) + 0.0
         lower = np.where(held, z, np.maximum(lower, self.least))
         upper = np.where(held, z, np.minimum(upper, self.most))
         zeros = (z == 0)[self.in_curved]
         # Without prices, the support matters only by its bounds.
-        parts = (lower, upper, zeros, misses, support[: rules.size * self._priced])
+        parts = (lower, upper, zeros, gaps, support if self._priced else support[:0])
         key = blake2b(b"".join(part.tobytes() for part in parts), digest_size=16).digest()
-        miss = float(np.sqrt(misses @ misses))
+        violation = float(np.sqrt(gaps @ gaps))
         if self._overlap and not self.curved:
-            miss += self.distance(z)
-        return Site(key, z, support, lower, upper, miss)
+            violation += self.distance(z)
+        return Site(key, z, support, lower, upper, violation)
 
     def distance(self, z: Floats) -> float:
         """From the flat sets, in scaled units."""

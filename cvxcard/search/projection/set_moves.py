@@ -20,10 +20,8 @@ _RUNG = 2.5  # between pushes: below 3, so that one of them moves an entry by ju
 _FARTHEST, _SHORTEST = 8.0, 1e-5  # pushes, as shares of a large entry
 _PUSHED = 40  # entries that may grow, and as many that may shrink: those with the best slopes
 _LISTED = 2000  # of a set's own neighbours; of a longer list the start would be a biased sample
-_EXCHANGES = 30  # where free entries blur the ranking
-_SURE_EXCHANGES = 12  # where no entry is free, so that the ranking is exact
+_EXCHANGES = 30  # that are tried, as free entries blur their ranking
 _PAIRED, _PAIRS = 100, 12  # the best moves that are paired up, and the best pairs that are tried
-_STEPS = (0.3, 1.0, 3.0)  # along the gradient, over the curvature: they move many entries at once
 
 
 class _Push(NamedTuple):
@@ -41,7 +39,7 @@ class Moves:
         self._strides: dict[tuple[int, float], float] = {}  # the last push that was just enough
 
     def around(self, site: Site, price: float) -> list[Site]:
-        """`price` is what a unit of miss costs, in the ranking."""
+        """`price` is what a unit of violation costs, in the ranking."""
         landing, z, found = self._landing, site.z, {site.key: site}
 
         def visit(trial: Floats) -> Site:
@@ -55,32 +53,30 @@ class Moves:
         slope = self._screen.slope(z, free & (landing.least < z) & (z < landing.most))
         listed = self._listed(site, price, visit)
         growing, shrinking = self._pushes(site, slope, self._ruled[~listed[self._ruled]], visit)
-        for step in _STEPS:
-            visit(z - step * slope / self._screen.diagonal)
-
         if growing and shrinking:
             first, second = self._as_rows(growing), self._as_rows(shrinking)
             merit = self._screen.foresee(z, first, second, 0.0 if free.any() else price)
             merit[np.equal.outer(*([p.column for p in ps] for ps in (growing, shrinking)))] = np.inf
-            for a, b in _best(merit, _EXCHANGES if free.any() else _SURE_EXCHANGES):
+            for a, b in _best(merit, _EXCHANGES):
                 trial = z.copy()
                 for push in (growing[a], shrinking[b]):
                     trial[push.column] += push.force
                 visit(trial)
-
-        others = sorted(list(found.values())[1:], key=lambda other: other.merit(price))[:_PAIRED]
-        if len(others) > 1 and landing.flat:
-            moves = np.array([other.z - z for other in others])
-            merit = self._screen.foresee(z, moves, moves, price)
-            # Two moves go together if they change different entries of the piece.
-            changed = 1.0 * np.array(
-                [(o.lower != site.lower) | (o.upper != site.upper) for o in others]
-            )
-            merit[(changed @ changed.T > 0) | np.tri(len(others), dtype=bool)] = np.inf
-            for a, b in _best(merit, _PAIRS):
-                ends = np.where(changed[a], others[a].z, others[b].z)
-                visit(np.where(changed[a] + changed[b], ends, z + moves[a] + moves[b]))
+        if len(found) > 2 and landing.flat:
+            for trial in self._pairs(site, list(found.values())[1:], price):
+                visit(trial)
         return list(found.values())[1:]
+
+    def _pairs(self, site: Site, others: list[Site], price: float) -> Iterator[Floats]:
+        """Two moves go together if they change different entries of the piece."""
+        others = sorted(others, key=lambda other: other.merit(price))[:_PAIRED]
+        moves = np.array([other.z - site.z for other in others])
+        merit = self._screen.foresee(site.z, moves, moves, price)
+        changed = np.array([(o.lower != site.lower) | (o.upper != site.upper) for o in others])
+        merit[(changed.astype(float) @ changed.T > 0) | np.tri(len(others), dtype=bool)] = np.inf
+        for a, b in _best(merit, _PAIRS):
+            ends = np.where(changed[a], others[a].z, others[b].z)
+            yield np.where(changed[a] | changed[b], ends, site.z + moves[a] + moves[b])
 
     def _as_rows(self, pushes: list[_Push]) -> Floats:
         rows = np.zeros((len(pushes), len(self._counted)))
@@ -98,9 +94,8 @@ class Moves:
             covered[columns] = len(points) < most
             moves = np.zeros((len(points), len(z)))
             moves[:, columns.ravel()] = points - z[columns.ravel()]
-            for a, _ in _best(
-                self._screen.foresee(z, moves, np.zeros((1, len(z))), price), _PAIRED
-            ):
+            merit = self._screen.foresee(z, moves, np.zeros((1, len(z))), price)
+            for a, _ in _best(merit, _PAIRED):
                 visit(z + moves[a])
         return covered & ~self._counted  # an exchange under a limit is not the set's to list
 
@@ -109,7 +104,7 @@ class Moves:
     ) -> tuple[list[_Push], list[_Push]]:
         """Try single entries. Returns the pushes that made one grow, and those that shrank one."""
         landing, z, curve = self._landing, site.z, self._screen.diagonal
-        offset = np.where(np.abs(z - landing.rest) > landing.visible, z - landing.rest, 0.0)
+        offset = np.where(np.abs(z - landing.zero) > landing.visible, z - landing.zero, 0.0)
         stuck = landing.stepped[columns] | (offset[columns] == 0)
         column, way = np.tile(columns[stuck], 2), np.repeat([1.0, -1.0], np.count_nonzero(stuck))
         room = np.where(way > 0, (landing.most - z)[column], (z - landing.least)[column])
@@ -131,7 +126,7 @@ class Moves:
         loss = offset[held] * (curve[held] * offset[held] / 2 - slope[held])
         for j in held[np.argsort(loss, kind="stable")[:_PUSHED]]:
             pushes.append(_Push(j, -offset[j], -offset[j]))
-            visit(np.where(np.arange(len(z)) == j, landing.rest, z))
+            visit(np.where(np.arange(len(z)) == j, landing.zero, z))
         return (
             [push for push in pushes if push.force * offset[push.column] >= 0],
             [push for push in pushes if push.force * offset[push.column] < 0],

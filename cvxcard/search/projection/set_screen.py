@@ -1,6 +1,6 @@
 """What a site is likely to cost, without a solver.
 
-Its free entries minimise a quadratic model of the cost plus a stiff penalty on the linear rows.
+Its free entries minimise a quadratic model of the cost plus a quadratic penalty on the linear rows.
 For a quadratic cost under linear constraints that is the convex solve, to seven digits.
 """
 
@@ -23,7 +23,7 @@ _STIFFNESS = 1e7  # of the penalty, in scaled units: it leaves half of the digit
 _MET = 1e-5  # of the point's size: the penalty leaves rows that can hold much nearer than this
 _RIDGE = 1e-9  # in scaled units: keeps the equations regular
 _DAMPING = 0.1  # in scaled units: the curvature lent to a column that has none
-_SECANT = 0.2  # of a large entry: long enough to see past the kinks of a cost that has them
+_SECANT = 0.2  # of a large entry: long enough to see past the breakpoints of a cost that has them
 _ROUNDS = 8  # of guessing which bounds and rows bind; it takes two or three, or else it cycles
 _CUTS = 30  # rows that stand in for the cones: each slows every estimate
 
@@ -90,7 +90,7 @@ class Screen:
     def estimate(
         self, z: Floats, lower: Floats, upper: Floats
     ) -> tuple[Floats, float, float, bool]:
-        """The best point within the bounds, its cost, its miss, and whether those are exact.
+        """The best point within the bounds, its cost, its violation, and whether those are exact.
 
         They leave out the cones, but for the cuts made so far.
         """
@@ -108,12 +108,13 @@ class Screen:
             else:
                 cost = min(self.cost_and_gradient(z)[0], np.inf)
             exact &= converged and self._is_exact
-        miss = 0.0
+        violation = 0.0
         if len(self._rows):
             excess = self._excess(self._rows @ z)
-            miss = float(np.sqrt(excess @ excess))
-            miss *= miss > _MET * np.abs(z / self._sizes).max()
-        return z, cost, miss, exact
+            violation = float(np.sqrt(excess @ excess))
+            if violation <= _MET * np.abs(z / self._sizes).max():
+                violation = 0.0
+        return z, cost, violation, exact
 
     def _step(
         self, matrix: Floats, slope: Floats, activity: Floats, free: Ints, down: Floats, up: Floats
@@ -125,9 +126,9 @@ class Screen:
         for _ in range(_ROUNDS):
             system, pull = matrix, slope
             if (binds := row_side != 0).any():
-                miss = (activity - np.where(row_side > 0, self._most, self._least))[binds]
+                residual = (activity - np.where(row_side > 0, self._most, self._least))[binds]
                 system = matrix + self._stiffness * (rows[binds].T @ rows[binds])
-                pull = slope + self._stiffness * (miss @ rows[binds])
+                pull = slope + self._stiffness * (residual @ rows[binds])
             if side.any():
                 step, moving = np.where(side < 0, down, np.where(side > 0, up, 0.0)), side == 0
                 if moving.any():
@@ -136,7 +137,7 @@ class Screen:
                 side[side * (pull + system @ step) > 0] = np.nan  # it pulls inward
             else:
                 step = -_solved(system, pull)
-            crossed = (step > up) * 1.0 - (step < down)
+            crossed = np.where(step > up, 1.0, np.where(step < down, -1.0, 0.0))
             sides = row_side
             if not equal.all():
                 sides = np.where(equal, 1.0, np.sign(self._excess(activity + rows @ step)))

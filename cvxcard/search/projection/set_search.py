@@ -1,13 +1,13 @@
-"""`auto` for a model with a set that is known by its projection.
+"""A multi-start local search over sets that are known by their projection.
 
-Descents go from site to site (see `landing` and `set_moves`). They begin in turn at a fresh start,
-which ADMM finds from a random point, and at the best site that has not been looked around yet.
-A site is solved only if its estimate (see `set_screen`) is promising.
+Descents go from site to site (see `landing` and `set_moves`). They begin in turn where ADMM ends
+from a random point, and at the best site whose neighbours are not known yet. A site is solved only
+if its estimate (see `set_screen`) is promising.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,17 +24,17 @@ from cvxcard.search.projection.set_bounds import (
 from cvxcard.search.projection.set_moves import Moves
 from cvxcard.search.projection.set_screen import Screen, fits_screen
 from cvxcard.search.projection.site_solves import move_by_admm, solve_at
+from cvxcard.search.walks.restarts import Restarts, Score
 from cvxcard.subproblems.pulling import pulling_for
 from cvxcard.subproblems.splitting import split
 from cvxcard.utilities.arrays import Floats
 
-_PATIENCE = 14  # descents without a gain, at effort 1
-_WITHOUT_A_POINT = 5  # times as many, while no point is known
+_HITS = 12  # descents without a gain
 _WORK = 4e4  # projections of a small set, at effort 1: a few seconds
 _SMALL = 300  # entries: a larger model's projections count as several
 _SOLVE_WORK = 30  # a convex solve takes about as long as this many projections
+_PROJECTION = 60  # in the run's units of work
 _SOLVES = 16  # around one site, in the order of the estimates
-_PRICES = (1.0, 10.0, 0.3, 3.0)  # on a miss, in turn: low ones cross infeasible ground
 _START_STEPS = 36  # of ADMM for a start: three weights, each for one round
 _START_WEIGHTS = (0.1, 1.0)  # of the natural one: a light weight looks far, a heavy one stays near
 _NEARLY = 1e-3  # from this residual the final solve, which takes more steps, may still get there
@@ -57,8 +57,13 @@ def search_with_sets(run: Run) -> None:
     else:
         centre = relaxation.z if relaxation.solved else np.zeros(model.program.size)
         with np.errstate(invalid="ignore", over="ignore"):
-            _Search(run, centre).go()
+            (search := _Search(run, centre)).go()
+        run.work += _PROJECTION * search.work
     run.record_best()
+
+
+class _Best(NamedTuple):
+    score: Score
 
 
 class _Search:
@@ -79,9 +84,11 @@ class _Search:
         )
 
     @property
-    def spent(self) -> bool:
-        work = (self.landing.count + self.steps) * (1 + self.size / _SMALL)
-        return self.run.finished or work > _WORK * self.run.options.effort
+    def work(self) -> float:
+        return (self.landing.count + self.steps) * (1 + self.size / _SMALL)
+
+    def _must_stop(self) -> bool:
+        return self.run.finished or self.work > _WORK * self.run.options.effort
 
     def go(self) -> None:
         run = self.run
@@ -92,18 +99,19 @@ class _Search:
                 self._fresh(given)
         first = self._fresh(self.centre)
         if run.best is None:
-            self._descend(first, max(_PRICES))
+            self._descend(first)
         if (hulled := bound_by_hulls(run)) is not None and not run.finished:
             self.centre = hulled
             self._fresh(hulled)
-        turn = stale = 0
-        while stale < _PATIENCE * run.options.effort * (1 if run.best else _WITHOUT_A_POINT):
-            if turn and self.spent:
-                return
-            before, price = run.cost, _PRICES[turn // 2 % len(_PRICES)]
-            site = self._most_promising(price) if turn % 2 and self.moves else None
-            self._descend(site or self._start(turn), price)
-            turn, stale = turn + 1, 0 if self._gains(run.cost, before) else stale + 1
+        restarts = Restarts[_Best](run, temperature=0.0)
+        restarts.add(self._restart(0))
+        restarts.repeat(lambda *_: self._restart(restarts.descents), _HITS, self._must_stop)
+
+    def _restart(self, turn: int) -> _Best:
+        """No site is expanded twice, so a descent that gains nothing stands for a hit."""
+        site = self._most_promising() if turn % 2 and self.moves else None
+        self._descend(site or self._start(turn))
+        return _Best(Score(0.0, self.run.cost) if self.run.best else Score())
 
     def _gains(self, cost: float, before: float) -> bool:
         return cost < before - _GAIN * abs(cost) - self.model.cost_tolerance
@@ -114,8 +122,6 @@ class _Search:
         if turn:
             spread = np.abs(z[columns]).mean() + self.landing.reach[columns] * rng.random()
             z[columns] = rng.random() * z[columns] + spread * rng.standard_normal(len(columns))
-        if turn % 4 == 2:  # ADMM leads many starts to one place, so some do without it
-            return self._fresh(z)
         origin, z[columns] = z.copy(), self._copies_of(z[columns], 0.0)
         weight = self.whole.natural_weight(z) * np.exp(rng.uniform(*np.log(_START_WEIGHTS)))
         steps: dict[str, Any] = {"tolerance": _NEARLY, "most": _START_STEPS, "extrapolate": False}
@@ -136,8 +142,8 @@ class _Search:
         known = self.sites.pop(landed.key, None) if self.landing.curved else None
         site = self._judged(landed)
         self._settle(site)
-        if known is not None and known.settled and not known.miss:
-            better = not site.miss and self._gains(site.cost, known.cost)
+        if known is not None and known.settled and not known.violation:
+            better = not site.violation and self._gains(site.cost, known.cost)
             site = self.sites[site.key] = site if better else known
         return site
 
@@ -149,32 +155,35 @@ class _Search:
                 lower, upper = (
                     np.where(self.landing.in_curved, site.z, end) for end in (lower, upper)
                 )
-            site.z, cost, miss, exact = self.screen.estimate(site.z, lower, upper)
-            site.cost, site.miss = cost + self.model.rules.price(site.support), site.miss + miss
+            site.z, cost, violation, exact = self.screen.estimate(site.z, lower, upper)
+            site.cost, site.violation = (
+                cost + self.model.rules.price(site.support),
+                site.violation + violation,
+            )
             site.settled = exact and not self.landing.curved
             # A site that is better than the best point has yet to pass the solve.
-            site.settled &= bool(site.miss) or not self._gains(site.cost, self.run.cost)
+            site.settled &= bool(site.violation) or not self._gains(site.cost, self.run.cost)
         return known
 
     def _price(self) -> float:
-        """The price at which a typical miss weighs as much as a typical rise in cost."""
-        costs, misses = np.array([(s.cost, s.miss) for s in self.sites.values()]).T
-        if not misses.any() or not (finite := costs[costs < np.inf]).size:
+        """The price at which a typical violation weighs as much as a typical rise in cost."""
+        costs, violations = np.array([(s.cost, s.violation) for s in self.sites.values()]).T
+        if not violations.any() or not (finite := costs[costs < np.inf]).size:
             return 0.0
         rise = np.median(finite) - finite.min() or 1 / self.model.program.scaling.cost
-        return float(rise / np.median(misses[misses > 0]))
+        return float(rise / np.median(violations[violations > 0]))
 
-    def _most_promising(self, share: float) -> Site | None:
-        price = share * self._price()
+    def _most_promising(self) -> Site | None:
+        price = self._price()
         waiting = (site for site in self.sites.values() if not site.expanded)
         return min(waiting, key=lambda site: site.merit(price), default=None)
 
-    def _descend(self, site: Site, share: float) -> None:
-        while self.moves is not None and not site.expanded and not self.spent:
+    def _descend(self, site: Site) -> None:
+        while self.moves is not None and not site.expanded and not self._must_stop():
             self._settle(site)
             site.expanded = True
-            around = self.moves.around(site, share * self._price())
-            price, solves = share * self._price(), 0
+            around = self.moves.around(site, self._price())
+            price, solves = self._price(), 0
             for other in sorted(around, key=lambda other: other.merit(price)):
                 # Where the estimates are exact, one solve settles all that are worse.
                 if not other.settled and solves < _SOLVES * self.run.options.effort:
@@ -192,27 +201,27 @@ class _Search:
             return False
         site.settled = True
         if self.screen is not None:
-            _, cost, miss, exact = self.screen.estimate(site.z, site.lower, site.upper)
+            _, cost, violation, exact = self.screen.estimate(site.z, site.lower, site.upper)
             cost += rules.price(site.support)
             if self.landing.curved:  # without those sets it is a bound
-                if exact and (miss or cost >= max(bar, run.cost)):
-                    site.cost, site.miss = max(site.cost, cost), max(site.miss, miss)
+                if exact and (violation or cost >= max(bar, run.cost)):
+                    site.cost, site.violation = max(site.cost, cost), max(site.violation, violation)
                     return False
-            elif exact and (site.miss or miss or not self._gains(site.cost, run.cost)):
-                site.miss = max(site.miss, miss)
+            elif exact and (site.violation or violation or not self._gains(site.cost, run.cost)):
+                site.violation = max(site.violation, violation)
                 return False
         z = np.append(site.z, self.centre[self.size :])
         if self.landing.curved:
             z, steps = move_by_admm(run, self.landing, site, z)
             self.steps += steps * self.step_work
-            if site.miss > _NEARLY or not self._gains(site.cost, run.cost):
+            if site.violation > _NEARLY or not self._gains(site.cost, run.cost):
                 return True
         self.steps += _SOLVE_WORK
         before, point = run.cost, solve_at(run, self.landing, site, z)
         if point.solution.solved and rules.allows(point.support):
-            site.z, site.cost, site.miss = point.solution.z[: self.size], point.cost, 0.0
+            site.z, site.cost, site.violation = point.solution.z[: self.size], point.cost, 0.0
             if self._gains(point.cost, before):
                 run.record_best()
-        elif not site.miss:
-            site.miss = (self.screen.cut_off(site.z) if self.screen else 0.0) or 1.0
+        elif not site.violation:
+            site.violation = (self.screen.cut_off(site.z) if self.screen else 0.0) or 1.0
         return True

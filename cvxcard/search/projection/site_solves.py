@@ -50,9 +50,9 @@ def move_by_admm(run: Run, landing: Landing, site: Site, z: Floats) -> tuple[Flo
         convex=all(member.set.convex for member in curved),
     )
     if found is None:
-        site.miss += 1.0
+        site.violation += 1.0
         return z, 1
-    site.z, site.miss = found.z[:size], found.residual * (found.residual > _LOOSE)
+    site.z, site.violation = found.z[:size], found.residual if found.residual > _LOOSE else 0.0
     site.cost = program.cost(found.z) + run.model.rules.price(site.support)
     # The point is a little outside the sets: to first order, this is what that saves.
     site.cost += found.weight * (found.outside - found.nearest) @ (found.z[columns] - found.nearest)

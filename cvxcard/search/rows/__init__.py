@@ -1,1 +1,1 @@
-"""The engines for counts over rows: outliers, and scenarios that may be violated."""
+"""Counts over rows: outliers, and scenarios that may be violated."""

@@ -1,8 +1,8 @@
-"""Fits that trim their worst rows, from many starts at once.
+"""FAST-LTS (Rousseeuw and Van Driessen, "Computing LTS Regression for Large Data Sets").
 
-This follows Rousseeuw and Van Driessen: exact fits to a few random rows, two steps of
-concentration for each on a sample, and then steps on all rows for the best. It departs in taking
-one sample, in adding starts that trim by leverage, and in ending with exchanges of rows.
+Exact fits to a few random rows get two concentration steps each on a sample, and the best go on
+with all rows. This departs in taking one sample, in adding starts that trim by leverage, and in
+ending with exchanges of rows.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ _FIRST_STEPS, _FINALISTS = 2, 10  # two steps show which starts are promising
 _MOST_STEPS = 100  # they end far sooner, unless rounding makes them cycle
 _BATCH_ENTRIES = 2_000_000  # of starts x rows x columns, between two looks at the clock
 _START_WORK = 3e9  # multiplications for all starts: about half a second
+_PRODUCTS_FOR_A_UNIT = 6000  # of work
 _RIDGE = 1e-13  # of each column's curvature, so that a singular fit still has a solution
 _EXCHANGED = 10  # rows on either side of the cut, among which an exchange is sought
 
@@ -31,6 +32,7 @@ class Trimming:
 
     def __init__(self, shifts: Shifts, most: int, prices: Floats, sides: Floats) -> None:
         """`sides` is 2 x rows: the least and the most residual that a shift can take up."""
+        self.work = 0.0
         self.shifts, self.most, self.prices, self.sides = shifts, most, prices, sides
         curvature = (
             np.einsum("ij,ij->j", shifts.matrix, shifts.matrix) + shifts.quadratic.diagonal()
@@ -74,7 +76,7 @@ class Trimming:
         if (staying := gains.shape[1] - self.most) > 0:
             np.put_along_axis(cut, np.argpartition(gains, staying - 1)[:, :staying], False, axis=1)
         own = np.einsum("ij,ij->i", fits @ shifts.quadratic / 2 + shifts.linear, fits)
-        return cut, (squares - cut * gains).sum(axis=1) + own
+        return cut, (squares - np.where(cut, gains, 0.0)).sum(axis=1) + own
 
     def fitted(self, cuts: Bools) -> Floats:
         kept = ~cuts
@@ -100,6 +102,7 @@ class Trimming:
         return self.fitted(cut[None])[0]
 
     def _solved(self, matrices: Floats, offsets: Floats, share: float) -> Floats:
+        self.work += matrices.size * matrices.shape[2] / _PRODUCTS_FOR_A_UNIT
         turned = matrices.transpose(0, 2, 1)
         slopes = turned @ offsets[:, :, None] + share * self.shifts.linear[:, None]
         fits = np.linalg.solve(turned @ matrices + share * self._quadratic, -slopes)
@@ -140,6 +143,7 @@ def best_fits(
     count = math.ceil(effort * max(min(needed, affordable), _FEWEST_STARTS))
     starts = np.vstack([sample.by_leverage(), sample.elemental(count, rng)])
     fits, costs = concentrated(sample, starts, _FIRST_STEPS, check_time)
+    trimming.work += sample.work
     finalists = fits[np.unique(costs, return_index=True)[1][: math.ceil(effort * _FINALISTS)]]
     fits, costs = concentrated(trimming, finalists, _MOST_STEPS, check_time)
     order = np.unique(costs, return_index=True)[1]

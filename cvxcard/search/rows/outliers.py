@@ -1,4 +1,4 @@
-"""The search for the rows to trim from a least squares fit."""
+"""Least trimmed squares: from the fits of `concentration` to points of the model."""
 
 from __future__ import annotations
 
@@ -42,7 +42,8 @@ def search_outliers(run: Run) -> None:
         fits, costs = concentrated(sample, sample.by_leverage(), _HURRIED_STEPS, lambda: None)
         _offer(run, trimming, fits[np.argmin(costs)], hurried=True)
         raise
-    point, is_plain = _offer(run, trimming, fits[0])
+    run.work += trimming.work
+    is_plain = _offer(run, trimming, fits[0])[1]
     for fit in () if is_plain else fits[:_TRIED]:
         cost = np.inf
         for _ in range(_MOST_SOLVES):
@@ -55,7 +56,7 @@ def search_outliers(run: Run) -> None:
     run.record_best()
     if not is_plain or len(slots) <= _FEW_ROWS or len(slots) < run.model.rules.size:
         raise Unsuited("these starts are all that trimming can give")
-    if run.bound == -np.inf:  # otherwise the floor is all that free shifts would leave
+    if run.bound == -np.inf:  # otherwise the bound is all that free shifts would leave
         relax(run, cheaply=True)
 
 
@@ -67,11 +68,11 @@ def _trimming(model: Model, shifts: Shifts) -> Trimming:
         units, weights = row_entries(rules.weights, widest)
         rows = (rules.most[widest] + LIMIT_TOLERANCE) * np.mean(rules.members[units] / weights)
         most = int(np.clip(rows, 0, most))
-    rest = rules.rest_values()[slots]
+    zero = rules.rest_values()[slots]
     low, high = (end[rules.columns[slots]] for end in (program.lower, program.upper))
     unit = rules.entries.unit
     prices = np.bincount(rules.slot, rules.prices[unit] / rules.members[unit], rules.size)[slots]
-    return Trimming(shifts, most, prices.astype(float), shifts.sizes * (rest - [high, low]))
+    return Trimming(shifts, most, prices.astype(float), shifts.sizes * (zero - [high, low]))
 
 
 def _offer(run: Run, trimming: Trimming, fit: Floats, hurried: bool = False) -> tuple[Point, bool]:
@@ -82,15 +83,16 @@ def _offer(run: Run, trimming: Trimming, fit: Floats, hurried: bool = False) -> 
     model, shifts = run.model, trimming.shifts
     program, rules = model.program, model.rules
     z, columns = np.zeros(program.size), rules.columns[shifts.slots]
-    rest = rules.rest_values()[shifts.slots]
-    z[shifts.others], z[columns] = fit, rest - (shifts.matrix @ fit + shifts.offset) / shifts.sizes
+    zero = rules.rest_values()[shifts.slots]
+    z[shifts.others], z[columns] = fit, zero - (shifts.matrix @ fit + shifts.offset) / shifts.sizes
     support = nearest_support(rules, z, program.hessian.diagonal[rules.columns])
     lower, upper = rules.bounds(support, program.lower, program.upper)
     z, duals = np.clip(z, lower, upper), np.zeros(len(program.row_lower))
     gradient = program.gradient(z)
     terms = np.abs(z[columns] * shifts.sizes) + np.abs(shifts.offset) + np.abs(shifts.matrix @ fit)
     stationary = np.abs(gradient[shifts.others]) <= _STATIONARY * (terms @ np.abs(shifts.matrix))
-    if not ((hurried or stationary.all()) and program.violation(z) == 0 and rules.allows(support)):
+    is_feasible = program.violation(z) == 0 and rules.allows(support)
+    if not (is_feasible and (hurried or stationary.all())):
         return run.offer(support, Guess(z, duals, gradient)), False
     gradient[shifts.others], value = 0.0, program.cost(z)
     solution = Solution("solved", value, value, z, duals, np.zeros(0), gradient)

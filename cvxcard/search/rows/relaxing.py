@@ -1,4 +1,4 @@
-"""The convex program with some scenarios released, solved again and again."""
+"""The convex program with some scenarios discarded, solved by row generation."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ _LOADING, _CHECKING, _ENTRIES_FOR_A_UNIT = 2000, 100, 1000
 
 
 class Fit(NamedTuple):
-    """The solution with some scenarios released."""
+    """The solution with some scenarios discarded."""
 
-    released: Bools  # those that it really violates
+    discarded: Bools  # those that it really violates
     cost: float  # scaled, with the penalty
     is_feasible: bool
-    force: Floats  # for each scenario: how hard its rows press on the cost
+    multipliers: Floats  # for each scenario that is enforced: the sum of its rows'
     excess: Floats  # for each scenario: its largest violation, or minus its least slack
     solution: Solution  # of the model's program
 
@@ -58,17 +58,16 @@ class Relaxing:
     def work(self) -> float:
         return self._work + self._solver.work
 
-    def fit(self, released: Bools) -> Fit | None:
+    def fit(self, discarded: Bools) -> Fit | None:
         """None if the solver fails, or the program is unbounded or cannot be met at all."""
         scenarios, program = self.scenarios, self._run.model.program
-        ranges = np.where(released[scenarios.units], scenarios.wide, scenarios.narrow)
+        ranges = np.where(discarded[scenarios.units], scenarios.wide, scenarios.narrow)
         while True:
             self._run.check_time(grace=True)
             found = self._solve(ranges)
             if not found.solved:
-                left_out = np.setdiff1d(
-                    np.flatnonzero(np.isfinite(ranges).any(axis=0)), self._active
-                )
+                enforced = np.flatnonzero(np.isfinite(ranges).any(axis=0))
+                left_out = np.setdiff1d(enforced, self._active)
                 if found.status != "unbounded" or not len(left_out):
                     return None
                 self._load(np.union1d(self._active, left_out[: len(self._active)]))
@@ -83,27 +82,26 @@ class Relaxing:
             worst = np.argsort(-excess, kind="stable")[: _FEWEST_ROWS + len(self._active) // 4]
             self._load(np.union1d(self._active, worst))
 
-        excess = np.full(len(released), -np.inf)
+        excess = np.full(len(discarded), -np.inf)
         np.maximum.at(excess, scenarios.units, self._excess(activity, scenarios.narrow))
         duals, count = np.zeros(len(program.row_lower)), len(self._others)
         duals[self._others] = found.row_duals[:count]
         np.add.at(duals, scenarios.rows[self._row_of_side], found.row_duals[count:])
-        force = np.bincount(scenarios.units, np.abs(duals[scenarios.rows]) / self._sizes).astype(
-            float
-        )
+        multipliers = np.bincount(scenarios.units, np.abs(duals[scenarios.rows]) / self._sizes)
+        multipliers = np.where(discarded, 0.0, multipliers)
         solution = replace(found, z=z, row_duals=duals, reduced=found.reduced[: program.size])
-        cost, violated = found.value * program.scaling.cost, released & (excess > _VIOLATED)
-        return Fit(violated, cost, slack <= _VIOLATED, force * ~released, excess, solution)
+        cost, violated = found.value * program.scaling.cost, discarded & (excess > _VIOLATED)
+        return Fit(violated, cost, slack <= _VIOLATED, multipliers, excess, solution)
 
     def focus(self, fit: Fit) -> None:
-        """Keep only the rows that are released or binding, and some of the nearest."""
+        """Keep only the rows that are discarded or binding, and some of the nearest."""
         activity = self._lines @ fit.solution.z
         count = int(np.sum(self._excess(activity, self.scenarios.narrow) > -_VIOLATED))
         if 2 * (count + _FEWEST_ROWS) < len(self._active):
             self._load(self._nearest(activity, count // 2 + _FEWEST_ROWS))
 
     def offer(self, fit: Fit) -> None:
-        """Give the counted columns the values nearest to rest, and the run the point."""
+        """Give the counted columns the values nearest to zero, and the run the point."""
         if not fit.is_feasible:
             return
         run, scenarios = self._run, self.scenarios
@@ -115,7 +113,7 @@ class Relaxing:
         np.minimum.at(high, scenarios.slots, ends[1])
         z[rules.columns] = np.clip(rules.rest_values(), low, high)
         is_barred = np.zeros(rules.low.shape, bool)
-        is_barred[:, rules.slot] = rules.on & ~fit.released[rules.entries.unit]
+        is_barred[:, rules.slot] = rules.on & ~fit.discarded[rules.entries.unit]
         distances = (rules.distances(z) - run.model.negligible).clip(min=0)
         support = np.argmin(np.where(is_barred, np.inf, distances), axis=0)
         reduced = fit.solution.reduced.copy()

@@ -32,22 +32,16 @@ def find_scenarios(model: Model) -> Scenarios | None:
     program, rules, columns = model.program, model.rules, model.rules.columns
     if len(rules.most) != 1 or rules.least[0] > -np.inf or rules.prices.any():
         return None
-    if (
-        len(rules.slot) != rules.size
-        or len(rules.sizes.size)
-        or len(program.row_lower) < rules.size
-    ):
+    has_other_rules = len(rules.slot) != rules.size or len(rules.sizes.size) > 0
+    if has_other_rules or len(program.row_lower) < rules.size:
         return None
     if program.linear[columns].any() or program.hessian.diagonal[columns].any():
         return None
     own = sp.coo_array(program.columns[columns])
     slots, rows, slopes = own.row.astype(np.int64), own.col.astype(np.int64), own.data
     uses = np.bincount(slots, minlength=rules.size)
-    if (
-        not uses.all()
-        or np.bincount(rows).max() > 1
-        or np.isin(program.cone_rows.indices, columns).any()
-    ):
+    is_in_cones = np.isin(program.cone_rows.indices, columns).any()
+    if not uses.all() or np.bincount(rows).max() > 1 or is_in_cones:
         return None
     entry = np.argsort(rules.slot)
     is_off = rules.present & ~rules.on[:, entry]
@@ -63,7 +57,7 @@ def find_scenarios(model: Model) -> Scenarios | None:
         return None
     narrow, wide = ranges(is_off), ranges(rules.present)
     # A column in several rows must slacken them all in the same direction.
-    sides = np.isinf(program.row_upper[rows]) * 1 - np.isinf(program.row_lower[rows])
+    sides = np.select(np.isinf([program.row_upper[rows], program.row_lower[rows]]), [1, -1])
     together = np.abs(np.bincount(slots, sides * np.sign(slopes))) == uses
     units, weight = row_entries(rules.weights, 0)
     if np.any(narrow[0] >= narrow[1]) or not np.all(together | (uses == 1)):

@@ -24,7 +24,7 @@ class Shifts(NamedTuple):
 
     slots: Ints  # the shifts, as places in the rules
     others: Ints  # the columns x
-    sizes: Floats  # a shift here is this times the model's, less its rest value
+    sizes: Floats  # a shift here is this times the model's, less the value that counts as zero
     matrix: Floats  # A
     offset: Floats  # b
     quadratic: Floats  # of the remaining cost, x' quadratic x / 2 + linear' x
@@ -56,9 +56,9 @@ def shifts_of(model: Model, slots: Ints) -> Shifts:
     program, rules = model.program, model.rules
     columns = rules.columns[slots]
     others = np.setdiff1d(np.arange(program.size), columns)
-    rest = np.zeros(program.size)
-    rest[columns] = rules.rest_values()[slots]
-    rows, slope = program.hessian.rows(others), program.gradient(rest)
+    zero = np.zeros(program.size)
+    zero[columns] = rules.rest_values()[slots]
+    rows, slope = program.hessian.rows(others), program.gradient(zero)
     sizes = np.sqrt(program.hessian.diagonal[columns])
     matrix, offset = np.ascontiguousarray((rows[:, columns] / sizes).T), slope[columns] / sizes
     quadratic, linear = rows[:, others] - matrix.T @ matrix, slope[others] - offset @ matrix
