@@ -1,4 +1,4 @@
-"""The engine for linear rows, against enumeration and against SciPy on hand-written models."""
+"""The search for linear rows, against enumeration and against SciPy on hand-written models."""
 
 import itertools
 import time
@@ -25,12 +25,12 @@ from cvxcard.search.starts.vertex import offer_first_point
 from cvxcard.subproblems.convex import ConvexSolver
 
 
-def alone(problem, engine=search_with_highs, **options):
+def alone(problem, search=search_with_highs, **options):
     parsed = Parser(problem).parse()
     run = Run(parsed.model, Options(**options), time.perf_counter())
     bound_by_rules(run)
     if not run.finished:
-        engine(run)
+        search(run)
     return conclude(parsed, run, "auto")[0]
 
 
@@ -65,7 +65,7 @@ def test_commitment_is_proven(seed):
     assert result.value == pytest.approx(by_hand.solve(solver=cp.SCIPY), rel=2e-4)
 
 
-def test_parts_alone_come_close_and_one_seed_gives_one_answer(monkeypatch):
+def test_sub_mips_alone_come_close_and_one_seed_gives_one_answer(monkeypatch):
     monkeypatch.setattr(fix_and_solve, "_SMALL", 0)
     problem, by_hand = plants(4, 7, 14)
     first, second = (alone(problem, seed=3) for _ in range(2))

@@ -1,1 +1,1 @@
-"""The engine for linear rows: HiGHS on the mixed-integer rewriting, whole or in parts."""
+"""Linear constraints: HiGHS on the mixed-integer rewriting, whole or on sub-MIPs."""

@@ -1,4 +1,4 @@
-"""From a relaxation to a point, by fixing a share of the fractional columns at a time."""
+"""Fractional diving: fix a share of the fractional columns at a time, and solve again."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
 from cvxcard.search.linear.milp import WHOLE, Milp
 from cvxcard.subproblems.convex import ConvexSolver
@@ -19,11 +18,12 @@ _MOST_SOLVES = 150  # a dive that needs more is going round in circles
 _BROKEN = 1e-7  # in scaled units
 
 
-def dive(milp: Milp, root: Solution, bounds: tuple[Floats, Floats]) -> None:
+def dive(milp: Milp, bounds: tuple[Floats, Floats]) -> None:
     """Round the root within these bounds, and offer the result to the run."""
     # Binaries go up, as an entry left free seldom makes the rest infeasible.
     upward = milp.program.upper == 1
-    z = round_in_turns(milp.run, milp.relaxed, root.z, bounds, partial(_troubling, milp), upward)
+    troubling = partial(_troubling, milp)
+    z = round_in_turns(milp.run, milp.relaxed, milp.root.z, bounds, troubling, upward)
     if z is not None:
         milp.offer(milp.rounded(z))
 
@@ -48,9 +48,9 @@ def round_in_turns(
         if not len(fixed):
             if not len(fixed := troubling(z)):
                 return z
-            part = z[fixed] % 1
-            up = upward[fixed] | (part > 0.5)
-            doubt = np.where(up, 1 - part, part)
+            fraction = z[fixed] % 1
+            up = upward[fixed] | (fraction > 0.5)
+            doubt = np.where(up, 1 - fraction, fraction)
             order = np.argsort(doubt, kind="stable")[: max(1, int(share * len(fixed)))]
             fixed, up, flipped = fixed[order], up[order], False
         low, high = lower.copy(), upper.copy()

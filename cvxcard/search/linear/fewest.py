@@ -1,9 +1,9 @@
-"""Removes entries in earnest, where a big-M relaxation says nothing on which ones must stay.
+"""The fewest entries, where a big-M relaxation says nothing on which ones must stay.
 
 A binary's relaxed value y is its entry's size over M. Pricing it at 1 / (y + softening) is
-reweighted l1 (Candes, Wakin and Boyd, "Enhancing Sparsity by Reweighted l1 Minimization"). The
-smallest entries are then forced out one by one. A kick bars one entry and lets the relaxation
-choose others, and the search moves on among supports of equal cost, or nearly so.
+reweighted l1 (Candes, Wakin and Boyd, "Enhancing Sparsity by Reweighted l1 Minimization").
+Backward elimination follows. A perturbation makes one entry tabu, and lets the relaxation choose
+others.
 """
 
 from __future__ import annotations
@@ -14,140 +14,124 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.search.linear.milp import WHOLE, Milp
+from cvxcard.search.walks.restarts import Restarts, Score
 from cvxcard.utilities.arrays import Bools, Floats
 
 _BROAD = 0.2  # softening, of the largest entry: it lets a fresh start change its mind
 _SHARP = 0.05  # softening, of the median entry: it drives the small entries of a support out
 _REWEIGHTINGS = 5  # most descents have settled by then
-_REFUSALS = 2  # thinning ends once this many of the smallest entries have had to stay
-_NEARLY = 1.1  # a support up to this factor larger than the present one is still thinned
-_BAR = 1e3  # times an entry's weight
-_NOISE = 0.5  # of the weights' logarithms in a kick
-_RESTART_TURN = 20  # so often a kick forgets the support, as one may hide the planted answer
-_UPHILL = 0.3  # the chance of moving on to a support with one entry more than the best
-_FAR_WORSE = 1.5  # times the entries; a support whose kicks all end there stands alone
-_LONELY_KICKS = 4  # so many in a row end the search
-_PATIENCE = 300  # kicks without a gain
+_REFUSALS = 2  # elimination ends once this many of the smallest entries have had to stay
+_NEARLY = 1.1  # a support that is larger than so many times the present one is given up
+_TABU = 1e3  # times an entry's weight
+_NOISE = 0.5  # of the weights' logarithms in a perturbation
+_HITS = 30  # many supports have the same count, so one hit says little
+_BLIND = 8  # times the hits, while no support is better than any other vertex
+_FAR_WORSE, _ISOLATED = 1.5, 4  # so many descents in a row with so many times the entries end it
 
 
 class _Sparse(NamedTuple):
-    score: tuple[float, float]  # by how much the limits are broken, and the cost
-    z: Floats
+    score: Score  # the violation is that of the limits
     sizes: Floats  # the binaries' relaxed values
 
     @property
-    def on(self) -> Bools:
+    def active(self) -> Bools:
         return self.sizes > WHOLE
 
 
-class Thinning:
+class ReweightedSearch:
     def __init__(self, milp: Milp) -> None:
         self._milp, self._run = milp, milp.run
-        rewriting, rules = milp.rewriting, milp.run.model.rules
-        self._binaries = slice(milp.run.model.program.size, rewriting.program.size)
-        self._prices = milp.program.linear[self._binaries].clip(min=0)
-        self._linear = milp.program.linear.copy()
-        if not self._prices.any():  # then only a first point is sought, at any cost
-            self._linear[:] = 0.0
-        limited = np.isfinite(rules.most).astype(float) @ rules.weights > 0
-        counted = np.zeros(milp.program.size)
-        is_limited = np.bincount(rules.slot, limited[rules.entries.unit], rules.size) > 0
-        counted[rewriting.binary] = is_limited[rewriting.slot]
-        counted[self._binaries.stop - len(rewriting.groups) :][: len(rewriting.groups)] = limited[
-            rewriting.groups
-        ]
-        typical = self._prices.max(initial=0) or 1 / milp.program.scaling.cost
-        self._burden = self._prices + typical * counted[self._binaries] * (self._prices == 0)
+        self._binaries = slice(milp.run.model.program.size, milp.rewriting.program.size)
+        self._prices = prices = milp.program.linear[self._binaries].clip(min=0)
+        if np.isfinite(milp.run.model.rules.most).any():  # then unpriced entries count too
+            typical = prices.max(initial=0) or 1 / milp.program.scaling.cost
+            self._prices = np.where(prices > 0, prices, typical)
+        self._far_worse = 0  # descents in a row
 
     def search(self, work: float) -> None:
-        """Descend and kick until the work is spent; without prices, until there is a point."""
-        milp, run = self._milp, self._run
-        allowance = milp.work + work
-        if (current := self._descend(np.ones(len(self._burden)), _broadly)) is None:
+        run, allowance = self._run, self._milp.work + work
+        if (first := self._eliminated(self._descend(np.ones(len(self._prices)), _broadly))) is None:
             return
-        current, idle, lonely = self._thin(current), 0, 0
-        best = current.score
-        while milp.work < allowance and current.on.any() and not self._is_done():
-            if idle >= _PATIENCE * run.options.effort or (
-                run.best and lonely >= _LONELY_KICKS * run.options.effort
-            ):
-                return
-            idle += 1
-            found = self._kick(current, idle)
-            if found is None:
-                continue
-            lonely = lonely + 1 if found.on.sum() >= _FAR_WORSE * current.on.sum() else 0
-            if found.on.sum() <= _NEARLY * current.on.sum() + 1:
-                found = self._thin(found)
-            if found.score < best:
-                best, idle = found.score, 0
-            one_more = (best[0], best[1] + self._prices.max(initial=0))
-            if found.score <= current.score or (
-                found.score <= one_more and run.rng.random() < _UPHILL
-            ):
-                current = found
+        # A support with one entry more is sometimes perturbed too.
+        temperature = self._prices.max(initial=0) / (abs(first.score.cost) or np.inf)
+        restarts = Restarts[_Sparse](run, temperature)
+        restarts.add(first)
 
-    def _is_done(self) -> bool:
-        return self._run.finished or (self._run.best is not None and not self._prices.any())
+        def must_stop() -> bool:
+            is_isolated = run.best is not None and self._far_worse >= _ISOLATED * run.options.effort
+            return is_isolated or self._milp.work >= allowance
 
-    def _kick(self, current: _Sparse, turn: int) -> _Sparse | None:
-        rng, on, count = self._run.rng, np.flatnonzero(current.on), len(current.on)
-        if turn % _RESTART_TURN == 0 or self._is_any_vertex(current):
-            return self._descend(_broadly(current.sizes.max() * rng.random(count) ** 2), _broadly)
-        odds, barred = current.sizes[on] ** -0.5, np.zeros(count, bool)  # small ones go likelier
-        barred[rng.choice(on, p=odds / odds.sum())] = True
-        noise = np.where(current.on, 1.0, rng.lognormal(0, _NOISE, count))
-        return self._descend(noise * _sharply(current.sizes), _sharply, barred)
+        def factor() -> float:
+            return _BLIND if restarts.best and self._is_any_vertex(restarts.best) else 1
+
+        restarts.repeat(self._perturbed, _HITS, must_stop, factor)
+
+    def _perturbed(self, current: _Sparse, turn: int) -> _Sparse | None:
+        rng, active, count = self._run.rng, np.flatnonzero(current.active), len(current.sizes)
+        if not len(active):
+            self._far_worse += 1
+            return current
+        if self._is_any_vertex(current):
+            found = self._descend(_broadly(current.sizes.max() * rng.random(count) ** 2), _broadly)
+        else:
+            odds = current.sizes[active] ** -0.5  # small entries are likelier to go
+            tabu = np.arange(count) == rng.choice(active, p=odds / odds.sum())
+            noise = np.where(current.active, 1.0, rng.lognormal(0, _NOISE, count))
+            found = self._descend(noise * _sharply(current.sizes), _sharply, tabu)
+        is_far_worse = found is not None and found.active.sum() >= _FAR_WORSE * len(active)
+        self._far_worse = self._far_worse + 1 if is_far_worse else 0
+        if found is None or found.active.sum() > _NEARLY * len(active) + 1:
+            return None
+        return self._eliminated(found)
 
     def _is_any_vertex(self, found: _Sparse) -> bool:
         """With an entry for each row, a support is no better than its neighbours, and no guide."""
-        return found.on.sum() == len(self._run.model.program.row_lower)
+        return found.active.sum() == len(self._run.model.program.row_lower)
 
     def _descend(
-        self, weights: Floats, reweight: Callable[[Floats], Floats], barred: Bools | bool = False
+        self, weights: Floats, reweight: Callable[[Floats], Floats], tabu: Bools | bool = False
     ) -> _Sparse | None:
         found = None
         for _ in range(_REWEIGHTINGS):
-            before, found = found, self._solve(weights, barred)
+            before, found = found, self._solve(weights, tabu)
             if found is None:
                 return before
-            if not found.on.any() or (before and np.array_equal(before.on, found.on)):
+            if not found.active.any() or (before and np.array_equal(before.active, found.active)):
                 break
             weights = reweight(found.sizes)
         return found
 
-    def _thin(self, found: _Sparse) -> _Sparse:
-        staying, refusals = self._burden == 0, _REFUSALS * self._is_any_vertex(found)
-        while refusals < _REFUSALS and (found.on & ~staying).any() and not self._is_done():
-            smallest, barred = (
-                np.argmin(np.where(found.on & ~staying, found.sizes, np.inf)),
-                ~found.on,
-            )
-            barred[smallest] = staying[smallest] = True
-            thinner = self._solve(_sharply(found.sizes), barred)
-            if thinner is not None and thinner.score < found.score:
-                found = thinner
+    def _eliminated(self, found: _Sparse | None) -> _Sparse | None:
+        if found is None or self._is_any_vertex(found):
+            return found
+        staying, refusals = self._prices == 0, 0
+        while refusals < _REFUSALS and (found.active & ~staying).any() and not self._run.finished:
+            smallest = np.argmin(np.where(found.active & ~staying, found.sizes, np.inf))
+            tabu = ~found.active
+            tabu[smallest] = staying[smallest] = True
+            sparser = self._solve(_sharply(found.sizes), tabu)
+            if sparser is not None and sparser.score < found.score:
+                found = sparser
             else:
                 refusals += 1
         return found
 
-    def _solve(self, weights: Floats, barred: Bools | bool) -> _Sparse | None:
+    def _solve(self, weights: Floats, tabu: Bools | bool) -> _Sparse | None:
         """The relaxation at these weights. A point that beats the run's is offered to it."""
         milp, run, rules = self._milp, self._run, self._run.model.rules
         run.check_time(grace=True)
-        # A bar is a high price, as proving a bound infeasible can take the solver far longer.
-        linear = self._linear.copy()
-        linear[self._binaries] = self._burden * weights * np.where(barred, _BAR, 1.0)
+        # A tabu is a high price, as proving a bound infeasible can take the solver far longer.
+        linear = milp.program.linear.copy()
+        linear[self._binaries] = self._prices * weights * np.where(tabu, _TABU, 1.0)
         # Only the ratios matter, and the solver's tolerances suit costs of the program's size.
         solution = milp.relaxed.solve(linear=linear / np.median(weights))
         if not solution.solved:
             return None
-        z, sizes = milp.rounded(solution.z), solution.z[self._binaries]
-        load = rules.load(milp.rewriting.support(z))
-        excess, cost = float((load - rules.most).clip(min=0).sum()), float(self._linear @ z)
+        z = milp.rounded(solution.z)
+        excess = float((rules.load(milp.rewriting.support(z)) - rules.most).clip(min=0).sum())
         if excess <= WHOLE and milp.beats_best(z):
             milp.offer(z)
-        return _Sparse((excess, cost), z, sizes)
+        return _Sparse(Score(excess, milp.program.cost(z)), solution.z[self._binaries])
 
 
 def _broadly(sizes: Floats) -> Floats:

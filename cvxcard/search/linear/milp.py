@@ -12,7 +12,7 @@ from cvxcard.exact.rewriting import rewrite, row_units
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
-from cvxcard.model.solution import Solution
+from cvxcard.model.solution import FAILED
 from cvxcard.running.log import relative_gap
 from cvxcard.running.run import GRACE, Run
 from cvxcard.search.linear.tangents import Squares
@@ -26,9 +26,10 @@ WHOLE = 1e-9  # an integer column this near a whole number is on it
 _ROUNDS_OF_TANGENTS = 4  # each leaves about a quarter of the last one's error
 _TANGENT_ERROR = 0.3  # of the gap: what all squares together may stay understated by
 _GAP_SHARE = 0.8  # of the user's gap goes to HiGHS; the rest covers its tolerances
-_GAP_IN_A_PART = 0.1  # of the user's gap, since the gains of many parts add up
+_GAP_IN_A_SUB_MIP = 0.1  # of the user's gap, since the gains of many add up
 _ON_A_PIECE = 0.01  # of what an interior solver may leave: a vertex lies that much nearer
-_SETTING_UP, _FOR_AN_ENTRY = 3000, 0.1  # the work of cutting a part out of the program
+_ROOT_SOLVES = 12  # where HiGHS must branch, its cuts and first nodes take this many relaxations
+_SETTING_UP, _FOR_AN_ENTRY = 3000, 0.1  # the work of cutting a sub-MIP out of the program
 
 
 class Milp:
@@ -39,39 +40,37 @@ class Milp:
 
     def __init__(self, run: Run, box: Box, near: Floats, judge: ConvexSolver) -> None:
         """A quadratic cost gets its first tangents at `near`. `judge` solves on supports."""
-        model = run.model
-        self.run, self.rewriting = run, rewrite(model, box)
-        self.judge, self.guessed = judge, int(box.missing.sum())  # how many Ms are guesses
-        self.root_work = 0.0
+        objective = run.model.objective
+        self.run, self.judge = run, judge
         self.offers = 0  # that gave a point
         self.was_whole = self.is_exhausted = False  # HiGHS has had the whole program; and closed it
-        self._offset = 0.0 if model.objective.root else model.objective.offset
-        self._spent, self._finishing = 0.0, 0.0
-        program, sizes, self.integer = (
-            self.rewriting.program,
-            self.rewriting.sizes,
-            self.rewriting.integer,
-        )
-        self.squares = Squares(self.rewriting) if program.hessian.diagonal.any() else None
+        self._offset = 0.0 if objective.root else objective.offset
+        self._spent, self._finishing = -judge.work, 0.0
+        self.rewrite(box, near)
+
+    def rewrite(self, box: Box, near: Floats) -> None:
+        self.rewriting = rewriting = rewrite(self.run.model, box)
+        self.guessed = int(box.missing.sum())  # how many Ms are guesses
+        self.root, self.root_work = FAILED, 0.0
+        program, sizes, self.integer = rewriting.program, rewriting.sizes, rewriting.integer
+        self.squares = Squares(rewriting) if program.hessian.diagonal.any() else None
         if self.squares:
             none = np.zeros(self.squares.count)
             program = program.with_columns(none, none + np.inf, none + 1)
-            sizes, self.integer = (
-                np.append(sizes, self.squares.sizes),
-                np.append(self.integer, none > 0),
-            )
+            sizes = np.append(sizes, self.squares.sizes)
+            self.integer = np.append(self.integer, none > 0)
         program = _with_sides_paired(program)
         slopes = np.abs(program.linear * sizes)
-        worth = 1 / np.median(slopes[slopes > 0]) if slopes.any() else 1.0
+        scale = 1 / np.median(slopes[slopes > 0]) if slopes.any() else 1.0
         program = replace(
             program,
             hessian=Hessian(np.zeros(program.size)),
             constant=program.constant + self._offset,
             lower=np.where(self.integer, np.ceil(program.lower - WHOLE), program.lower),
             upper=np.where(self.integer, np.floor(program.upper + WHOLE), program.upper),
-            units=Scaling(sizes, row_units(program.rows, sizes, self.integer), np.zeros(0), worth),
+            units=Scaling(sizes, row_units(program.rows, sizes, self.integer), np.zeros(0), scale),
         )
-        self.relaxed = Simplex(program, run.deadline)
+        self.relaxed = Simplex(program, self.run.deadline)
         for points in self.squares.first_points(self.rewriting, box, near) if self.squares else ():
             self._add_tangents(points)
 
@@ -84,10 +83,15 @@ class Milp:
         return self._spent + self.relaxed.work + self.judge.work
 
     @property
+    def branching_work(self) -> float:
+        """About the least that HiGHS spends on the whole program, unless its root settles it."""
+        return _ROOT_SOLVES * self.root_work
+
+    @property
     def gap(self) -> float:
         return relative_gap(self.run.cost + self._offset, self.run.bound + self._offset)
 
-    def solve_root(self) -> Solution:
+    def solve_root(self) -> None:
         """The linear relaxation, with the tangents that it calls for. It raises the run's bound."""
         root = self.relaxed.solve()
         for _ in range(_ROUNDS_OF_TANGENTS):
@@ -95,8 +99,7 @@ class Milp:
                 break
             root = self.relaxed.solve()
         self._raise_bound(root.bound)
-        self.root_work = self.relaxed.work
-        return root
+        self.root, self.root_work = root, self.relaxed.work
 
     def refine(self, z: Floats) -> bool:
         """Add tangents where z understates a square. False if it does so nowhere."""
@@ -119,10 +122,10 @@ class Milp:
         self.relaxed.extend(replace(program, units=units._replace(rows=weights)))
 
     def branch(self, lower: Floats, upper: Floats, work: float, use_start: bool = True) -> Branched:
-        """HiGHS on the part within these bounds. What it finds is offered to the run."""
-        part = replace(self.program, lower=lower, upper=upper)
-        gap = _GAP_IN_A_PART * self.run.options.gap
-        return self._branch(part, Stopping(gap, work, self._deadline), use_start)
+        """HiGHS on the sub-MIP within these bounds. What it finds is offered to the run."""
+        sub_mip = replace(self.program, lower=lower, upper=upper)
+        gap = _GAP_IN_A_SUB_MIP * self.run.options.gap
+        return self._branch(sub_mip, Stopping(gap, work, self._deadline), use_start)
 
     def branch_whole(self, work: float, thorough: bool) -> Branched:
         run = self.run
@@ -142,10 +145,13 @@ class Milp:
     def _branch(self, program: Program, stopping: Stopping, use_start: bool) -> Branched:
         start = self.incumbent() if use_start and self.run.best else None
         answer = branch_and_cut(program, self.integer, start, stopping)
-        self._spent += answer.work + _SETTING_UP + _FOR_AN_ENTRY * program.rows.nnz
-        if answer.z is not None and (
-            start is None or np.any(np.abs(answer.z - start)[self.integer] > 0.5)
-        ):
+        # HiGHS reports little of what it does at the root.
+        share = np.mean((program.lower < program.upper)[self.integer]) if answer.nodes > 1 else 0.0
+        self._spent += max(answer.work, float(share) * self.branching_work)
+        self._spent += _SETTING_UP + _FOR_AN_ENTRY * program.rows.nnz
+        if answer.z is None:
+            return answer
+        if start is None or np.any(np.abs(answer.z - start)[self.integer] > 0.5):
             self.offer(answer.z)
         return answer
 
@@ -199,5 +205,5 @@ def _with_sides_paired(program: Program) -> Program:
     most[kept] = np.minimum(most[kept], -program.row_lower[dropped])
     if np.any(least > most):  # perhaps by rounding alone, which is for the solver to judge
         return program
-    rest = np.setdiff1d(np.arange(len(least)), dropped)
-    return replace(program, rows=rows[rest], row_lower=least[rest], row_upper=most[rest])
+    others = np.setdiff1d(np.arange(len(least)), dropped)
+    return replace(program, rows=rows[others], row_lower=least[others], row_upper=most[others])

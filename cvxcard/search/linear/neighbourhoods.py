@@ -1,10 +1,9 @@
-"""Parts of a mixed-integer program to solve, while the rest is held at a point.
+"""Which integer columns a sub-MIP frees, while the others are held at a point.
 
-A part frees the integer columns nearest to a seed, where two columns are near if they share a
-row. That gives a window of periods, a few neighbouring depots, or one unit's whole day. It takes
-them from a pool: first those on which the point and the relaxation disagree, then those that cost
-least to move. See Danna, Rothberg and Le Pape, "Exploring Relaxation Induced Neighborhoods to
-Improve MIP Solutions".
+RINS frees all on which the point and the relaxation disagree (Danna, Rothberg and Le Pape,
+"Exploring Relaxation Induced Neighborhoods to Improve MIP Solutions"). This adds those that cost
+least to move, and keeps the nearest to a seed, where two columns are near if they share a row.
+That gives a window of periods, a few neighbouring depots, or one plant's whole day.
 """
 
 from __future__ import annotations
@@ -16,7 +15,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcard.model.csr import row_of_entry, with_short_indices
-from cvxcard.model.solution import Solution
 from cvxcard.search.linear.milp import WHOLE, Milp
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
@@ -26,9 +24,9 @@ _NUDGE = 1e-5  # well above the solver's tolerances, and too small to change whi
 
 
 class Neighbourhoods:
-    def __init__(self, milp: Milp, root: Solution) -> None:
-        self._milp, self._root, self._rng = milp, root, milp.run.rng
-        self.fractional = self.disputed(np.rint(root.z))
+    def __init__(self, milp: Milp) -> None:
+        self._milp, self._root, self._rng = milp, milp.root, milp.run.rng
+        self.fractional = self.disputed(np.rint(milp.root.z))
 
     def disputed(self, z: Floats) -> Bools:
         return self._milp.integer & (np.abs(z - self._root.z) > WHOLE)
@@ -46,10 +44,10 @@ class Neighbourhoods:
         distance, reached = self._distances(self._rng.choice(np.flatnonzero(disputed)))
         free = candidates[np.argsort(distance[candidates], kind="stable")[:size]]
         lower, upper = self._holding(z, free)
-        loose = np.flatnonzero((lower < upper) & ~milp.integer & reached)
-        if len(loose) > _CONTINUOUS:
-            reach = max(distance[free].max(), np.sort(distance[loose])[_CONTINUOUS])
-            far = loose[distance[loose] > reach]
+        continuous = np.flatnonzero((lower < upper) & ~milp.integer & reached)
+        if len(continuous) > _CONTINUOUS:
+            reach = max(distance[free].max(), np.sort(distance[continuous])[_CONTINUOUS])
+            far = continuous[distance[continuous] > reach]
             lower[far] = upper[far] = z[far]
         return lower, upper
 
@@ -83,7 +81,7 @@ class Neighbourhoods:
         """From one column to each, and whether any path leads there."""
         from scipy.sparse.csgraph import dijkstra
 
-        # By chance a long row is one step, which spans a period, or many, which follows a unit.
+        # By chance a long row is one step, which spans a period, or many, which follows a plant.
         rng, graph = self._rng, self._graph.copy()
         graph.data = graph.data ** rng.choice([0.0, 0.5, 1.0]) * (1 + rng.random(graph.nnz))
         distance = dijkstra(graph, indices=seed)[: self._milp.program.size]
