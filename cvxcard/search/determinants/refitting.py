@@ -91,7 +91,7 @@ class Newton:
             target = here.u.copy()
             target[live], duals = aim
             # Until the constraints hold, any step towards them will do.
-            fall = slopes @ (here.u - target)[live] if is_feasible else -np.inf
+            fall = float(slopes @ (here.u - target)[live]) if is_feasible else -np.inf
             scale = merged.weight * (1 + abs(here.cost))
             if is_feasible and fall < -_UPHILL * scale:
                 break  # the quadratic solve has failed, and u is not known to be the best

@@ -87,8 +87,8 @@ class Relaxing:
         duals, count = np.zeros(len(program.row_lower)), len(self._others)
         duals[self._others] = found.row_duals[:count]
         np.add.at(duals, scenarios.rows[self._row_of_side], found.row_duals[count:])
-        multipliers = np.bincount(scenarios.units, np.abs(duals[scenarios.rows]) / self._sizes)
-        multipliers = np.where(discarded, 0.0, multipliers)
+        sums = np.bincount(scenarios.units, np.abs(duals[scenarios.rows]) / self._sizes)
+        multipliers = np.where(discarded, 0.0, sums)
         solution = replace(found, z=z, row_duals=duals, reduced=found.reduced[: program.size])
         cost, violated = found.value * program.scaling.cost, discarded & (excess > _VIOLATED)
         return Fit(violated, cost, slack <= _VIOLATED, multipliers, excess, solution)
