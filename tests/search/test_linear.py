@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import reference
+from engines import model_of
 from scipy.optimize import linprog
 
 import cvxcard
@@ -19,8 +20,8 @@ from cvxcard.running.options import Options
 from cvxcard.running.relaxation import bound_by_rules
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.running.verdict import conclude
-from cvxcard.search.linear import fix_and_solve
-from cvxcard.search.linear.fix_and_solve import search_with_highs
+from cvxcard.search.linear import fix_and_solve, sub_mips
+from cvxcard.search.linear.fix_and_solve import search_with_highs, suits_highs
 from cvxcard.search.starts.vertex import offer_first_point
 from cvxcard.subproblems.convex import ConvexSolver
 
@@ -80,6 +81,23 @@ def test_tangents_prove_a_quadratic_cost():
     result, optimum = cvxcard.solve(problem), by_hand.solve(solver=cp.SCIP)
     assert result.status == "optimal" and result.bound <= optimum * (1 + 1e-6)
     assert result.value == pytest.approx(optimum, rel=1e-4)
+
+
+def test_the_whole_is_left_alone_where_its_root_would_break_the_budget(monkeypatch):
+    monkeypatch.setattr(fix_and_solve, "_SMALL", 0)
+    monkeypatch.setattr(sub_mips, "solve_whole", lambda *_, **__: pytest.fail("the whole"))
+    monkeypatch.setattr("cvxcard.search.linear.milp._ROOT_SOLVES", 1e6)
+    runs = []
+    result = alone(plants(4, 7, 14)[0], lambda run: runs.append(run) or search_with_highs(run))
+    assert result.status == "feasible" and runs[0].work > 0
+
+
+@pytest.mark.parametrize(("length", "suits"), [(2, True), (25, False)])
+def test_a_curved_cost_needs_short_squares(length, suits):
+    x = cp.Variable((50, 25), nonneg=True)
+    cost = cp.sum_squares(x) + cp.sum_squares(cp.sum(x[:, :length], axis=1))
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(x, axis=1) == 1, card(x, axis=1) <= 3])
+    assert suits_highs(model_of(problem)) == suits
 
 
 def test_many_small_limits():

@@ -131,10 +131,9 @@ def concentrated(
     return fits, costs
 
 
-def best_fits(
+def best_fit(
     trimming: Trimming, effort: float, rng: np.random.Generator, check_time: Callable[[], None]
 ) -> Floats:
-    """Distinct local optima, best first."""
     sample = trimming.sample(rng)
     height, width = sample.shifts.matrix.shape
     clean = (1 - min(sample.most / height, 0.5)) ** width
@@ -146,13 +145,10 @@ def best_fits(
     trimming.work += sample.work
     finalists = fits[np.unique(costs, return_index=True)[1][: math.ceil(effort * _FINALISTS)]]
     fits, costs = concentrated(trimming, finalists, _MOST_STEPS, check_time)
-    order = np.unique(costs, return_index=True)[1]
-    fits, cost = fits[order], costs[order[0]]
+    fit, cost = fits[np.argmin(costs)], costs.min()
     for _ in range(_MOST_STEPS):
-        new, costs = concentrated(
-            trimming, trimming.exchanged(fits[0])[None], _MOST_STEPS, check_time
-        )
+        fits, costs = concentrated(trimming, trimming.exchanged(fit)[None], _MOST_STEPS, check_time)
         if not costs[0] < cost:
             break
-        fits[0], cost = new[0], costs[0]
-    return fits
+        fit, cost = fits[0], costs[0]
+    return fit

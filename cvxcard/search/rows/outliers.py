@@ -11,13 +11,11 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.running.relaxation import relax
 from cvxcard.running.run import Run, Stop, Unsuited
-from cvxcard.search.rows.concentration import Trimming, best_fits, concentrated
+from cvxcard.search.rows.concentration import Trimming, best_fit, concentrated
 from cvxcard.search.rows.shifts import Shifts, shift_slots, shifts_of
 from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Floats
 
-_TRIED = 3  # fits that are taken on to the real model, if it has more than they know of
-_MOST_SOLVES = 15  # for each: concentration steps with the convex solver
 _HURRIED_STEPS = 3  # on a sample, for a point after time has run out: a few milliseconds
 _STATIONARY = 1e-9  # of the terms of the gradient
 # With up to so many rows, one row matters, and the swap search is quick to try the rest.
@@ -35,7 +33,7 @@ def search_outliers(run: Run) -> None:
     shifts = shifts_of(run.model, slots)
     trimming = _trimming(run.model, shifts)
     try:
-        fits = best_fits(trimming, run.options.effort, run.rng, run.check_time)
+        fit = best_fit(trimming, run.options.effort, run.rng, run.check_time)
     except (Stop, KeyboardInterrupt):
         run.grant_last_solve()
         sample = trimming.sample(run.rng)
@@ -43,16 +41,7 @@ def search_outliers(run: Run) -> None:
         _offer(run, trimming, fits[np.argmin(costs)], hurried=True)
         raise
     run.work += trimming.work
-    is_plain = _offer(run, trimming, fits[0])[1]
-    for fit in () if is_plain else fits[:_TRIED]:
-        cost = np.inf
-        for _ in range(_MOST_SOLVES):
-            point, _ = _offer(run, trimming, fit)
-            if not point.cost < cost:
-                break
-            run.record_best()
-            run.check_time()
-            fit, cost = point.solution.z[shifts.others], point.cost
+    is_plain = _offer(run, trimming, fit)
     run.record_best()
     if not is_plain or len(slots) <= _FEW_ROWS or len(slots) < run.model.rules.size:
         raise Unsuited("these starts are all that trimming can give")
@@ -75,8 +64,8 @@ def _trimming(model: Model, shifts: Shifts) -> Trimming:
     return Trimming(shifts, most, prices.astype(float), shifts.sizes * (zero - [high, low]))
 
 
-def _offer(run: Run, trimming: Trimming, fit: Floats, hurried: bool = False) -> tuple[Point, bool]:
-    """The point on the support that suits a fit; and whether that is the fit itself.
+def _offer(run: Run, trimming: Trimming, fit: Floats, hurried: bool = False) -> bool:
+    """Offer the support that suits a fit. Returns whether its point is the fit itself.
 
     If `hurried`, a feasible fit is taken even if it is not the best on its support.
     """
@@ -93,8 +82,9 @@ def _offer(run: Run, trimming: Trimming, fit: Floats, hurried: bool = False) -> 
     stationary = np.abs(gradient[shifts.others]) <= _STATIONARY * (terms @ np.abs(shifts.matrix))
     is_feasible = program.violation(z) == 0 and rules.allows(support)
     if not (is_feasible and (hurried or stationary.all())):
-        return run.offer(support, Guess(z, duals, gradient)), False
+        run.offer(support, Guess(z, duals, gradient))
+        return False
     gradient[shifts.others], value = 0.0, program.cost(z)
     solution = Solution("solved", value, value, z, duals, np.zeros(0), gradient)
-    run.keep(point := Point(support, solution, value + rules.price(support)))
-    return point, True
+    run.keep(Point(support, solution, value + rules.price(support)))
+    return True
