@@ -6,6 +6,7 @@ closed forms -> reformulations, or a local search -> root bound -> further start
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -235,6 +236,8 @@ def applying(steps: tuple[Step, ...], model: Model) -> Iterator[Step]:
 
 
 def describe(model: Model) -> str:
+    if _PRICING.applies(model):
+        return f"{_PRICING.description}. Then {describe(replace(model, charges=None))}"
     for step in (*applying(REFORMULATIONS, model), *applying(CLOSED_FORMS, model)):
         return step.description
     local = next(applying(LOCAL_SEARCHES, model))
