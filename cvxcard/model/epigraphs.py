@@ -20,7 +20,9 @@ _HEADROOM = 30.0  # a logarithm's argument is restated in units that keep it bet
 
 def is_lowered_here(curve: losses.Curve) -> bool:
     """CVXPY's reductions lower the others. These stand on large data, where they are slow."""
-    return not isinstance(curve, losses.Power | losses.Root | losses.Entropy | losses.Norm)
+    piecewise = losses.Kink | losses.SquaredHinge | losses.Huber
+    exponential = losses.Exponential | losses.NegativeLog | losses.Logistic | losses.Softmax
+    return isinstance(curve, piecewise | exponential)
 
 
 def with_loss(program: Program, loss: Loss) -> Program:

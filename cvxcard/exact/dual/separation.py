@@ -14,9 +14,9 @@ from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.nodes.domain import Domain
 from cvxcard.model.cones import Cap
 from cvxcard.model.cost_forms import convex_from_below
+from cvxcard.model.epigraphs import is_lowered_here
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.kinks import Kinks, turns_of
-from cvxcard.model.losses import Entropy, Root
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.rules import Rules
@@ -56,7 +56,7 @@ def structure_of(model: Model) -> Structure | None:
     structure = model.structure
     # Entropy and roots are infinitely steep at zero, where most columns rest.
     is_known = all(
-        not isinstance(loss.curve, Entropy | Root) and np.ptp(loss.owners) == 0
+        (loss.curve.is_signed or is_lowered_here(loss.curve)) and np.ptp(loss.owners) == 0
         for loss in structure.losses
     )
     return structure if is_known and not structure.hinges and not structure.program.cones else None
