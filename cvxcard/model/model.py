@@ -62,6 +62,10 @@ class Objective(NamedTuple):
         excess = self.sense * value - self.offset
         return math.copysign(excess**2, excess) if self.root else excess
 
+    def magnitude(self, cost: float) -> float:
+        """The size of a cost, without any constant that the offset only takes away again."""
+        return abs(cost) if self.root else min(abs(cost), abs(cost + self.offset))
+
     def slope(self, cost: float) -> float:
         """What a dual value of the program is worth in the user's problem."""
         if not self.root:

@@ -5,6 +5,7 @@ closed forms -> reformulations, or a local search -> root bound -> further start
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -38,7 +39,7 @@ from cvxcard.search.projection.set_search import search_with_sets
 from cvxcard.search.rows.outliers import has_outliers, search_outliers
 from cvxcard.search.rows.releasing import has_scenarios, search_scenarios
 from cvxcard.search.starts.fewest_entries import only_prices_count, search_fewest
-from cvxcard.search.starts.relaxed import follow_method, prune
+from cvxcard.search.starts.relaxed import follow_method, offer_relaxation, prune
 from cvxcard.search.tableau.ranking import rank_moves
 from cvxcard.search.tableau.suitability import fits_tableau, is_curved, is_narrow
 from cvxcard.search.tableau.trials import try_moves
@@ -221,6 +222,8 @@ def search(run: Run) -> None:
         _attempt(run, _PRUNING)  # the limit may end before the kernels are compiled
     tried = _search_locally(run)
     root_bound(run)
+    if _needs_relaxation(run):
+        offer_relaxation(run)
     searched = run.best
     for step in _further_starts(run):
         if step.name not in (other.name for other in tried):
@@ -271,6 +274,17 @@ def _attempt(run: Run, step: Step) -> bool:
         if run.best is not before:
             run.found_by = step.name
     return True
+
+
+def _needs_relaxation(run: Run) -> bool:
+    """It is the proof where no rule binds, and a bound that a search can afford beats none."""
+    rules = run.model.rules
+    if run.finished or run.best is None:
+        return False
+    if run.bound == -math.inf and convex_work(run.model.program) <= run.work:
+        return True
+    could_be = np.minimum(rules.load(run.best.support) + 1, rules.load_range(rules.present)[1])
+    return not (rules.prices.any() or rules.sizes.size.any() or np.any(could_be > rules.most))
 
 
 def _further_starts(run: Run) -> list[Step]:

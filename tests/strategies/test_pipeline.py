@@ -36,6 +36,14 @@ def test_a_start_alone_finds_a_convex_optimum_that_obeys_the_rules(start):
     assert result.value == pytest.approx(2.75 + 1.75 + 0.38) and result.status == "optimal"
 
 
+def test_a_limit_that_cannot_bind_is_proven():
+    rng, x = np.random.default_rng(0), cp.Variable(150)
+    objective = cp.Minimize(cp.norm(rng.normal(size=(200, 150)) @ x - 1) + cp.norm(x - 0.1))
+    result = cvxcard.solve(cp.Problem(objective, [card(x) <= 150]))
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(cp.Problem(objective).solve(solver=cp.CLARABEL), rel=1e-6)
+
+
 def test_pruning_keeps_an_entry_that_a_constraint_needs():
     x, target = cp.Variable(6), np.array([5, 4, 3, 2, 1, 0.0])
     rows = [x[4] + x[5] >= 0.5, x[5] <= 0, card(x) <= 2]

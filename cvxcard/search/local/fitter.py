@@ -73,7 +73,11 @@ class Fitter(Protocol):
 def cost_scale(model: Model, fit: Fit) -> float:
     """The size of the cost, against which tolerances are set."""
     usual = 1 / model.program.scaling.cost
-    return usual if fit.score.violation else max(abs(fit.score.cost), 1e-3 * usual)
+    return (
+        usual
+        if fit.score.violation
+        else max(model.objective.magnitude(fit.score.cost), 1e-3 * usual)
+    )
 
 
 def fit_at(rules: Rules, support: Ints, z: Floats, reached: Score, multipliers: Any) -> Fit:

@@ -50,8 +50,8 @@ def expand(terms: Terms, centre: Fit, duals: Duals, scale: float, random: Random
     gradient, diagonal = program.gradient(z) + program.pull(multipliers[1:]), np.zeros(len(z))
     factors, separable = [], []
     for multiplier, cap in zip(duals.caps, structure.caps, strict=True):
-        multiplier = max(multiplier, _LEAST_MULTIPLIER * scale)
         gradient += multiplier * (cap.hessian.dot(z) + cap.linear)
+        multiplier = max(multiplier, _LEAST_MULTIPLIER * scale)
         diagonal += multiplier * cap.hessian.separable
         factors += [Factor(t.columns, t.matrix, multiplier, False) for t in cap.hessian.terms]
 

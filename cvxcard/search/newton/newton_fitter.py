@@ -160,7 +160,7 @@ class NewtonFitter:
             3 + residuals * (0.04 + width * (width + 30) / 1.5e4) + width**2 * (width + 200) / 2e4
         )
         self.work += 2500 + outcome.iterations * each
-        size = np.abs(outcome.cost).min()
+        size = min(map(self._run.model.objective.magnitude, outcome.cost))
         if _RESCALING * self._scale < size < math.inf and outcome.violation.min() > FEASIBLE:
             self._scale = size  # the penalties were too soft for a cost so far above the last
             return self._solve(batch, near._replace(score=Score()), accuracy, cutoffs)

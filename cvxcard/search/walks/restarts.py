@@ -56,7 +56,8 @@ class Restarts(Generic[State]):
             self.best, self._hits, self._found_at = found, 0, self.descents
         elif not violation and not self.best.score.beats(found.score):
             self._hits += 1
-        leniency = self._temperature * abs(self.best.score.cost) * self.random.expovariate(1)
+        size = self._run.model.objective.magnitude(self.best.score.cost)
+        leniency = self._temperature * size * self.random.expovariate(1)
         if self._current is None or Score(violation, cost - leniency) <= self._current.score:
             self._current = found
 
