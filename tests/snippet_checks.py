@@ -22,7 +22,7 @@ CHECKS = {
         ],
         "The MIP rewriting": ["np.isclose(rewritten.value, 8) and np.isclose(x.value[4], 2)"],
     },
-    "docs/engines/change_points.md": {"Change points": ['problem.status == "optimal"']},
+    "docs/kinds/change_points.md": {"Change points": ['problem.status == "optimal"']},
     "docs/cookbook.md": {
         "Holdings": ["np.count_nonzero(w.value) == 5"],
         "Trades": ["len(result.support(w - held)) == 4 and result.value < held @ cov @ held"],
@@ -97,8 +97,8 @@ CHECKS = {
             "best.returns / best.risk >= max((two := frontiers.at(2)).returns / two.risk) - 1e-9",
         ],
     },
-    "docs/engines/linear.md": {"Linear models": ["not np.any(flow.value.min(axis=1))"]},
-    "docs/engines/integers.md": {
+    "docs/kinds/linear.md": {"Linear models": ["not np.any(flow.value.min(axis=1))"]},
+    "docs/kinds/integers.md": {
         "Integer variables": ["np.array_equal(lots.value, np.rint(lots.value))"]
     },
 }

@@ -5,8 +5,8 @@ import time
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import model_of
 from enumerating import assert_optimal, best_choice
+from steps import model_of
 
 import cvxcard
 from cvxcard import ModelError, card, zero_or_at_least

@@ -1,11 +1,11 @@
-"""Models that cross several features, or sit at the edge of what an engine assumes."""
+"""Models that cross several features, or sit at the edge of what a search assumes."""
 
 import warnings
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import NEWTON, solve_by
+from steps import NEWTON, solve_by
 
 import cvxcard
 from cvxcard import card

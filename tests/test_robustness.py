@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from engines import CONIC, only
 from markets import best_long_only, best_subset, market, portfolio, regression, subset_problem
+from steps import CONIC, only
 
 import cvxcard
 from cvxcard import ModelError, card, datasets, zero_or_at_least

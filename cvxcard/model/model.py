@@ -77,7 +77,7 @@ class Ratio(NamedTuple):
     """The model's cost is risk / gain, or -gain / risk if `inverted`, where gain is positive.
 
     gain = `linear` @ z + `constant` - `prices` @ units. risk = `risk`.value(the program's cost
-    plus the rules' other prices). No engine sees such a model: see `strategies.ratio`.
+    plus the rules' other prices). No search sees such a model: see `strategies.ratio`.
     """
 
     risk: Objective

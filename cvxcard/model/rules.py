@@ -303,8 +303,8 @@ class Rules:
 
 def support_key(support: Ints) -> bytes:
     """A key for a dict. It is short, as a support may have few entries among very many."""
-    awake = np.flatnonzero(support)
-    return np.append(awake, support[awake]).astype(np.int32).tobytes()
+    active = np.flatnonzero(support)
+    return np.append(active, support[active]).astype(np.int32).tobytes()
 
 
 def normalised(weights: Any, least: Floats, most: Floats) -> tuple[Any, Floats, Floats]:

@@ -52,7 +52,7 @@ class Perspective(NamedTuple):
     """Where a factor model's dual was highest, and the cost of a typical move there."""
 
     multipliers: Floats
-    stake: float
+    scale: float
 
 
 class Neighbour(NamedTuple):

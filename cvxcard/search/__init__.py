@@ -1,1 +1,1 @@
-"""The heuristics: a folder for each engine. They share `tableau`, `walks` and `cores`. Internal."""
+"""The heuristics: starts, and the local searches that improve a support. Internal."""

@@ -1,1 +1,1 @@
-"""`auto` and `exact`: which engine or proof serves which model. Internal."""
+"""`auto` and `exact`: the pipeline of searches, and the choice of a proof. Internal."""

@@ -1,4 +1,4 @@
-"""The final check, on points that no engine would hand it, and on problems without a rule."""
+"""The final check, on points that no search would hand it, and on problems without a rule."""
 
 import contextlib
 

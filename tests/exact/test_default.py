@@ -5,7 +5,7 @@ import time
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import model_of
+from steps import model_of
 
 import cvxcard
 from cvxcard import card, datasets

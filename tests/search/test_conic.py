@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse as sp
-from engines import CONIC, solve_by
+from steps import CONIC, solve_by
 
 from cvxcard import card
 from cvxcard.search.local import schur, screening

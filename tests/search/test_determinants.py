@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from engines import only
 from reference import Case, Counted, assert_agrees
+from steps import only
 
 import cvxcard
 from cvxcard import card, zero_or_at_least

@@ -1,12 +1,12 @@
-"""The engine for factor models, and its bound, against enumeration."""
+"""The search for factor models, and its bound, against enumeration."""
 
 from functools import cache
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import LOW_RANK, TABLEAU, model_of, solve_by
 from reference import Case, Counted, assert_agrees
+from steps import LOW_RANK, TABLEAU, model_of, solve_by
 
 import cvxcard
 from cvxcard import card, zero_or_at_least

@@ -6,8 +6,8 @@ from random import Random
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import only
 from reference import Case, Counted, assert_agrees
+from steps import only
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
@@ -16,7 +16,7 @@ from cvxcard.search.groups.block_tableau import BlockTableau
 from cvxcard.search.groups.partition import partition_of
 from cvxcard.search.groups.scanning import Scan
 from cvxcard.search.tableau.storage import Table
-from cvxcard.search.walks.walk import Start, walk
+from cvxcard.search.tabu.moves import Start, tabu_search
 
 LABELS = np.array([0, 0, 0, 1, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6, 6, 1, 7])
 
@@ -69,11 +69,11 @@ def test_regression_on_few_groups(seed):
     assert_agrees(cvxcard.solve(problem), best)
 
 
-def test_the_walk_alone_returns_its_best_supports_in_order():
+def test_the_tabu_search_alone_returns_its_best_supports_in_order():
     data, target, problem = grouped_regression(1)
     model = Parser(problem).parse().model
     tableau, visits = BlockTableau(model.program, model.rules, lambda: None), []
-    walk(tableau, Start(model.rules.rest()), Random(0), 3, visits, 4, lambda: False)
+    tabu_search(tableau, Start(model.rules.rest()), Random(0), 3, visits, 4, lambda: False)
     costs = [residual(data, target, LABELS[visit.support > 0]) for visit in visits]
     assert len(costs) == 4 and costs == sorted(costs)
     assert all(model.rules.allows(visit.support) for visit in visits)

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import reference
-from engines import model_of
 from scipy.optimize import linprog
+from steps import model_of
 
 import cvxcard
 from cvxcard import card, zero_or_at_least

@@ -1,4 +1,4 @@
-"""The engine for losses against enumeration, each loss in several spellings."""
+"""The search for losses against enumeration, each loss in several spellings."""
 
 import itertools
 from functools import cache
@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse as sp
-from engines import NEWTON, model_of, solve_by
 from reference import Case, Counted, assert_agrees
+from steps import NEWTON, model_of, solve_by
 
 import cvxcard
 from cvxcard import card

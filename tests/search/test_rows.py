@@ -5,9 +5,9 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import without_proofs
 from reference import assert_agrees
 from scipy.optimize import linprog, nnls
+from steps import without_proofs
 
 import cvxcard
 from cvxcard import card

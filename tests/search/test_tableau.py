@@ -51,7 +51,7 @@ def test_estimates_are_exact_where_nothing_binds():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_walk_agrees_with_fresh_solves_under_bounds_rows_and_prices(seed):
+def test_a_tabu_search_agrees_with_fresh_solves_under_bounds_rows_and_prices(seed):
     data, target = regression(seed)
     x, low, high = cp.Variable(N), cp.Parameter(N), cp.Parameter(N)
     cost, rows = cp.sum_squares(data @ x - target), [cp.sum(x) == 1, x[0] + x[1] <= 0.4]

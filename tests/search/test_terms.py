@@ -7,7 +7,7 @@ from random import Random
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import CONIC, NEWTON, model_of, solve_by
+from steps import CONIC, NEWTON, model_of, solve_by
 
 from cvxcard import card
 from cvxcard.model import losses
@@ -17,7 +17,7 @@ from cvxcard.search.local.fitter import Fit
 from cvxcard.search.local.quadratic import expand
 from cvxcard.search.local.terms import Terms
 from cvxcard.search.newton.newton_fitter import NewtonFitter, suits_newton
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.restarts import Score
 
 SIZE = 8
 RNG = np.random.default_rng(0)

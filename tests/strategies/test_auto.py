@@ -3,7 +3,7 @@
 import cvxpy as cp
 import pytest
 import reference
-from engines import without_proofs
+from steps import without_proofs
 
 import cvxcard
 

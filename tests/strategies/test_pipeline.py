@@ -5,7 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from engines import CONIC, solve_by, without_proofs
+from steps import CONIC, solve_by, without_proofs
 
 import cvxcard
 from cvxcard import card, zero_or_at_least

@@ -183,7 +183,7 @@ def _binding(limits: Rows) -> Rows:
 def _merged(
     entries: Entries, uses: list[Any], lower: Floats, upper: Floats
 ) -> tuple[Entries, Ints]:
-    """Count both sides of an anchor in one entry where that is the same, as the engines prefer.
+    """Count both sides of an anchor in one entry where that is the same, as the searches prefer.
 
     Also returns the units that remain.
     """

@@ -1,7 +1,7 @@
 """Restates a complex model in real and imaginary parts.
 
 CVXPY's reduction does most of it. Counts and sums of squares are restated here, the latter in the
-form that the quadratic engines recognise.
+form that is read as a quadratic.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Removes variables that only name an expression, as libraries write them.
 
-The engines then see a quadratic cost where there was a cone, and one vector where there were three.
+A search then sees a quadratic cost where there was a cone, and one vector where there were three.
 """
 
 from __future__ import annotations

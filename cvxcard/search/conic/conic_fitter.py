@@ -19,8 +19,8 @@ from cvxcard.search.local.working_set import WorkingSet
 from cvxcard.search.starts.first_supports import support_near
 from cvxcard.search.starts.relaxed import relaxed_point, unsolved
 from cvxcard.search.tableau.suitability import is_curved
-from cvxcard.search.walks.budget import SOLVE_EXPONENT
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.budget import SOLVE_EXPONENT
+from cvxcard.search.tabu.restarts import Score
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.support import polished, solve_accurately, solve_on_support
 from cvxcard.utilities.arrays import Ints

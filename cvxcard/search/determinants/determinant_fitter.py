@@ -15,8 +15,8 @@ from cvxcard.search.determinants.refitting import Iterate, Newton
 from cvxcard.search.local.fitter import Fit, Settings
 from cvxcard.search.local.screening import most_promising
 from cvxcard.search.local.working_set import Expansion, Rows, WorkingSet
-from cvxcard.search.walks.budget import budget_for
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.budget import budget_for
+from cvxcard.search.tabu.restarts import Score
 from cvxcard.utilities.arrays import Ints
 
 _CANDIDATES = 100  # zero entries in a working set: those with the steepest slopes

@@ -14,8 +14,8 @@ from scipy.linalg import lapack
 
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.running.run import GRACE, Run
-from cvxcard.search.walks.budget import budget_for
-from cvxcard.search.walks.restarts import Restarts, Score
+from cvxcard.search.tabu.budget import budget_for
+from cvxcard.search.tabu.restarts import Restarts, Score
 from cvxcard.utilities.arrays import Bools, Floats
 
 _RIDGE = 1e-7  # of the candidates' mean product, so that too few of them still have a determinant

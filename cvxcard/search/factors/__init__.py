@@ -1,1 +1,1 @@
-"""The engine for a diagonal plus a few factors, which works in the factors' dimension."""
+"""The search for a diagonal plus a few factors, which works in the factors' dimension."""

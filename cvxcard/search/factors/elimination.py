@@ -18,10 +18,10 @@ def expansion_on(
 ) -> Expansion:
     """Caps and nonlinear act by their multipliers. `here` is the response of all `columns`."""
     terms, places, multipliers, z = parts.terms, parts.places, centre.multipliers, centre.z
-    program, sides, core = terms.program, terms.sides, columns.numbers[slots]
+    program, sides, working_set = terms.program, terms.sides, columns.numbers[slots]
     lower, upper = terms.rules.bounds(centre.support, program.lower, program.upper)
     free = (lower < z) & (z < upper) & ~np.isclose(terms.kinks.at, z, 1e-12, 0).any(axis=0)
-    free[core] = False
+    free[working_set] = False
     outside = np.flatnonzero(free[columns.numbers])
 
     # A row that no outside column can help to meet stays a row. One that binds becomes a cost.
@@ -38,18 +38,18 @@ def expansion_on(
     effect = columns.effect[kept[:, None], slots]
     hessian = effect.T @ np.linalg.solve(give, effect) + np.diag(here.curvature[slots])
 
-    gradient = here.slope[slots] + here.curvature[slots] * (z - terms.origin)[core]
+    gradient = here.slope[slots] + here.curvature[slots] * (z - terms.origin)[working_set]
     gradient -= multipliers[hard] @ columns.effect[hard[:, None], slots]
     rows = np.unique(sides.row[hard])
     activity = program.activity(z)[rows]
     least, most = program.row_lower[rows] - activity, program.row_upper[rows] - activity
     return Expansion(
-        z=z[core],
+        z=z[working_set],
         gradient=gradient,
         hessian=(hessian + hessian.T) / 2,
-        kinks=terms.kinks.on(core).priced(multipliers),
+        kinks=terms.kinks.on(working_set).priced(multipliers),
         lower=np.zeros(0),
         upper=np.zeros(0),
-        rows=Rows(program.row_block(rows, core), least, most),
+        rows=Rows(program.row_block(rows, working_set), least, most),
         scale=scale,
     )

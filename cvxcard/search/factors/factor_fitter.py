@@ -18,8 +18,8 @@ from cvxcard.search.local.dense_terms import DenseTerms
 from cvxcard.search.local.fitter import FEASIBLE, Fit, Settings, fit_at
 from cvxcard.search.local.screening import most_promising
 from cvxcard.search.local.working_set import WorkingSet
-from cvxcard.search.walks.budget import SOLVE_EXPONENT
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.budget import SOLVE_EXPONENT
+from cvxcard.search.tabu.restarts import Score
 from cvxcard.utilities.arrays import Floats, Ints
 
 _FEWEST_COLUMNS = 150  # below this, dense arrays on the columns are as small
@@ -97,11 +97,11 @@ class FactorFitter:
             rises[own] = np.inf
             margins.append(rises.min(axis=0))
         mix = random.random()
-        margin, awake = mix * margins[0] + (1 - mix) * margins[1], centre.support != 0
-        inside = min(int(awake.sum()), _WORKING_SET // 2)
+        margin, active = mix * margins[0] + (1 - mix) * margins[1], centre.support != 0
+        inside = min(int(active.sum()), _WORKING_SET // 2)
         slots = np.union1d(
-            most_promising(rules, np.where(awake, -margin, -np.inf), inside),
-            most_promising(rules, np.where(awake, -np.inf, -margin), _WORKING_SET - inside),
+            most_promising(rules, np.where(active, -margin, -np.inf), inside),
+            most_promising(rules, np.where(active, -np.inf, -margin), _WORKING_SET - inside),
         )
         slots = self._terms.with_partners(slots)
         expansion = expansion_on(

@@ -39,11 +39,11 @@ def _from_neighbour(run: Run, parts: Decoupling, choices: Dual) -> tuple[Respons
     start, places = known.multipliers.copy(), parts.places
     start[places.caps] = np.maximum(start[places.caps], places.least_caps)
     start[places.signed] = start[places.signed].clip(min=0)
-    absurd = _ABSURD * known.stake
-    response = _cool(run, parts, choices, start, known.stake * _TEMPERATURES[_WARM:], absurd)
+    absurd = _ABSURD * known.scale
+    response = _cool(run, parts, choices, start, known.scale * _TEMPERATURES[_WARM:], absurd)
     # Where the limits hardly bind, the relaxation may give a proof.
-    binds = response.multipliers[places.limits].sum() > known.stake * _TEMPERATURES[_WARM]
-    return (response, known.stake) if binds and choices.has_converged else None
+    binds = response.multipliers[places.limits].sum() > known.scale * _TEMPERATURES[_WARM]
+    return (response, known.scale) if binds and choices.has_converged else None
 
 
 def _from_relaxation(

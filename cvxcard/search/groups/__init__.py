@@ -1,1 +1,1 @@
-"""The engine for groups: they are exchanged whole, and priced as blocks."""
+"""Tabu search over groups: they are exchanged whole, and priced as blocks."""

@@ -17,7 +17,7 @@ from cvxcard.search.tableau import effort
 from cvxcard.search.tableau.menu import CEILING, FLOOR, NEVER
 from cvxcard.search.tableau.storage import DIAGONAL, HIGH, LOW, NOBODY, Table
 from cvxcard.search.tableau.tableau import Outlook, Tableau, plain_tuple
-from cvxcard.search.walks.walk import TIE
+from cvxcard.search.tabu.moves import TIE
 from cvxcard.utilities.arrays import Floats, Ints
 
 _EXCHANGE = 1_000_000  # the number of the exchange that `look` chose; single moves have lower ones

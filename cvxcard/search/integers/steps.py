@@ -16,7 +16,7 @@ from cvxcard.model.solution import Solution
 from cvxcard.search.local.fitter import Fit, cost_scale
 from cvxcard.search.local.quadratic import expand
 from cvxcard.search.local.terms import Terms
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.restarts import Score
 from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Bools, Floats
 

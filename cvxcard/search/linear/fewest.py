@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.search.linear.milp import WHOLE, Milp
-from cvxcard.search.walks.restarts import Restarts, Score
+from cvxcard.search.tabu.restarts import Restarts, Score
 from cvxcard.utilities.arrays import Bools, Floats
 
 _BROAD = 0.2  # softening, of the largest entry: it lets a fresh start change its mind

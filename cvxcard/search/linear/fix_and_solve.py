@@ -21,7 +21,7 @@ from cvxcard.search.linear.sub_mips import FOR_A_SUB_MIP, improve_by_sub_mips, s
 from cvxcard.search.starts.first_supports import known_supports
 from cvxcard.search.starts.vertex import offer_first_point
 from cvxcard.search.tableau.suitability import carried, is_curved
-from cvxcard.search.walks.budget import is_intricate
+from cvxcard.search.tabu.budget import is_intricate
 from cvxcard.subproblems.simplex import linear_solver
 from cvxcard.subproblems.support import FEASIBILITY
 

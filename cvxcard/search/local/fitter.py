@@ -11,7 +11,7 @@ from cvxcard.model.model import Model
 from cvxcard.model.rules import Rules
 from cvxcard.search.local.terms import Terms
 from cvxcard.search.local.working_set import WorkingSet
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.restarts import Score
 from cvxcard.utilities.arrays import Floats, Ints
 
 FEASIBLE = 1e-6  # the violation that a fit may leave, in rows whose terms are near one

@@ -17,10 +17,10 @@ from cvxcard.search.local.fitter import Fit, Fitter
 from cvxcard.search.local.tabu_search import PATIENCE_WITH_GROUPS
 from cvxcard.search.local.working_set import WorkingSet
 from cvxcard.search.starts.first_supports import known_supports
-from cvxcard.search.walks.budget import share_of_hits
-from cvxcard.search.walks.kicks import kick
-from cvxcard.search.walks.restarts import Restarts, Score
-from cvxcard.search.walks.walk import Start, Visit, walk
+from cvxcard.search.tabu.budget import share_of_hits
+from cvxcard.search.tabu.moves import Start, Visit, tabu_search
+from cvxcard.search.tabu.perturbation import perturb
+from cvxcard.search.tabu.restarts import Restarts, Score
 from cvxcard.utilities.arrays import Ints
 
 _TEMPERATURE = 0.01
@@ -85,7 +85,7 @@ class SequentialSearch:
     def _perturbed(self, current: Fit, turn: int) -> Fit | None:
         assert self._best is not None
         working = self._fitter.working_set(current, self._random)
-        start = kick(working.rules, working.support, self._random, turn)
+        start = perturb(working.rules, working.support, self._random, turn)
         # The model knows its centre best, so a search on it often goes straight back there.
         found = self._tabu(working, start, patience=0)[:1]
         self._searching += working.tableau.work + _CALLS
@@ -137,8 +137,8 @@ class SequentialSearch:
                 best = visits[0].support if visits else working.support
                 if np.count_nonzero(best != working.support) > _FAR:
                     break
-                start = kick(working.rules, best, self._random, turn)
-            walk(working.tableau, start, self._random, patience, visits, kept, must_stop)
+                start = perturb(working.rules, best, self._random, turn)
+            tabu_search(working.tableau, start, self._random, patience, visits, kept, must_stop)
         return [working.whole(visit.support) for visit in visits]
 
     def _best_of(self, supports: list[Ints], near: Fit, cutoff: float) -> Fit | None:

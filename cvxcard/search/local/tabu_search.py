@@ -17,10 +17,10 @@ from cvxcard.search.starts.first_supports import known_supports, support_near
 from cvxcard.search.starts.relaxed import offer_relaxation, relaxed_point
 from cvxcard.search.tableau.suitability import carried, is_curved
 from cvxcard.search.tableau.tableau import Tableau
-from cvxcard.search.walks.budget import budget_for, is_intricate, share_of_hits
-from cvxcard.search.walks.kicks import kick
-from cvxcard.search.walks.restarts import Restarts, Score
-from cvxcard.search.walks.walk import Start, Visit, walk
+from cvxcard.search.tabu.budget import budget_for, is_intricate, share_of_hits
+from cvxcard.search.tabu.moves import Start, Visit, tabu_search
+from cvxcard.search.tabu.perturbation import perturb
+from cvxcard.search.tabu.restarts import Restarts, Score
 from cvxcard.utilities.arrays import Ints
 
 _HITS = 6  # enough that the small benchmark cases all end at their proven optima
@@ -100,7 +100,7 @@ class TabuSearch:
         self._restarts.repeat(self._perturbed, _HITS, self._must_stop, lambda: share)
 
     def _perturbed(self, current: _Optimum, turn: int) -> _Optimum | None:
-        start = kick(self._tableau.rules, current.support, self._restarts.random, turn)
+        start = perturb(self._tableau.rules, current.support, self._restarts.random, turn)
         return self._optimum_from(start, self._patience(start))
 
     def _descend(self, start: Start, patience: int) -> None:
@@ -109,7 +109,7 @@ class TabuSearch:
     def _optimum_from(self, start: Start, patience: int) -> _Optimum | None:
         run, random, visits = self._run, self._restarts.random, list[Visit]()
         try:
-            walk(self._tableau, start, random, patience, visits, _KEPT, self._must_stop)
+            tabu_search(self._tableau, start, random, patience, visits, _KEPT, self._must_stop)
         except KeyboardInterrupt:
             run.grant_last_solve()
             for visit in visits[:1]:

@@ -19,8 +19,8 @@ from cvxcard.search.newton.finishing import finish_by_newton, tangent_bound
 from cvxcard.search.newton.interior import Goal, Outcome, solve_batch
 from cvxcard.search.starts.first_supports import support_near
 from cvxcard.search.starts.relaxed import relaxed_point
-from cvxcard.search.walks.budget import SOLVE_EXPONENT
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.budget import SOLVE_EXPONENT
+from cvxcard.search.tabu.restarts import Score
 from cvxcard.utilities.arrays import Floats, Ints
 
 _MOST_ENTRIES = 4e6  # of one batch's features: more would leave the processor's caches

@@ -24,7 +24,7 @@ from cvxcard.search.projection.set_bounds import (
 from cvxcard.search.projection.set_moves import Moves
 from cvxcard.search.projection.set_screen import Screen, fits_screen
 from cvxcard.search.projection.site_solves import move_by_admm, solve_at
-from cvxcard.search.walks.restarts import Restarts, Score
+from cvxcard.search.tabu.restarts import Restarts, Score
 from cvxcard.subproblems.pulling import pulling_for
 from cvxcard.subproblems.splitting import split
 from cvxcard.utilities.arrays import Floats

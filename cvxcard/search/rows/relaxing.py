@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
 from cvxcard.search.rows.scenarios import Scenarios
-from cvxcard.search.walks.restarts import Score
+from cvxcard.search.tabu.restarts import Score
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.simplex import linear_solver
 from cvxcard.subproblems.support import solve_on_support

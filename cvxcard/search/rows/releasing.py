@@ -9,9 +9,9 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search.rows.relaxing import Fit, Relaxing
 from cvxcard.search.rows.scenarios import find_scenarios
-from cvxcard.search.walks.budget import budget_for
-from cvxcard.search.walks.restarts import Restarts
-from cvxcard.search.walks.walk import TIE
+from cvxcard.search.tabu.budget import budget_for
+from cvxcard.search.tabu.moves import TIE
+from cvxcard.search.tabu.restarts import Restarts
 from cvxcard.utilities.arrays import Floats
 
 _ALLOWANCE = (

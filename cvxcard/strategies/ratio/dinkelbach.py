@@ -1,7 +1,7 @@
 """Dinkelbach's method: a ratio as a series of subproblems, with any algorithm for each.
 
 The best point also minimises risk - weight * gain, at its own weight, which the iteration finds. A
-root is solved as its square. That keeps the fast engines but can stop at a weight that is only
+root is solved as its square. That keeps the cost quadratic but can stop at a weight that is only
 locally best, so the corners of an outer approximation are tried too.
 """
 

@@ -16,7 +16,7 @@ import numpy as np
 from cvxcard.model.links import Preference
 from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.search.tableau.tableau import Tableau
-from cvxcard.search.walks.linked_moves import linked_moves, linked_repair
+from cvxcard.search.tabu.linked_moves import linked_moves, linked_repair
 from cvxcard.utilities.arrays import Ints
 
 # The longest tenures, in steps. Each is drawn at random, so that the search does not cycle.
@@ -37,7 +37,7 @@ class Visit(NamedTuple):
     support: Ints
 
 
-def walk(
+def tabu_search(
     tableau: Tableau,
     start: Start,
     random: Random,

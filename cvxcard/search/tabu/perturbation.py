@@ -7,7 +7,7 @@ from random import Random
 import numpy as np
 
 from cvxcard.model.rules import Rules
-from cvxcard.search.walks.walk import Start
+from cvxcard.search.tabu.moves import Start
 from cvxcard.utilities.arrays import Ints
 
 _STRENGTH = 0.7  # the largest share of a support that one perturbation changes
@@ -20,7 +20,7 @@ _GROWING_TURN, _KEEPING_SHARE = 4, 0.7
 _GROUP_SHARE = 0.8  # of the turns, where there are groups; the others serve the other rules
 
 
-def kick(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
+def perturb(rules: Rules, support: Ints, random: Random, turn: int) -> Start:
     """`turn` counts the perturbations since the best support was found."""
     if rules.has_groups and random.random() < _GROUP_SHARE:
         return _exchange_groups(rules, support, random)

@@ -1,1 +1,0 @@
-"""What the engines share: tabu walks on a tableau, kicks, restarts and their budget."""
