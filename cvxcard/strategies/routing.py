@@ -18,7 +18,7 @@ from cvxcard.running.options import Options, refuse_other_rulesets, takes_dcp
 from cvxcard.running.plain import give_up, is_tuned, solve_plainly
 from cvxcard.strategies.auto import Auto, Exact
 from cvxcard.strategies.methods import choose_algorithm
-from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
+from cvxcard.subproblems.mip_solvers import MIP_SOLVERS, can_take
 
 
 def algorithm_for(problem: cp.Problem, given: Mapping[str, Any]) -> Algorithm:
@@ -54,11 +54,15 @@ def parse_or_delegate(
 
 
 def for_search(options: Options, parsed: Parsed, algorithm: Algorithm) -> Options:
-    """A MIP solver that was named for booleans has no part in a search of their rules."""
-    idle = parsed.indicators and not parsed.model.integer.any() and not isinstance(algorithm, Exact)
-    if idle and options.solver in MIP_SOLVERS:
-        return replace(options, solver=None, solver_options={})
-    return options
+    """Libraries insist on a MIP solver for booleans. Where those state rules, it has no part in a
+    search, nor in the proof of a model that it cannot take.
+    """
+    model, named = parsed.model, options.solver
+    if named not in MIP_SOLVERS or not parsed.indicators or model.integer.any():
+        return options
+    if isinstance(algorithm, Exact) and can_take(named, model.program):
+        return options
+    return replace(options, solver=None, solver_options={})
 
 
 def _needs_our_search(problem: cp.Problem, given: Mapping[str, Any], options: Options) -> bool:

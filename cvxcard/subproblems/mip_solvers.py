@@ -98,18 +98,19 @@ MIP_SOLVERS = {
 }
 
 
+def can_take(name: str, program: Program) -> bool:
+    return _needs(program) <= MIP_SOLVERS[name].takes
+
+
 def suitable_solvers(program: Program, named: str | None) -> list[str]:
     """The user's MIP solver, or else the installed ones that take the program, best first."""
-    needs = _needs(program)
     if named not in MIP_SOLVERS:
         installed = cp.installed_solvers()
-        return [
-            name for name in MIP_SOLVERS if name in installed and needs <= MIP_SOLVERS[name].takes
-        ]
-    if not needs <= MIP_SOLVERS[named].takes:
+        return [name for name in MIP_SOLVERS if name in installed and can_take(name, program)]
+    if not can_take(named, program):
         raise ModelError(
-            f"The solver {named} cannot handle integers together with {_in_words(needs)}. "
-            "Leave solver out."
+            f"The solver {named} cannot handle integers together with "
+            f"{_in_words(_needs(program))}. Leave solver out."
         )
     return [named]
 
