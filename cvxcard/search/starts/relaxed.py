@@ -56,10 +56,6 @@ def unsolved(program: Program, z: Floats) -> Solution:
     return Solution("failed", np.inf, -np.inf, z, *duals, program.gradient(z))
 
 
-def round_relaxation(run: Run) -> None:
-    run.offer(support_near(run.model, relaxed_point(run).z))
-
-
 def prune(run: Run) -> None:
     """Backward elimination: drop the smallest entries in rounds, and solve again after each.
 
