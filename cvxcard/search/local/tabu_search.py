@@ -31,7 +31,7 @@ _MOST_PATIENCE = 40  # after these a perturbation is more likely to help than fu
 _PATIENCE_IF_INTRICATE = 15  # such rules wall a search in, so that perturbations pay sooner
 PATIENCE_WITH_GROUPS = 2  # uphill steps would only shuffle entries within the open groups
 _SHARE_IF_INTRICATE = 1.5  # of the usual hits, since such rules give more local optima
-_FEW_DESCENTS, _FOR_FEW_DESCENTS = 8, 4  # so few leave too much to chance, and get more
+_FEW_DESCENTS, _FOR_FEW_DESCENTS = 8, 4  # so few, with no hit, leave too much to chance
 # In units of work.
 _FIRST_DESCENT = 1e6  # beyond the budget, since without that descent there is no point
 _FOR_INTRICATE_RULES = 4e4
@@ -156,6 +156,6 @@ class TabuSearch:
         budget = self._budget
         if self._restarts.best is None:
             budget = self._first_descent + 2 * budget
-        elif self._restarts.descents < _FEW_DESCENTS:
+        elif self._restarts.descents < _FEW_DESCENTS and not self._restarts.hits:
             budget *= _FOR_FEW_DESCENTS
         return self.work > budget or self._run.seconds_left() <= 0

@@ -44,7 +44,7 @@ class Restarts(Generic[State]):
         self.random = Random(int(run.rng.integers(2**32)))
         self.best: State | None = None
         self._current: State | None = None
-        self._hits = self.descents = self._found_at = 0
+        self.hits = self.descents = self._found_at = 0
 
     def add(self, found: State | None) -> None:
         """The end of one descent, if it has any."""
@@ -53,9 +53,9 @@ class Restarts(Generic[State]):
             return
         violation, cost = found.score
         if self.best is None or found.score.beats(self.best.score):
-            self.best, self._hits, self._found_at = found, 0, self.descents
+            self.best, self.hits, self._found_at = found, 0, self.descents
         elif not violation and not self.best.score.beats(found.score):
-            self._hits += 1
+            self.hits += 1
         size = self._run.model.objective.magnitude(self.best.score.cost)
         leniency = self._temperature * size * self.random.expovariate(1)
         if self._current is None or Score(violation, cost - leniency) <= self._current.score:
@@ -75,6 +75,6 @@ class Restarts(Generic[State]):
         run = self._run
         while self._current is not None and not run.finished and not must_stop():
             needed = (hits + _HITS_FOR_A_LATE_FIND * (self._found_at - 1)) * factor()
-            if self._hits >= needed * run.options.effort:
+            if self.hits >= needed * run.options.effort:
                 return
             self.add(perturb_and_descend(self._current, self.descents - self._found_at + 1))
