@@ -13,7 +13,7 @@ from cvxcard.running.run import Run
 _OVERRUN = 4.0  # times its work, for a tree that is on course to close by then
 UNNOTICED = 2e5  # work that a user hardly waits for
 _ONE_STEP = 3.0  # times a small budget, within which a step that cannot be interrupted must end
-_TRIAL = 0.25  # of the work; before that, a tree's progress says little
+_TRIAL = 0.25  # of the work, or what is unnoticed; before that, a tree's progress says little
 _HOPELESS = 10  # doublings of the work: a tree that needs more is ended after its trial
 _SECONDS = 1e-6  # for a unit of work
 
@@ -65,7 +65,8 @@ class Budget:
             return True
         spent, gap = self.spent, self.run.cost - self.run.bound
         self._history.append((spent, gap))
-        if spent < self.work * (1.0 if self._patient or gap == math.inf else _TRIAL):
+        trial = min(_TRIAL * self.work, UNNOTICED * self.run.options.effort)
+        if spent < (self.work if self._patient or gap == math.inf else trial):
             return True
         _, earlier = self._history[bisect.bisect(self._history, (spent / 2, math.inf)) - 1]
         doublings = gap / (earlier - gap) if gap < earlier < math.inf else math.inf
