@@ -14,7 +14,7 @@ from cvxcard.model.csr import with_short_indices
 from cvxcard.model.program import Program
 from cvxcard.utilities.arrays import Floats, Ints, padded
 
-_ALWAYS_DENSE, _NEVER_DENSE = 400, 6000  # the system's order
+_ALWAYS_DENSE, LARGEST_DENSE = 400, 6000  # the system's order
 CHAIN_SOFTNESS = 1e-22  # second differences over n samples have eigenvalues down to 100 / n^4
 _CHAINED = 0.25  # a larger share of rows means a chain or a network, whose factors stay sparse
 
@@ -43,7 +43,7 @@ class KKT:
         self.order, root = count + len(held), np.sqrt(scaling.cost)
         self._units = np.append(scaling.columns[free] * root, scaling.rows[held] / root)
         shift = np.append(np.broadcast_to(ridge, count), np.broadcast_to(-softness, len(held)))
-        if is_chained(count, len(held)) or self.order > _NEVER_DENSE:
+        if is_chained(count, len(held)) or self.order > LARGEST_DENSE:
             self._matrix, self._solve = self._sparse(shift)
         else:
             self._matrix, self._solve = self._dense(shift)

@@ -16,6 +16,7 @@ from cvxcard.model.solution import FAILED, Guess, Solution
 from cvxcard.subproblems.active_set import solve_active_set
 from cvxcard.subproblems.convex import ConvexSolver
 from cvxcard.subproblems.inside_sets import solve_with_sets
+from cvxcard.subproblems.kkt import LARGEST_DENSE
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.threads import LATE, finish_by
 
@@ -107,13 +108,23 @@ def _solve(
 
 
 def solve_accurately(
-    solver: ConvexSolver, lower: Floats, upper: Floats, guess: Guess | None = None, rounds: int = 4
+    solver: ConvexSolver,
+    lower: Floats,
+    upper: Floats,
+    guess: Guess | None = None,
+    rounds: int = 4,
+    largest: int = _LARGEST_SYSTEM,
 ) -> Solution:
     """Solve within these bounds; to rounding if the constraints are linear and few."""
     program = solver.program
     if guess is not None and not (program.cones or solver.choice.name or solver.is_exact):
         solution = solve_active_set(
-            program, lower, upper, guess, rounds=rounds, largest=_largest_system(solver)
+            program,
+            lower,
+            upper,
+            guess,
+            rounds=rounds,
+            largest=min(largest, _largest_in_time(solver)),
         )
         if solution.solved:
             return solution
@@ -146,10 +157,10 @@ def _within_losses(
     return replace(tighter, bound=solution.bound) if tighter.solved else solution
 
 
-def _largest_system(solver: ConvexSolver) -> int:
-    """The order up to which dense solves beat the solver, and end within the time that is left."""
+def _largest_in_time(solver: ConvexSolver) -> int:
+    """The order up to which dense solves end within the time that is left."""
     seconds = max(solver.deadline - time.perf_counter(), 0.0) + LATE
-    return int(min(_LARGEST_SYSTEM, (seconds / _DENSE_SECONDS) ** (1 / 3)))
+    return int(min(LARGEST_DENSE, (seconds / _DENSE_SECONDS) ** (1 / 3)))
 
 
 def _on_equalities(

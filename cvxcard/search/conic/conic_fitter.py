@@ -22,6 +22,7 @@ from cvxcard.search.tableau.suitability import is_curved
 from cvxcard.search.tabu.budget import SOLVE_EXPONENT
 from cvxcard.search.tabu.restarts import Score
 from cvxcard.subproblems.convex import ConvexSolver
+from cvxcard.subproblems.kkt import LARGEST_DENSE
 from cvxcard.subproblems.support import polished, solve_accurately, solve_on_support
 from cvxcard.utilities.arrays import Ints
 
@@ -102,7 +103,8 @@ class ConicFitter:
             new, z = rules.columns[support != near.support], near.z.copy()
             z[new] = np.clip(z, lower + inside, upper - inside)[new]
             guess = near.multipliers.guess._replace(z=z)
-            solution = solve_accurately(run.solver, lower, upper, guess, _ROUNDS)
+            # Each working set factors a system of this order anyway.
+            solution = solve_accurately(run.solver, lower, upper, guess, _ROUNDS, LARGEST_DENSE)
             self._failures = self._failures + 1 if run.solver.work > before else 0
             active = np.count_nonzero(support)
             self.work += 2000 + 3 * np.sum(lower < upper) + active**2 * (0.1 + active / 2e4)
