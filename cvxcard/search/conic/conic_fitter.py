@@ -28,6 +28,7 @@ from cvxcard.utilities.arrays import Ints
 
 _LEAST_BUDGET, _BUDGET = 3e5, 600  # units of work: a few convex solves, as they grow with the data
 _FOR_A_PAIR = 10  # or so many for each pair of a large support's entries
+_MOST_FOR_PAIRS = 2e7  # beyond it a descent gains under 1% in each step of several seconds
 _ROUNDS = 12  # of the active-set method, after a batch of moves
 _MOST_FAILURES = 3  # after so many, the rows are taken to be too degenerate for that method
 _INSIDE = 1e-3  # in scaled units: how far off its bound a new entry is guessed to lie
@@ -47,7 +48,7 @@ class ConicFitter:
         self._failures = 0  # of the active-set method, in a row
         size = min(rules.most.min(initial=np.inf), rules.size / 4)
         solves = _BUDGET * model.program.entries**SOLVE_EXPONENT
-        self.budget = _LEAST_BUDGET + max(solves, _FOR_A_PAIR * size**2)
+        self.budget = _LEAST_BUDGET + max(solves, min(_FOR_A_PAIR * size**2, _MOST_FOR_PAIRS))
 
     def starts(self) -> tuple[list[Ints], Fit]:
         """On an exact model a descent from nothing is a good start, and spares the relaxation."""
