@@ -140,3 +140,14 @@ def test_fewer_sensors_than_unknowns_are_infeasible(most, status):
     vectors, use = np.random.default_rng(0).normal(size=(20, 4)), cp.Variable(20, nonneg=True)
     objective = cp.Maximize(cp.log_det(vectors.T @ cp.diag(use) @ vectors))
     assert cvxcard.solve(cp.Problem(objective, [use <= 1, card(use) <= most])).status == status
+
+
+@pytest.mark.parametrize("has_budget", [False, True])
+def test_a_fit_in_which_nothing_can_move(has_budget):
+    vectors, w = np.random.default_rng(0).normal(size=(8, 3)), cp.Variable(8, nonneg=True)
+    cost = -cp.log_det(vectors.T @ cp.diag(w) @ vectors + 0.3 * np.eye(3)) + 100 * card(w)
+    problem = cp.Problem(cp.Minimize(cost), [w <= 2, card(w) <= 5, *[cp.sum(w) == 2] * has_budget])
+    # At this price the fewest entries win: none, or the longest vector with the whole budget.
+    gain = np.log1p(2 * (vectors**2).sum(axis=1).max() / 0.3)
+    expected = -3 * np.log(0.3) + has_budget * (100 - gain)
+    assert cvxcard.solve(problem).value == pytest.approx(expected, rel=1e-6)

@@ -74,6 +74,10 @@ class Newton:
         """The best u within these bounds. None if none is found, or it would be above `cutoff`."""
         merged, pencil, here = self.merged, self.merged.pencil, start
         live = np.flatnonzero((lower < upper) | (start.u != lower))
+        if not len(live):  # nothing can move
+            activity = merged.rows @ start.u
+            holds = np.allclose(activity, activity.clip(merged.row_lower, merged.row_upper), atol=0)
+            return start if holds and start.cost <= cutoff else None
         part, own = pencil.part(live), merged.own_curvature(live)
         is_feasible, vectors = False, len(part[0])
         products = vectors**3 + vectors**2 * pencil.side + 5 * pencil.side**3
