@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
 
+from cvxcard.model.cost_forms import dense_factor
 from cvxcard.model.structure import Structure
 from cvxcard.sets.polyhedron import Polyhedron
-from cvxcard.utilities.arrays import Floats, dense
+from cvxcard.utilities.arrays import Floats
 
 _MULTIPLIER_TOLERANCE = 1e-8  # of a multiplier
 _NEAR, _FAR = 1.02, 100.0  # factors on the last multiplier, by which the next is bracketed
@@ -65,9 +66,7 @@ class ProximalRegion:
 
         self._quadratics, self._factors = structure.quadratics, []
         for quadratic in self._quadratics:
-            factor = np.zeros((sum(term.matrix.shape[0] for term in quadratic.hessian.terms), size))
-            for term in quadratic.hessian.terms:
-                factor[:, term.columns] = dense(term.matrix)
+            factor = dense_factor(quadratic.hessian)
             self._factors.append((factor[:, self._owner], factor @ self._fixed))
         self._multipliers = [0.0] * len(self._quadratics)  # of the last projection
         self._last: dict[tuple[bool, ...], Polyhedron] = {}  # by which constraints bind

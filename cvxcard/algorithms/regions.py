@@ -86,9 +86,7 @@ def _has_native_step(structure: Structure, own: int) -> bool:
         or len(quadratics) > _MOST_QUADRATICS
     ):
         return False
-    factors = sum(
-        term.matrix.shape[0] for quadratic in quadratics for term in quadratic.hessian.terms
-    )
+    factors = sum(quadratic.hessian.factor_rows for quadratic in quadratics)
     is_folded = np.all(program.lower[own:] == program.upper[own:])
     return bool(is_folded) and _has_few_rows(program, factors)
 

@@ -53,6 +53,19 @@ def factored(hessian: Hessian) -> Any:
     return sp.csc_array(sp.vstack(parts))
 
 
+def dense_factor(hessian: Hessian) -> Floats:
+    """F such that Q is its separable part plus F'F. It has at most `factor_rows` rows."""
+    parts = [np.zeros((0, hessian.size))]
+    for term in hessian.terms:
+        if isinstance(term, Factor):
+            factor = np.sqrt(term.weight) * dense(term.matrix)
+        else:
+            factor = square_root(term.block(np.arange(len(term.columns))))
+        parts.append(np.zeros((len(factor), hessian.size)))
+        parts[-1][:, term.columns] = factor
+    return np.vstack(parts)
+
+
 def solver_friendly(hessian: Hessian, sizes: Floats) -> Hessian:
     """Q in other units; as a product F'F if it is singular, which CPLEX takes for indefinite."""
     curved = np.flatnonzero(hessian.diagonal)

@@ -176,6 +176,11 @@ class Hessian:
     def size(self) -> int:
         return len(self.separable)
 
+    @property
+    def factor_rows(self) -> int:
+        """A bound on the rank of the terms."""
+        return sum(term.matrix.shape[0] for term in self.terms)
+
     @cached_property
     def diagonal(self) -> Floats:
         total = self.separable.copy()

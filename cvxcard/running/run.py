@@ -47,10 +47,11 @@ class Unsuited(Exception):
 
 
 class Perspective(NamedTuple):
-    """Where a factor model's dual was highest, and the cost of a typical move there."""
+    """Where a factor model's dual was highest, and the cost of a typical nonzero there."""
 
-    multipliers: Floats
-    scale: float
+    v: Floats
+    y: Floats
+    cost: float
 
 
 class Neighbour(NamedTuple):

@@ -15,6 +15,7 @@ from cvxcard.utilities.arrays import Floats, Ints, padded
 
 _ALWAYS_DENSE, LARGEST_DENSE = 400, 6000  # the system's order
 CHAIN_SOFTNESS = 1e-22  # second differences over n samples have eigenvalues down to 100 / n^4
+_LOW_RANK = 8  # free columns for each factor and row, from which sparse factors are the quicker
 _CHAINED = 0.25  # a larger share of rows means a chain or a network, whose factors stay sparse
 
 
@@ -42,7 +43,10 @@ class KKT:
         self.order, root = count + len(held), np.sqrt(scaling.cost)
         self._units = np.append(scaling.columns[free] * root, scaling.rows[held] / root)
         shift = np.append(np.broadcast_to(ridge, count), np.broadcast_to(-softness, len(held)))
-        if is_chained(count, len(held)) or self.order > LARGEST_DENSE:
+        is_low_rank = count > max(
+            _ALWAYS_DENSE, _LOW_RANK * (program.hessian.factor_rows + len(held))
+        )
+        if is_low_rank or is_chained(count, len(held)) or self.order > LARGEST_DENSE:
             self._matrix, self._solve = self._sparse(shift)
         else:
             self._matrix, self._solve = self._dense(shift)

@@ -7,17 +7,19 @@ equations. Columns that stay at zero drop out of them, so its cost follows the s
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.optimize import nnls
 
 from cvxcard.exact.dual.decomposition import Choices
 from cvxcard.exact.dual.dual_function import Evaluation, Smoothing, smoothed_dual
 from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.quadratic.diagonal import HALVINGS, TO_BOUNDARY
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.tolerances import ACCURACY, RIDGE, SUM_ERROR
 
 _ARMIJO = 1e-3  # the share of the predicted rise that a step must reach
@@ -30,6 +32,7 @@ class Scales(NamedTuple):
     coupled_cost: float  # the part of that which the couplings' curvature accounts for
     curvature: Floats  # by column: the Lagrangian's curvature, or a stand-in if it has none
     multipliers: Floats  # by function: a change that moves one nonzero in or out
+    least: Floats | float = 0.0  # by function: what a quadratic constraint with room keeps of those
 
 
 class _Sensitivity(NamedTuple):
@@ -58,7 +61,7 @@ def ascend(
         if abs(predicted) < ACCURACY * distance:
             predicted, needed = distance, -ACCURACY
         if not predicted > SUM_ERROR * abs(point.value):
-            return point
+            return point._replace(is_stalled=math.isnan(predicted))
         length = 1.0
         for _ in range(HALVINGS):
             v, y = point.v + length * dv, point.y + length * dy
@@ -68,7 +71,7 @@ def ascend(
                 break
             length *= min(max(0.1, 0.5 / (1 - ratio)), 0.5)  # to the top of the parabola
         else:
-            return point
+            return point._replace(is_stalled=True)
         point = trial
         if is_enough(point.value, predicted):
             return point
@@ -105,33 +108,45 @@ def _newton_step(
     own = sensitivity.own[a, None]
     groups = sensitivity.groups[:, a]
     cross = sensitivity.cross[a][:, moving]
-    hessian, rows, miss = problem.coupled_hessian(v, y, a), slopes[moving][:, a], (x - v)[a]
+    rows, miss = slopes[moving][:, a], (x - v)[a]
 
     def times_w(right_side: Floats) -> Floats:
-        return (
-            own * right_side + groups.T @ (groups @ right_side) if len(groups) else own * right_side
-        )
+        product = own * right_side
+        return product + groups.T @ (groups @ right_side) if len(groups) else product
 
     # dv = alone - per_multiplier @ dy, from (I + W H) dv = x - v - (W J' + B) dy.
     sides = np.column_stack([miss, times_w(rows.T) + cross])
-    solved = _solve_plus_identity(times_w(hessian), sides, np.sqrt(scales.curvature[a]))
+    if problem.rank < len(a):  # H = F'F, and Woodbury's identity leaves a system of F's height
+        factor = problem.coupled_factor(y, a)
+        reaction = times_w(factor.T)
+        small = _solve_plus_identity(factor @ reaction, factor @ sides, np.ones(len(factor)))
+        solved = sides - reaction @ small
+        curved = factor.T @ (factor @ np.column_stack([miss, cross]))
+    else:
+        hessian = problem.coupled_hessian(v, y, a)
+        solved = _solve_plus_identity(times_w(hessian), sides, np.sqrt(scales.curvature[a]))
+        curved = hessian @ np.column_stack([miss, cross])
     alone, per_multiplier = solved[:, 0], solved[:, 1:]
-    effect = rows - cross.T @ hessian
+    effect = rows - curved[:, 1:].T
     system = effect @ per_multiplier + cross.T @ rows.T + sensitivity.between[moving][:, moving]
     right_side = excess - rows @ miss + effect @ alone
     radius = np.maximum(np.abs(y), scales.multipliers)[moving]
     system += np.diag(RIDGE * (np.abs(system.diagonal()) + scales.cost / radius**2))
-    signed = (problem.least < problem.most)[moving]
     # A quadratic constraint's multiplier scales the diagonal, so it must stay positive.
-    room = y * np.where(np.arange(len(y)) < len(problem.curvature), TO_BOUNDARY, 1.0)
-    step = _step_within_signs(system, right_side, room[moving], sign[moving], signed)
+    room = np.abs(y) * np.where(np.arange(len(y)) < len(problem.curvature), TO_BOUNDARY, 1.0)
+    room = np.minimum(room, np.maximum(np.abs(y) - scales.least, 0.0))
+    room, way = np.where(problem.least < problem.most, room, np.inf)[moving], sign[moving]
+    system, right_side = (system + system.T) / 2 * way * way[:, None], right_side * way
+    step = _best_step(system, right_side, -room)
     if not np.all(np.abs(step) <= radius):  # nearly singular: Levenberg-Marquardt damping
-        system += np.diag(np.linalg.norm(right_side * radius) / radius**2)
-        step = _step_within_signs(system, right_side, room[moving], sign[moving], signed)
+        reach = np.where(right_side < 0, np.minimum(room, radius), radius)
+        system += np.diag(np.linalg.norm(right_side * reach) / radius**2)
+        step = _best_step(system, right_side, -room)
+    step *= way
 
     dv, dy = np.zeros(len(v)), np.zeros(len(y))
     dv[a], dy[moving] = alone - per_multiplier @ step, step
-    return dv, dy, float(dv[a] @ (hessian @ miss) + excess @ step)
+    return dv, dy, float(dv[a] @ curved[:, 0] + excess @ step)
 
 
 def _sensitivity(
@@ -178,21 +193,20 @@ def _solve_plus_identity(matrix: Floats, sides: Floats, units: Floats) -> Floats
     return lapack.dgetrs(factors, pivots, sides * units[:, None], trans=1)[0] / units[:, None]
 
 
-def _step_within_signs(
-    system: Floats, right_side: Floats, y: Floats, sign: Floats, signed: Bools
-) -> Floats:
-    """Move toward the solution of the system, and hold each multiplier that reaches zero."""
-    step, free = np.zeros(len(y)), np.arange(len(y))
-    units = 1 / np.sqrt(system.diagonal())
-    while len(free):
-        block = system[free][:, free] * units[free] * units[free, None]
-        way = units[free] * lapack.dgesv(block, (units * (right_side - system @ step))[free])[2]
-        falling = signed[free] & (way * sign[free] < 0)
-        room = np.where(falling, (y + step)[free] / -np.where(falling, way, 1.0), np.inf)
-        first = np.argmin(room)
-        step[free] += min(room[first], 1.0) * way
-        if not room[first] < 1:
-            break
-        step[free[first]] = -y[free[first]]
-        free = np.delete(free, first)
-    return np.where(signed & ((y + step) * sign < 0), -y, step)
+def _best_step(hessian: Floats, gradient: Floats, floor: Floats) -> Floats:
+    """Maximise gradient @ step - step' hessian step / 2 over step >= floor. NaN if that fails."""
+    order, free = np.argsort(floor > -np.inf, kind="stable"), int(np.sum(floor == -np.inf))
+    sizes, step = np.abs(hessian.diagonal()[order]) ** -0.5, np.full(len(order), np.nan)
+    upper, failed = lapack.dpotrf(hessian[order[:, None], order] * sizes * sizes[:, None])
+    if failed or not len(order) or not np.isfinite(upper).all() or not np.isfinite(gradient).all():
+        return step
+    target = lapack.dtrtrs(upper, gradient[order] * sizes, trans=1)[0]
+    if free < len(order):  # what is left after the free ones is a nonnegative least squares
+        corner, least = upper[free:, free:], (floor[order] / sizes)[free:]
+        try:
+            above = nnls(corner, target[free:] - corner @ least, maxiter=30 * len(least))[0]
+        except RuntimeError:
+            return step
+        target[free:] = corner @ (least + above)
+    step[order] = lapack.dtrtrs(upper, target)[0] * sizes
+    return np.maximum(step, floor)

@@ -74,6 +74,27 @@ class _DenseSquares(Coupling):
 
 
 @dataclass(frozen=True, eq=False)
+class FactorSquares(Coupling):
+    """|`factor` @ z|^2 / 2, for a factor with few rows."""
+
+    factor: Floats
+
+    def tangent(self, v: Floats) -> Tangent:
+        exposures = self.factor @ v
+        return Tangent(-float(exposures @ exposures) / 2, exposures @ self.factor)
+
+    def curvature(self, v: Floats, columns: Ints) -> Floats:
+        factor = self.factor.take(columns, axis=1)
+        return factor.T @ factor
+
+    def diagonal(self, v: Floats) -> Floats:
+        return np.einsum("ij,ij->j", self.factor, self.factor)
+
+    def restricted(self, columns: Ints) -> Coupling:
+        return FactorSquares(self.factor.take(columns, axis=1))
+
+
+@dataclass(frozen=True, eq=False)
 class Losses(Coupling):
     loss: Loss
 

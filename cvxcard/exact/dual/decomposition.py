@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcard.exact.dual.coupling import Coupling, LogDet, Losses, Squares
+from cvxcard.exact.dual.coupling import Coupling, FactorSquares, LogDet, Losses, Squares
 from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.exact.nodes.domain import Domain
-from cvxcard.model.breakpoints import Breakpoints, turns_of
 from cvxcard.model.cones import QuadraticConstraint
-from cvxcard.model.cost_forms import convex_from_below
+from cvxcard.model.cost_forms import convex_from_below, dense_factor
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
 from cvxcard.model.program import Program
@@ -22,9 +21,8 @@ from cvxcard.model.rules import Rules
 from cvxcard.model.structure import Structure
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
-_MOST_FUNCTIONS = 300  # a Newton step solves dense systems in their multipliers
+_MOST_FUNCTIONS = 350  # a Newton step solves dense systems in their multipliers
 MOST_ENTRIES = 2e7  # of an array that is made dense: 160 MB
-_MOST_TURNS = 16  # breakpoints in one column; each is a step of every evaluation
 
 
 class Choices(NamedTuple):
@@ -71,10 +69,14 @@ def has_lagrangian(model: Model) -> bool:
     functions = 1 + len(structure.quadratics) + len(program.row_lower) + len(rules.most)
     return bool(
         functions <= min(_MOST_FUNCTIONS, MOST_ENTRIES / program.size)
-        and np.bincount(structure.breakpoints.column).max(initial=0) <= _MOST_TURNS
         and _has_plain_groups(rules)
         and np.isfinite(_convex_program(structure).constant)
     )
+
+
+def is_low_rank(rows: int, columns: int) -> bool:
+    """Whether Newton's systems are better solved in so many rows, which are then made dense."""
+    return rows <= min(_MOST_FUNCTIONS, columns / 2, MOST_ENTRIES / columns)
 
 
 def written_splits(structure: Structure) -> list[Split]:
@@ -108,9 +110,9 @@ def _has_plain_groups(rules: Rules) -> bool:
 
 
 class Decomposition:
-    """The `Lagrangian` of a model that `has_lagrangian`. `near` is a good point."""
+    """The `Lagrangian` of a model that `has_lagrangian`."""
 
-    def __init__(self, model: Model, splits: Sequence[Split], near: Floats) -> None:
+    def __init__(self, model: Model, splits: Sequence[Split]) -> None:
         structure, rules = structure_of(model), model.rules
         assert structure is not None
         self._determinant = model.smooth.determinant if model.smooth else None
@@ -126,7 +128,6 @@ class Decomposition:
         high = np.maximum(np.minimum(high, ceiling), low)
         low = np.minimum(np.maximum(low, floor), high)
         low, high = (np.where(self._present, end - self.zero, 0.0) for end in (low, high))
-        self.near = np.clip(near[: program.size], program.lower, program.upper) - self.zero
 
         # The functions: the cost, the quadratic constraints, rows with breakpoints, limits, other
         # rows.
@@ -154,9 +155,10 @@ class Decomposition:
             rules.entries.indicator[grouped]
         )
         counts, group_counts = self._counts(separable)
-        breakpoints, breakpoint_weights = self._breakpoints(
-            structure.breakpoints, separable - limits
-        )
+        owners = np.flatnonzero(np.append(True, kinked))
+        weights = np.zeros((separable - limits, len(structure.breakpoints.at)))
+        weights[self._function[owners]] = structure.breakpoints.weights[owners].toarray()
+        breakpoints, breakpoint_weights = structure.breakpoints.by_column(weights, program.size)
         self.lagrangian = Lagrangian(
             least=least,
             most=most,
@@ -164,7 +166,7 @@ class Decomposition:
             linear=linear,
             couplings=tuple(self._couplings(splits)),
             curvature=np.array([split.diagonal for split in splits]),
-            breakpoints=breakpoints,
+            breakpoints=breakpoints - self.zero,
             breakpoint_weights=breakpoint_weights,
             counts=counts,
             low=low,
@@ -175,6 +177,16 @@ class Decomposition:
         at_zero = self.lagrangian.activities(np.zeros(low.shape))[:, 0]
         constant[:separable] += at_zero.sum(axis=1)
         counts -= at_zero[:, None]
+
+    def step_to(self, z: Floats) -> Floats:
+        """A point of the model, as the Lagrangian measures it."""
+        return np.clip(z[: len(self.zero)], self._program.lower, self._program.upper) - self.zero
+
+    def disjuncts(self, support: Ints) -> Ints:
+        """For every column. One that is not counted has only its first."""
+        disjuncts = np.zeros(len(self.zero), np.int64)
+        disjuncts[self.rules.columns] = support
+        return disjuncts
 
     def choices(self, domain: Domain) -> Choices:
         allowed = self._present.copy()
@@ -201,25 +213,14 @@ class Decomposition:
             group_counts[charged, :-1] = weights[:, self.groups].toarray()
         return counts, group_counts
 
-    def _breakpoints(self, breakpoints: Breakpoints, functions: int) -> tuple[Floats, Floats]:
-        order = np.lexsort((breakpoints.at, breakpoints.column))
-        turn = np.zeros(len(order), np.int64)
-        turn[order] = turns_of(breakpoints.column[order])
-        at = np.full((turn.max(initial=-1) + 1, len(self.zero)), np.inf)
-        at[turn, breakpoints.column] = breakpoints.at - self.zero[breakpoints.column]
-        weights, given = np.zeros((functions, *at.shape)), breakpoints.weights.tocoo()
-        kept = given.data != 0
-        row, breakpoint = given.row[kept], given.col[kept]
-        weights[self._function[row], turn[breakpoint], breakpoints.column[breakpoint]] = given.data[
-            kept
-        ]
-        return at, weights
-
     def _couplings(self, splits: Sequence[Split]) -> list[tuple[int, Coupling]]:
         found: list[tuple[int, Coupling]] = []
         for r, (hessian, diagonal) in enumerate(splits):
-            if hessian.terms or np.any(hessian.separable != diagonal):
-                found.append((r, Squares(hessian.plus_diagonal(-diagonal))))
+            rest = hessian.plus_diagonal(-diagonal)
+            if rest.terms and not rest.separable.any() and is_low_rank(rest.factor_rows, rest.size):
+                found.append((r, FactorSquares(dense_factor(rest))))
+            elif rest.terms or rest.separable.any():
+                found.append((r, Squares(rest)))
         for loss in self._structure.losses:
             function = int(self._function[np.max(loss.owners)])
             found.append((function, Losses(replace(loss, offset=loss.residuals(self.zero)))))

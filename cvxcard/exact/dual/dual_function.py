@@ -46,6 +46,7 @@ class Evaluation(NamedTuple):
     minima: Minima
     shares: Floats  # disjuncts x columns, given that the column's group is on
     group_shares: Floats
+    is_stalled: bool = False  # an ascent has ended here, short of the maximum
 
 
 def dual_bound(

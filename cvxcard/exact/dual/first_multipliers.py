@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxcard.exact.dual.ascent import Scales
 from cvxcard.exact.dual.decomposition import Decomposition
+from cvxcard.exact.dual.lagrangian import Lagrangian
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.tolerances import LOW_ACCURACY
 
@@ -13,15 +14,10 @@ _SLACK_QUADRATIC = 0.1  # of the cost's slope over its own: enough to give the c
 _LEAST_COUPLED = 1e-2  # of that cost, where only the constraints tie columns together
 
 
-def multipliers_at(decomposition: Decomposition, support: Ints, sizes: Floats) -> Floats:
-    """The least-squares multipliers at the point `near`. The limits get none."""
-    problem, z = decomposition.lagrangian, decomposition.near
-    disjunct, every = np.zeros(problem.size, np.int64), np.arange(problem.size)
-    disjunct[decomposition.rules.columns] = support
-    levels, slopes = problem.tangents(z)
-    activities = problem.activities(np.broadcast_to(z, problem.low.shape))[:, disjunct, every]
-    activity = levels + slopes @ z
-    activity[: len(activities)] += activities.sum(axis=1)
+def multipliers_at(problem: Lagrangian, z: Floats, disjunct: Ints, sizes: Floats) -> Floats:
+    """The least-squares multipliers at z. The limits get none."""
+    (levels, slopes), every = problem.tangents(z), np.arange(problem.size)
+    activity = problem.values(z, disjunct)
     slopes += problem.activity_slopes(z)
     magnitudes = np.abs(slopes) @ np.abs(z)
     slack = LOW_ACCURACY * (magnitudes + np.abs(levels))
@@ -51,14 +47,14 @@ def multipliers_at(decomposition: Decomposition, support: Ints, sizes: Floats) -
 
 
 def scales_at(
-    decomposition: Decomposition, y: Floats, sizes: Floats, typical_cost: float
+    decomposition: Decomposition, z: Floats, y: Floats, sizes: Floats, cost: float
 ) -> Scales:
-    problem, z = decomposition.lagrangian, decomposition.near
+    """`cost` is what a nonzero is taken to be worth, unless z shows that."""
+    problem = decomposition.lagrangian
     own = problem.diagonal(y)
     coupled = sum((y[r] * term.diagonal(z) for r, term in problem.couplings), np.zeros(len(z)))
-    price = max(np.abs(problem.counts[0]).max(), np.abs(problem.group_counts[0]).max())
-    cost = _typical_nonzero(decomposition, own + coupled) or price or typical_cost
-    coupled_cost = max(_typical_nonzero(decomposition, coupled), _LEAST_COUPLED * cost)
+    cost = _typical_nonzero(decomposition, (own + coupled) * z**2 / 2) or cost
+    coupled_cost = max(_typical_nonzero(decomposition, coupled * z**2 / 2), _LEAST_COUPLED * cost)
     curvature = np.where(own + coupled > 0, own + coupled, cost / sizes**2)
 
     moves = np.abs(problem.tangents(z).slopes + problem.activity_slopes(z)) * np.sqrt(
@@ -71,10 +67,10 @@ def scales_at(
     return Scales(cost, coupled_cost, curvature, cost / np.where(activities > 0, activities, 1.0))
 
 
-def _typical_nonzero(decomposition: Decomposition, curvature: Floats) -> float:
-    """The median of curvature z^2 / 2 over the entries, or the groups, that `near` uses."""
+def _typical_nonzero(decomposition: Decomposition, costs: Floats) -> float:
+    """The median over the counted entries, or the groups, that have a cost."""
     counted = decomposition.rules.columns
-    costs = (curvature * decomposition.near**2 / 2)[counted]
+    costs = costs[counted]
     if len(decomposition.groups):
-        costs = np.bincount(decomposition.lagrangian.group[counted], costs)
+        costs = np.bincount(decomposition.lagrangian.group[counted], costs).astype(float)
     return float(np.median(costs[costs > 0])) if np.any(costs > 0) else 0.0

@@ -7,14 +7,15 @@ where it adds nothing.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.exact.dual.coupling import Coupling
+from cvxcard.exact.dual.coupling import Coupling, FactorSquares
 from cvxcard.model.breakpoints import PricedBreakpoints
-from cvxcard.utilities.arrays import Bools, Floats, Ints
+from cvxcard.utilities.arrays import Bools, Floats, Ints, padded
 
 
 class Tangents(NamedTuple):
@@ -96,6 +97,30 @@ class Lagrangian:
         for r, term in self.couplings if len(columns) else ():
             hessian += y[r] * term.curvature(v, columns)
         return hessian
+
+    @property
+    def rank(self) -> float:
+        """Of the couplings' Hessian; infinite unless each is `FactorSquares`."""
+        terms = (term for _, term in self.couplings)
+        return sum(
+            len(term.factor) if isinstance(term, FactorSquares) else math.inf for term in terms
+        )
+
+    def coupled_factor(self, y: Floats, columns: Ints) -> Floats:
+        """F such that F'F is the `coupled_hessian`, where the `rank` is finite."""
+        factors = [
+            np.sqrt(y[r]) * term.factor.take(columns, axis=1)
+            for r, term in self.couplings
+            if isinstance(term, FactorSquares)
+        ]
+        return np.vstack([np.zeros((0, len(columns))), *factors])
+
+    def values(self, z: Floats, disjuncts: Ints) -> Floats:
+        """Of the functions at z, whose columns are in these disjuncts. Groups are left out."""
+        levels, slopes = self.tangents(z)
+        every = np.arange(self.size)
+        activities = self.activities(np.broadcast_to(z, self.low.shape))[:, disjuncts, every]
+        return levels + slopes @ z + padded(activities.sum(axis=1), len(levels))
 
     def sides(self, y: Floats) -> Floats:
         """The side that each multiplier acts on; zero where it is zero."""

@@ -69,11 +69,16 @@ class ProximalMethod:
         self._budget, run = budget, budget.run
         assert run.best is not None
         self._run, scaling = run, run.model.program.scaling
-        self.decomposition = Decomposition(run.model, splits, run.best.solution.z)
-        self._problem = problem = self.decomposition.lagrangian
-        sizes, self._support = scaling.columns[: problem.size], run.best.support
-        self._y = multipliers_at(self.decomposition, self._support, sizes)
-        self.scales = scales_at(self.decomposition, self._y, sizes, 1 / scaling.cost)
+        self.decomposition = decomposition = Decomposition(run.model, splits)
+        self._problem = problem = decomposition.lagrangian
+        self._z = decomposition.step_to(run.best.solution.z)
+        self._disjunct, sizes = (
+            decomposition.disjuncts(run.best.support),
+            scaling.columns[: problem.size],
+        )
+        self._y = multipliers_at(problem, self._z, self._disjunct, sizes)
+        cost = np.abs(run.model.rules.prices).max(initial=0.0) or 1 / scaling.cost
+        self.scales = scales_at(decomposition, self._z, self._y, sizes, cost)
         self.is_extracted = any(split.diagonal is not split.hessian.separable for split in splits)
         self._height = sum(term.height for _, term in problem.couplings)
         self._pass_work = 600 + run.model.program.entries / 500 + problem.linear.size / 20
@@ -87,7 +92,7 @@ class ProximalMethod:
 
         Without a diagonal on most, the bound is only a solver's. But that is slow on smooth terms.
         """
-        curved = ~_lacks_diagonal(self._problem, self._y, self.scales)
+        curved = ~lacks_diagonal(self._problem, self._y, self.scales)
         bounded = np.isfinite(self._problem.high - self._problem.low).all(axis=0)
         counted = self.decomposition.rules.columns
         is_smooth = any(cone.kind != "second_order" for cone in self._run.model.program.cones)
@@ -101,9 +106,7 @@ class ProximalMethod:
         return np.maximum(curvature - self._problem.diagonal(self._y), ACCURACY * curvature)
 
     def first_iterate(self, choices: Choices) -> Iterate:
-        problem, y, z = self._problem, self._y.copy(), self.decomposition.near
-        disjunct = np.zeros(problem.size, np.int64)
-        disjunct[self.decomposition.rules.columns] = self._support
+        problem, y, z, disjunct = self._problem, self._y.copy(), self._z, self._disjunct
         used = np.flatnonzero((disjunct > 0) | (z != 0))
         shares = (disjunct[used] == np.arange(len(problem.low))[:, None]).astype(float)
         group_shares = np.maximum(problem.by_group(disjunct > 0) > 0, choices.least_on)
@@ -174,14 +177,14 @@ class ProximalMethod:
 
         for _ in range(1 if ridge.any() else settings.rounds):
             last_step = self._steps - NEWTON_STEPS
-            proximal = np.where(_lacks_diagonal(part, iterate.y, scales), _PROXIMAL, ACCURACY**2)
+            proximal = np.where(lacks_diagonal(part, iterate.y, scales), _PROXIMAL, ACCURACY**2)
             proximal *= scales.curvature
             centre = iterate.centre * proximal / (proximal + ridge)
             smoothing = Smoothing(
                 weight, iterate.shares, iterate.group_shares, proximal + ridge, centre
             )
             point = ascend(part, choices, smoothing, scales, (iterate.v, iterate.y), is_enough)
-            v, y = _with_zero_slopes(part, point, scales)
+            v, y = with_zero_slopes(part, point, scales)
             local = dual_bound(part, choices, v, y, scales.curvature).value
             z, centre = (point.shares * point.minima.at).sum(axis=0), point.minima.at[widest]
             iterate = Iterate(columns, v, y, z, centre, point.shares, point.group_shares)
@@ -221,17 +224,17 @@ class ProximalMethod:
         return np.flatnonzero(wanted | touched[self._problem.group])
 
 
-def _lacks_diagonal(problem: Lagrangian, y: Floats, scales: Scales) -> Bools:
+def lacks_diagonal(problem: Lagrangian, y: Floats, scales: Scales) -> Bools:
     return problem.diagonal(y) <= ACCURACY * scales.curvature
 
 
 def _extra_ridge(problem: Lagrangian, y: Floats, scales: Scales, share: float) -> Floats:
     """Continuation: a weak diagonal makes the dual function steep, so it starts stronger."""
     missing = np.maximum(share * scales.curvature - problem.diagonal(y), 0.0)
-    return np.where(_lacks_diagonal(problem, y, scales), 0.0, missing)
+    return np.where(lacks_diagonal(problem, y, scales), 0.0, missing)
 
 
-def _with_zero_slopes(
+def with_zero_slopes(
     problem: Lagrangian, point: Evaluation, scales: Scales
 ) -> tuple[Floats, Floats]:
     """The nearest v and y at which the free columns without a diagonal have no slope.
@@ -240,7 +243,7 @@ def _with_zero_slopes(
     """
     v, y = point.v, point.y
     is_free = interior_share(problem, point) > 0
-    if not len(flat := np.flatnonzero(is_free & _lacks_diagonal(problem, y, scales))):
+    if not len(flat := np.flatnonzero(is_free & lacks_diagonal(problem, y, scales))):
         return v, y
     v, y, binding = v.copy(), y.copy(), 1 + np.flatnonzero(y[1:])
     own = problem.activity_slopes(combination(problem, point))[:, flat]

@@ -34,7 +34,7 @@ def lacks_rank(hessian: Hessian, columns: Ints) -> bool:
     linked = np.zeros(hessian.size, bool)
     for term in hessian.terms:
         linked[term.columns] = True
-    return sum(term.matrix.shape[0] for term in hessian.terms) < int(linked[columns].sum())
+    return hessian.factor_rows < int(linked[columns].sum())
 
 
 class DiagonalSearch:

@@ -9,30 +9,30 @@ from random import Random
 
 import numpy as np
 
+from cvxcard.exact.dual.decomposition import has_lagrangian, is_low_rank
+from cvxcard.exact.dual.lagrangian import Minima
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import cheapest_support
 from cvxcard.model.solution import Guess
-from cvxcard.running.run import Perspective, Run
+from cvxcard.model.structure import Duals
+from cvxcard.running.run import Run
 from cvxcard.search import settings
-from cvxcard.search.factors.decoupling import Decoupling, factor_count
-from cvxcard.search.factors.dual import Dual, Response
-from cvxcard.search.factors.elimination import expansion_on
-from cvxcard.search.factors.perspective_bound import anneal
-from cvxcard.search.local.dense_terms import DenseTerms
+from cvxcard.search.factors.low_rank_dual import LowRankDual
 from cvxcard.search.local.fitter import Fit, fit_at
+from cvxcard.search.local.schur import working_set_around
 from cvxcard.search.local.screening import most_promising
+from cvxcard.search.local.terms import Terms
 from cvxcard.search.local.working_set import WorkingSet
 from cvxcard.search.tabu.budget import budget_for_fits
 from cvxcard.search.tabu.restarts import Score
 from cvxcard.utilities.arrays import Floats, Ints
-from cvxcard.utilities.tolerances import LOW_ACCURACY
+from cvxcard.utilities.tolerances import LOW_ACCURACY, ROUNDING
 
 _FEWEST_COLUMNS = 150  # below this, dense arrays on the columns are as small
-_MOST_MULTIPLIERS = 350  # a Newton step takes their number cubed
 _WITH_A_DIAGONAL = 0.9  # the share of the counted columns that must have one
-_STEPS = 30  # of Newton's method in a fit; the usual number is 3 to 6
 # Scales for each entry: a support whose dual rises so far is taken for infeasible.
 _INFEASIBLE = 100
+_FILLING = 0.99  # of the multipliers of the limits, so that a first support fills them
 _FIRST_INCREASE = 0.02  # of the multiplier of a violated constraint; it then doubles
 
 
@@ -44,37 +44,57 @@ def has_factors(model: Model) -> bool:
     if structure.losses or structure.hinges or program.cones or program.hessian.deficit.any():
         return False
     hessians = (program.hessian, *(quadratic.hessian for quadratic in structure.quadratics))
-    count = sum(map(factor_count, hessians)) + len(program.row_lower) + len(rules.most)
+    factors = sum(hessian.factor_rows for hessian in hessians)
+    rows = factors + len(program.row_lower) + len(rules.most)
     diagonal = sum(hessian.separable[rules.columns] for hessian in hessians)
-    is_few = count <= min(_MOST_MULTIPLIERS, rules.size / 2)
-    return bool(is_few and np.mean(diagonal > 0) >= _WITH_A_DIAGONAL)
+    is_diagonal = np.mean(diagonal > 0) >= _WITH_A_DIAGONAL
+    return bool(is_diagonal and is_low_rank(rows, rules.size) and has_lagrangian(model))
 
 
 class FactorFitter:
+    """A fit's multipliers are the Lagrangian's."""
+
     depth = settings.FACTORS
 
     def __init__(self, run: Run) -> None:
-        self._run, self._terms = run, DenseTerms(run.model)
-        self._parts = parts = Decoupling(self._terms)
-        self._choices = Dual(parts.places, parts.with_choices(), parts.levels(with_limits=True))
-        self._levels = parts.levels(with_limits=False)
-        self._at_bound: Response
-        self._scale = self._increase = self.work = 0.0
+        model = run.model
+        self._run, self._dual = run, LowRankDual(run)
+        self._terms = Terms(model.structure, model.rules, model.program.scaling.columns)
+        self._terms.rounds_breakpoints = False  # the reduced costs show the side to take
+        self._decomposition, problem = self._dual.decomposition, self._dual.problem
+        # The size of each function's largest term, against which its violation is measured.
+        slopes = np.abs(problem.linear) + problem.activity_slopes(self._dual.sizes)
+        largest = (slopes * self._dual.sizes).max(axis=1)
+        self._units = np.where(largest > 0, largest, 1.0)
+        self._units[: len(problem.curvature)] = 1.0
+        self._priced = np.arange(1, len(problem.breakpoint_weights))  # the model has no such rows
+        self._increase = self._work = 0.0
         self.budget = settings.FOR_FACTORS * budget_for_fits(run)
 
+    @property
+    def work(self) -> float:
+        return self._work + self._dual.work
+
     def starts(self) -> tuple[list[Ints], Fit]:
-        """The support that the perspective bound's multipliers favour."""
-        rules, places = self._terms.rules, self._parts.places
-        self._at_bound, self._scale, self.work = anneal(self._run, self._parts, self._choices)
-        self._run.perspective = Perspective(self._at_bound.multipliers, self._scale)
-        multipliers = self._at_bound.multipliers.copy()
-        multipliers[places.limits] *= 0.99  # so that the limits are filled
-        scores = self._choices.respond(multipliers).scores[:, : rules.size]
-        support = cheapest_support(rules, scores, np.zeros(len(rules.prices)))
-        return [support], Fit(Score(), support, self._terms.origin, multipliers)
+        """The rounded perspective relaxation, and the support that its multipliers favour."""
+        rules, (root, shares) = self._terms.rules, self._dual.perspective()
+        self._run.perspective = self._root = root
+        self._root_costs, y = self._reduced_costs(root.v, root.y), root.y.copy()
+        y[self._decomposition.limits] *= _FILLING
+        shares = shares[:, rules.columns]
+        # As many columns are rounded up as the shares add up to.
+        last_zero = min(int(shares[0].sum() - 0.5), rules.size - 1)
+        shares[0] = np.sort(1 - shares[0])[last_zero] + ROUNDING
+        supports = [
+            cheapest_support(rules, scores, np.zeros(len(rules.prices)))
+            for scores in (-shares, self._reduced_costs(root.v, y))
+        ]
+        return supports, Fit(Score(), supports[-1], self._decomposition.zero + root.v, y)
 
     def fit(self, supports: list[Ints], near: Fit, cutoff: float) -> list[Fit | None]:
-        start = self._at_bound.multipliers if near.score.violation else near.multipliers
+        start = self._root.v, self._root.y
+        if not near.score.violation:
+            start = near.z - self._decomposition.zero, near.multipliers
         fits = []
         for support in supports:
             fits.append(fit := self._fit(support, start, cutoff))
@@ -84,18 +104,20 @@ class FactorFitter:
 
     def working_set(self, centre: Fit, random: Random) -> WorkingSet:
         """The columns nearest to a change of disjunct, here or at the bound."""
-        rules, limits = self._terms.rules, self._parts.places.limits
+        rules, limits = self._terms.rules, self._decomposition.limits
         if centre.score.violation:
             self._increase = 2 * self._increase + _FIRST_INCREASE
             centre = self._with_raised_multiplier(centre)
         else:
             self._increase = 0.0
-        multipliers = centre.multipliers.copy()
-        multipliers[limits] = self._at_bound.multipliers[limits]
-        here, own = self._choices.respond(multipliers), (centre.support, np.arange(rules.size))
+        y, own = centre.multipliers.copy(), (centre.support, np.arange(rules.size))
+        y[limits] = self._root.y[limits]
         margins = []
-        for response in (here, self._at_bound):
-            rises = response.scores[:, : rules.size] - response.scores[own]
+        for costs in (
+            self._reduced_costs(centre.z - self._decomposition.zero, y),
+            self._root_costs,
+        ):
+            rises = costs - costs[own]
             rises[own] = np.inf
             margins.append(rises.min(axis=0))
         mix = random.random()
@@ -105,62 +127,65 @@ class FactorFitter:
             most_promising(rules, np.where(active, -margin, -np.inf), inside),
             most_promising(rules, np.where(active, -np.inf, -margin), 2 * settings.INSIDE - inside),
         )
-        slots = self._terms.with_partners(slots)
-        expansion = expansion_on(
-            self._parts, self._choices.columns, here, centre, slots, self._scale
+        # A constraint that hardly binds here may be what rules out the supports that look better.
+        priced = self._priced
+        y[priced] += (1 - mix) * (self._root.y - y)[priced].clip(min=0)
+        found, _ = working_set_around(
+            self._run, self._terms, centre, self._duals(y), self._root.cost, random, slots
         )
-        self.work += 3000 + rules.size * (0.2 + len(multipliers) / 1500)
-        return WorkingSet(rules, centre.support, slots, expansion, self._run.check_time)
+        self._work += 3000 + rules.size * (0.2 + len(y) / 1500)
+        return found
 
     def offer(self, fit: Fit) -> None:
-        terms, guess = self._terms, None
-        if terms.program is self._run.model.program:
-            duals = terms.sides.row_duals(fit.multipliers, len(terms.program.row_lower))
-            guess = Guess(fit.z, duals, terms.program.gradient(fit.z) - terms.program.pull(duals))
+        program, guess = self._terms.program, None
+        if program is self._run.model.program:
+            duals = self._duals(fit.multipliers).rows
+            guess = Guess(fit.z, duals, program.gradient(fit.z) - program.pull(duals))
         self._run.offer(fit.support, guess)
+
+    def _duals(self, y: Floats) -> Duals:
+        quadratics = y[1 : len(self._dual.problem.curvature)]
+        return Duals(-y[self._decomposition.rows], quadratics, np.zeros(0))
+
+    def _minima(self, v: Floats, y: Floats) -> Minima:
+        problem = self._dual.problem
+        return problem.minima(y, y @ problem.tangents(v).slopes, self._dual.padding)
+
+    def _reduced_costs(self, v: Floats, y: Floats) -> Floats:
+        """Disjuncts x counted columns."""
+        rules = self._terms.rules
+        return np.where(rules.present, self._minima(v, y).values[:, rules.columns], np.inf)
 
     def _with_raised_multiplier(self, centre: Fit) -> Fit:
         """An infeasible support, at the bound's multipliers with that of its worst row raised."""
-        parts, multipliers = self._parts, self._at_bound.multipliers.copy()
-        every = np.arange(len(multipliers))
-        priced = np.append(every[parts.places.nonlinear], every[parts.places.quadratics])
+        y, priced = self._root.y.copy(), self._priced
         if len(priced):
-            usual = np.maximum(multipliers[priced], self._scale)
+            usual = np.maximum(y, self._root.cost / self._units)[priced]
             worst = np.argmax(centre.multipliers[priced] / usual)
-            multipliers[priced[worst]] += self._increase * usual[worst]
-            growth = (
-                multipliers[parts.places.quadratics]
-                / self._at_bound.multipliers[parts.places.quadratics]
-            )
-            multipliers[parts.places.factors] *= np.append(1.0, growth)[parts.places.owner]
-        z, columns = self._terms.origin.copy(), self._choices.columns
-        disjuncts = np.append(centre.support, np.zeros(len(self._terms.uncounted), np.int64))
-        z[columns.numbers] += self._choices.respond(multipliers).x[
-            disjuncts, np.arange(len(disjuncts))
-        ]
-        return centre._replace(z=z, multipliers=multipliers)
+            y[priced[worst]] += self._increase * usual[worst]
+        disjuncts = self._decomposition.disjuncts(centre.support)
+        x = self._minima(self._root.v, y).at[disjuncts, np.arange(len(disjuncts))]
+        return centre._replace(z=self._decomposition.zero + x, multipliers=y)
 
-    def _fit(self, support: Ints, start: Floats, cutoff: float) -> Fit | None:
-        terms, parts, rules = self._terms, self._parts, self._terms.rules
-        columns = parts.within(*terms.moving(support))
-        dual = Dual(parts.places, columns, self._levels)
-        fixed = terms.levels[0] + rules.price(support)
-        start = start.copy()
-        start[parts.places.limits] = 0.0
-        ceiling = (
-            self._at_bound.value
-            + terms.levels[0]
-            + _INFEASIBLE * self._scale * len(columns.numbers)
-        )
-        response = dual.maximise(start, 1e-11 * self._scale, _STEPS, min(cutoff, ceiling) - fixed)
-        self.work += dual.work + 150 + rules.size / 30
-        if not fixed + response.value <= cutoff:
+    def _fit(self, support: Ints, start: tuple[Floats, Floats], cutoff: float) -> Fit | None:
+        rules, problem, scale = self._terms.rules, self._dual.without_limits, self._root.cost
+        moving = np.append(rules.columns[rules.is_active(support)], self._terms.uncounted)
+        columns = np.union1d(moving, np.flatnonzero(start[0]))  # so that the tangents stay
+        disjuncts = self._decomposition.disjuncts(support)[columns]
+        ceiling = self._dual.value + _INFEASIBLE * scale * len(columns)
+        point = self._dual.on_support(columns, disjuncts, start, min(cutoff, ceiling))
+        self._work += 150 + rules.size / 30
+        if not point.value <= cutoff:
             return None
-        excess = dual.gradient(response)[parts.places.functions]
-        violation = float(np.linalg.norm(np.where(terms.equal, excess, excess.clip(min=0))))
-        if violation <= LOW_ACCURACY and not dual.has_converged:
-            return None  # the dual's value is then only a bound
-        z = terms.origin.copy()
-        z[columns.numbers] += response.x[0]
-        reached = Score(violation, terms.levels[0] + response.value)
-        return fit_at(rules, support, z, reached, response.multipliers)
+        x = point.minima.at[disjuncts, np.arange(len(columns))]
+        violation = 0.0
+        if point.is_stalled:  # the dual's value is then only a bound
+            values = problem.restricted(columns).values(x, disjuncts)
+            excess = np.maximum(values - problem.most, problem.least - values) / self._units
+            if (violation := float(np.linalg.norm(excess[1:].clip(min=0)))) <= LOW_ACCURACY:
+                return None
+        z = self._decomposition.zero.copy()
+        z[columns] += x
+        return fit_at(
+            rules, support, z, Score(violation, point.value - rules.price(support)), point.y
+        )

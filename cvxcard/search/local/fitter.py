@@ -38,7 +38,10 @@ def depth_for(terms: Terms) -> settings.Depth:
 class Fitter(Protocol):
     depth: settings.Depth
     budget: float  # the work that a search with it may do, at effort 1
-    work: float  # so far, at about one unit a microsecond
+
+    @property
+    def work(self) -> float:
+        """So far, at about one unit a microsecond."""
 
     def starts(self) -> tuple[list[Ints], Fit]:
         """First supports, and a point near them. It raises the run's bound where that is cheap."""

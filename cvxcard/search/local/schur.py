@@ -21,11 +21,18 @@ from cvxcard.utilities.tolerances import LOW_ACCURACY
 
 
 def working_set_around(
-    run: Run, terms: Terms, centre: Fit, duals: Duals, scale: float, random: Random
+    run: Run,
+    terms: Terms,
+    centre: Fit,
+    duals: Duals,
+    scale: float,
+    random: Random,
+    slots: Ints | None = None,
 ) -> tuple[WorkingSet, float]:
     """The working set, and the work that it took. `scale` is the size of the cost."""
     rules, model = terms.rules, expand(terms, centre, duals, scale, random)
-    slots = terms.with_partners(screen(terms, model, centre.support, random))
+    slots = screen(terms, model, centre.support, random) if slots is None else slots
+    slots = terms.with_partners(slots)
     program = model.program
     carried = terms.uncounted if terms.carries_uncounted else terms.uncounted[:0]
     carried = carried[program.lower[carried] < program.upper[carried]]

@@ -41,7 +41,7 @@ def secant_model(
     left = z + np.select([~waits, down == 0], [-down / 2, up / 2], -down)
     right = z + np.select([~waits, up == 0], [up / 2, -down / 2], up)
     # An entry that waits on a breakpoint may be wanted on either side, once another has left.
-    is_rounded = (breakpoints.at == z) & waits & (down > 0) & (up > 0)
+    is_rounded = (breakpoints.at == z) & waits & (down > 0) & (up > 0) & terms.rounds_breakpoints
     rounded = PricedBreakpoints(breakpoints.at, breakpoints.rise * is_rounded)
 
     def value(x: Floats) -> Floats:

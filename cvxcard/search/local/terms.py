@@ -53,6 +53,8 @@ class Features:
 class Terms:
     """Steps are measured from the `origin`, at which every counted column rests."""
 
+    rounds_breakpoints = True  # in the quadratic model, where an entry waits on one
+
     def __init__(self, structure: Structure, rules: Rules, sizes: Floats) -> None:
         program = structure.program
         self.structure, self.program, self.rules = structure, program, rules

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.model.losses import Curve
-from cvxcard.search.local.dense_terms import DenseTerms
+from cvxcard.search.newton.dense_terms import DenseTerms
 from cvxcard.utilities.arrays import Floats, Ints
 
 
@@ -81,9 +81,7 @@ def gather(terms: DenseTerms, ranges: list[tuple[Ints, Floats, Floats]]) -> Batc
     features = [part.on(columns) for part in terms.hinges]
     offsets = [np.broadcast_to(h.at_origin, (count, len(h.at_origin))) for h in terms.hinges]
     weights = [np.broadcast_to(w, (count, *w.shape)) for w in terms.hinge_weights]
-    for at, rises in zip(
-        terms.breakpoints.at, terms.breakpoints.weights.swapaxes(0, 1), strict=True
-    ):
+    for at, rises in zip(terms.breakpoints, terms.breakpoint_weights.swapaxes(0, 1), strict=True):
         present = real & (at[columns] < np.inf)
         features.append(np.eye(width) * present[:, None, :])
         offsets.append(np.where(present, (origin - at)[columns], -1.0))

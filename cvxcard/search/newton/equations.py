@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.search.local.dense_terms import DenseTerms
 from cvxcard.search.newton.batch import Batch
+from cvxcard.search.newton.dense_terms import DenseTerms
 from cvxcard.search.newton.iterates import Iterate, Parts
 from cvxcard.search.newton.values import Values, loss_values, smooth_hessian
 from cvxcard.utilities.arrays import Floats

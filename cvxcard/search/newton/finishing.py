@@ -12,9 +12,9 @@ from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.running.run import Run
-from cvxcard.search.local.dense_terms import DenseTerms
 from cvxcard.search.local.fitter import Fit
 from cvxcard.search.newton.batch import Batch, gather
+from cvxcard.search.newton.dense_terms import DenseTerms
 from cvxcard.search.newton.interior import Outcome
 from cvxcard.search.newton.values import smooth_hessian, values_at
 from cvxcard.subproblems.active_set import solve_active_set

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.search.local.dense_terms import DenseTerms
 from cvxcard.search.newton.batch import Batch
+from cvxcard.search.newton.dense_terms import DenseTerms
 from cvxcard.search.newton.equations import Equations
 from cvxcard.search.newton.iterates import Iterate, Parts, first_iterate
 from cvxcard.search.newton.values import values_at

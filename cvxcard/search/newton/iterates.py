@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.search.local.dense_terms import DenseTerms
 from cvxcard.search.newton.batch import Batch
+from cvxcard.search.newton.dense_terms import DenseTerms
 from cvxcard.search.newton.values import loss_residuals, loss_values, values_at
 from cvxcard.utilities.arrays import Bools, Floats
 

@@ -10,12 +10,12 @@ import numpy as np
 from cvxcard.model.model import Model
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search import settings
-from cvxcard.search.local.dense_terms import DenseTerms
 from cvxcard.search.local.fitter import Fit, cost_scale, depth_for, fit_at
 from cvxcard.search.local.schur import working_set_around
 from cvxcard.search.local.terms import MOST_CARRIED, uncounted_columns
 from cvxcard.search.local.working_set import WorkingSet
 from cvxcard.search.newton.batch import Batch, gather
+from cvxcard.search.newton.dense_terms import DenseTerms
 from cvxcard.search.newton.finishing import finish_by_newton, tangent_bound
 from cvxcard.search.newton.interior import Goal, Outcome, solve_batch
 from cvxcard.search.starts.first_supports import support_near
@@ -137,7 +137,7 @@ class NewtonFitter:
 
     def _relaxation_pays(self, width: int) -> bool:
         run, terms = self._run, self._terms
-        step = width**2 * (terms.residuals + width * (1 + len(terms.breakpoints.at)))
+        step = width**2 * (terms.residuals + width * (1 + len(terms.breakpoints)))
         most = _CHEAP_RELAXATION * min(run.options.effort, 1) ** 2
         has_rows = len(terms.equal) > terms.sides.nonlinear
         if not has_rows and width > terms.residuals and not terms.program.hessian.separable.any():

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcard.search.local.dense_terms import DenseTerms
 from cvxcard.search.newton.batch import Batch
+from cvxcard.search.newton.dense_terms import DenseTerms
 from cvxcard.utilities.arrays import Floats
 
 

@@ -1,13 +1,17 @@
-"""The linear rows, one side at a time, as the fitters hold them."""
+"""The terms with their rows as dense arrays, as the interior-point method carries them."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxcard.model.losses import Loss
-from cvxcard.model.structure import Structure
+from cvxcard.model.model import Model
+from cvxcard.model.structure import Duals, Structure
+from cvxcard.search.local.terms import Terms
 from cvxcard.utilities.arrays import Bools, Floats, Ints
 
 
@@ -43,7 +47,7 @@ class Sides(NamedTuple):
         return np.bincount(self.row, signed, height).astype(float)
 
 
-def sides_of(structure: Structure, sizes: Floats) -> Sides:
+def _sides_of(structure: Structure, sizes: Floats) -> Sides:
     """Each is scaled so that its largest term is one at z = `sizes`."""
     program, breakpoints = structure.program, structure.breakpoints
     height = len(program.row_lower)
@@ -70,3 +74,46 @@ def sides_of(structure: Structure, sizes: Floats) -> Sides:
     factor = sign / np.where(largest > 0, largest, 1.0)[row]
     limit = np.where(sign > 0, program.row_upper[row], program.row_lower[row]) * factor
     return Sides(matrix[row] * factor[:, None], limit, equal[row], len(upper[0]), row, factor)
+
+
+class DenseTerms(Terms):
+    """The *functions* are the cost, then each side, then each quadratic constraint."""
+
+    def __init__(self, model: Model) -> None:
+        structure = model.structure
+        super().__init__(structure, model.rules, model.program.scaling.columns)
+        program, origin, quadratics = self.program, self.origin, structure.quadratics
+        self.sides = sides = _sides_of(structure, self.sizes)
+        # Breakpoints x columns, and their weights in the cost and in each nonlinear row.
+        self.breakpoints, self.breakpoint_weights = structure.breakpoints.by_column(
+            sides.weights(structure.breakpoints.weights), program.size
+        )
+        self.hinge_weights = [sides.weights(hinges.weights) for hinges in structure.hinges]
+        self.loss_weights = [sides.loss_weights(loss) for loss in structure.losses]
+        self.equal = np.append(sides.equal, np.zeros(len(quadratics), bool))
+        # The functions' gradients and values at the origin, without losses and hinges.
+        slopes = [quadratic.hessian.dot(origin) + quadratic.linear for quadratic in quadratics]
+        heights = [
+            origin @ (s + c.linear) / 2 + c.constant
+            for s, c in zip(slopes, quadratics, strict=True)
+        ]
+        self.slopes = np.vstack([program.gradient(origin), sides.matrix, *slopes])
+        self.levels = np.concatenate(
+            [[program.cost(origin)], sides.matrix @ origin - sides.limit, heights]
+        )
+        beyond = np.maximum(origin - self.breakpoints, 0.0)
+        self.levels[: 1 + sides.nonlinear] += np.einsum(
+            "bkj,kj->b", self.breakpoint_weights, beyond
+        )
+
+    def duals(self, multipliers: Floats) -> Duals:
+        rows = self.sides.row_duals(multipliers, len(self.program.row_lower))
+        return Duals(rows, multipliers[len(self.sides.limit) : len(self.equal)], np.zeros(0))
+
+    @cached_property
+    def implied_bounds(self) -> tuple[Floats, Floats]:
+        """A row is only looser without its hinges, but a loss may be negative."""
+        most = np.append(np.inf, self.program.row_upper)
+        for loss in self.structure.losses:
+            most[loss.owners] = np.inf
+        return replace(self.program, row_upper=most[1:]).implied_bounds
