@@ -60,7 +60,7 @@ def sifted_start(run: Run, whole: bool = False) -> tuple[Floats | None, float]:
         if run.start is not None:
             return run.start, 0.0
         solver = truncated_solver(run.solver, rules)
-        found = solver.solve(*rules.hull(rules.present, program.lower, program.upper))
+        found = solver.solve(*rules.relaxed_bounds(program))
         if len(found.z):
             run.iterate = found.z
             run.raise_bound(found.bound + rules.lowest_price)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxcard.algorithms import settings, spg
 from cvxcard.algorithms.costs import breakpoints_of, cost_of, curvature_along
@@ -24,7 +23,7 @@ from cvxcard.algorithms.regions import region_of
 from cvxcard.algorithms.scale import typical_curvature, typical_size
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.model import Model
-from cvxcard.model.program import Program
+from cvxcard.model.program import Program, Sides
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.run import Run
 from cvxcard.utilities.arrays import Floats
@@ -198,19 +197,9 @@ def _y_program(model: Model, scale: float) -> Program:
     """0 <= y <= 1 and sum(y) >= n - K for each limit, all times `scale`."""
     rules = model.rules
     always, _ = rules.indicator_range(rules.present)
-    count = len(always)
-    return Program(
-        Hessian(np.zeros(count)),
-        linear=np.zeros(count),
-        constant=0.0,
-        lower=np.zeros(count),
-        upper=np.where(always, 0.0, scale),
-        rows=rules.weights,
-        row_lower=scale * (rules.weights @ np.ones(count) - rules.most),
-        row_upper=np.full(len(rules.most), np.inf),
-        cone_rows=sp.csr_array((0, count)),
-        cone_offset=np.zeros(0),
-    )
+    none, least = np.zeros(len(always)), scale * (rules.weights @ np.ones(len(always)) - rules.most)
+    sides = Sides(none, np.where(always, 0.0, scale), least, np.full(len(least), np.inf))
+    return Program.of(Hessian(none), none, rules.weights, sides)
 
 
 def _return_target(model: Model) -> tuple[Floats, float] | None:
@@ -220,7 +209,7 @@ def _return_target(model: Model) -> tuple[Floats, float] | None:
     if len(rows) != 1 or len(model.rules.most) != 1 or model.smooth:
         return None
     target = max(program.row_lower[rows[0]], -program.row_upper[rows[0]])
-    if target <= 0 or not program.hessian.diagonal.any():
+    if target <= 0 or not program.has_quadratic_cost:
         return None
     return program.rows[rows].toarray()[0], float(target)
 

@@ -27,7 +27,7 @@ class Box(NamedTuple):
 def box_from_constraints(model: Model) -> Box:
     """What the bounds, the disjuncts and the linear rows imply, without a solve."""
     program, rules = model.program, model.rules
-    hull = rules.hull(rules.present, program.lower, program.upper)
+    hull = rules.relaxed_bounds(program)
     sides = program.row_lower, program.row_upper
     lower, upper = implied_bounds(program.rows, *sides, *hull, thorough=True)
     reach = FARTHEST * program.scaling.columns

@@ -98,7 +98,7 @@ def _is_too_coarse(run: Run, size: float) -> bool:
 def _noise(run: Run, size: float) -> float:
     """How far off a solver's bound may be. Scaling the cost does not sharpen its cuts on curves."""
     program = run.model.program
-    curved = program.cones or program.hessian.diagonal.any()
+    curved = not program.is_linear
     return LOW_ACCURACY * max(size, 1 / program.scaling.cost if curved else 0.0)
 
 

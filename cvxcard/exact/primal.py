@@ -55,7 +55,7 @@ class HullRelaxator:
     def __init__(self, budget: Budget) -> None:
         self._budget, self._work = budget, convex_work(budget.run.model.program)
         program, rules = budget.run.model.program, budget.run.model.rules
-        self._hull = rules.hull(rules.present, program.lower, program.upper)
+        self._hull = rules.relaxed_bounds(program)
 
     def bound(self, domain: Domain, warm: tuple[Any, ...] | None) -> Relaxed | None:
         bounds = domain.bounds()
@@ -81,7 +81,7 @@ class HullRelaxator:
     def _relaxation(self) -> Solution | None:
         budget, run, model = self._budget, self._budget.run, self._budget.run.model
         is_allowed = budget.allows_relaxation(self._work)
-        if run.best and not model.program.cones and model.program.hessian.diagonal.any():
+        if run.best and not model.program.cones and model.program.has_quadratic_cost:
             relax(run, cheaply=True)
         if run.relaxation is not None and run.relaxation.status != "failed":
             return run.relaxation
@@ -137,7 +137,7 @@ class BigMRelaxator:
 
 
 def _in_perspective(rewriting: Rewriting) -> Program:
-    """If z rests at r unless y is on, (z - r)^2 becomes a column s with s y >= (z - r)^2."""
+    """If z equals r unless y is on, (z - r)^2 becomes a column s with s y >= (z - r)^2."""
     program, rules, sizes = rewriting.program, rewriting.model.rules, rewriting.sizes
     diagonal, identity = program.hessian.separable, sp.eye_array(program.size, format="csr")
     zeros = (rewriting.stand_in[0] == 0) & (rules.low[0] == rules.high[0])

@@ -113,10 +113,9 @@ def _search_to_the_end(run: Run) -> None:
     model, budget = run.model, Budget(run, math.inf)
     relaxators, is_named = _relaxators(budget), run.options.solver in MIP_SOLVERS
     if is_named or not (suits_compiled_tree(model) or _is_quick(relaxators[0])):
-        is_linear = not model.program.cones and not model.program.hessian.diagonal.any()
         # The tree may be done first, and the cost of its first point may bound the entries.
         needs_point = run.best is None and box_from_constraints(model).missing.any()
-        if needs_point or not (is_named or is_linear):
+        if needs_point or not (is_named or model.program.is_linear):
             _search(Budget(run, _PATIENCE * run.options.effort))
         if run.best and not run.finished and budget.allows(convex_work(model.program)):
             relax(run)  # a solver that runs out of time may not get that far

@@ -7,7 +7,6 @@ import numpy as np
 from cvxcard.model.csr import row_of_entry
 from cvxcard.model.model import Model
 from cvxcard.model.rounding import nearest_support
-from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.subproblems.support import Point
 
@@ -20,9 +19,8 @@ def solve_separable(run: Run) -> None:
     support = nearest_support(rules, free, curvature[rules.columns])
     if rules.allows(support):
         z = np.clip(free, *rules.bounds(support, program.lower, program.upper))
-        none, value = np.zeros(0), program.cost(z)
-        solution = Solution("solved", value, value, z, none, none, program.gradient(z))
-        run.keep(Point(support, solution, value + rules.price(support)))
+        solution = program.without_duals(z)
+        run.keep(Point(support, solution, solution.value + rules.price(support)))
         run.raise_bound(run.cost)
     if not run.finished:
         raise Unsuited("the nearest support does not settle the limits")

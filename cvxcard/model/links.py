@@ -237,7 +237,7 @@ def _from_rows(program: Program, rules: Rules) -> _Inequalities:
 
     slot_of = np.full(program.size, -1)
     slot_of[rules.columns] = np.where(rules.low[0] == rules.high[0], np.arange(rules.size), -1)
-    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    lower, upper = rules.relaxed_bounds(program)
     slot, ways = slot_of[column], np.array([upper > zero, lower < zero])[:, column]
     breaks, relieves = np.where(value > 0, ways, ways[::-1])
     always_relieved = np.bincount(row, relieves & (slot < 0), len(slack)) > 0

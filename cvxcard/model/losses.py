@@ -207,17 +207,17 @@ class Root(Curve):
 
 @dataclass(frozen=True)
 class Entropy(Curve):
-    """r log(r), plus `tilt` * (1 - r): with a tilt of 1 it is the divergence of r from 1."""
+    """r log(r), plus `shift` * (1 - r): with a shift of 1 it is the divergence of r from 1."""
 
     is_signed: ClassVar[bool] = False
     is_steep: ClassVar[bool] = True
-    tilt: float = 0.0
+    shift: float = 0.0
 
     def value(self, r: Floats) -> Floats:
-        return xlogy(r, r) + self.tilt * (1 - r)
+        return xlogy(r, r) + self.shift * (1 - r)
 
     def slope(self, r: Floats) -> Floats:
-        return np.log(np.maximum(r, _TINY)) + 1 - self.tilt
+        return np.log(np.maximum(r, _TINY)) + 1 - self.shift
 
     def curvature(self, r: Floats) -> Floats:
         return 1 / np.maximum(r, _TINY)

@@ -152,7 +152,7 @@ class Model:
     def cost_tolerance(self) -> float:
         """Costs that differ by less are the same to the accuracy of a solve."""
         program = self.program
-        exact = not program.cones and program.hessian.diagonal.any()
+        exact = not program.cones and program.has_quadratic_cost
         return (_EXACT_ACCURACY if exact else ACCURACY) / program.scaling.cost
 
     @cached_property

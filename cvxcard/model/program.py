@@ -13,6 +13,7 @@ from cvxcard.model.csr import row_entries
 from cvxcard.model.hessian import Hessian
 from cvxcard.model.implied import tightened_big_ms
 from cvxcard.model.scaling import Scaling, choose_scaling
+from cvxcard.model.solution import Outcome, Solution
 from cvxcard.model.standard_form import Cone, StandardForm
 from cvxcard.utilities.arrays import Floats, Ints
 
@@ -30,9 +31,27 @@ class Sides(NamedTuple):
 class Program(StandardForm):
     units: Scaling | None = None  # for a program that must share the scaling of another
 
+    @staticmethod
+    def of(
+        hessian: Hessian, linear: Floats, rows: Any, sides: Sides, units: Scaling | None = None
+    ) -> Program:
+        """A quadratic program. `rows` is CSR."""
+        (lower, upper, least, most), no_cones = sides, (sp.csr_array((0, len(linear))), np.zeros(0))
+        return Program(
+            hessian, linear, 0.0, lower, upper, rows, least, most, *no_cones, units=units
+        )
+
+    @property
+    def has_quadratic_cost(self) -> bool:
+        return bool(self.hessian.diagonal.any())
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.cones and not self.has_quadratic_cost
+
     @property
     def is_costless(self) -> bool:
-        return not self.linear.any() and not self.hessian.diagonal.any()
+        return not self.linear.any() and not self.has_quadratic_cost
 
     @property
     def entries(self) -> int:
@@ -100,6 +119,11 @@ class Program(StandardForm):
 
     def gradient(self, z: Floats) -> Floats:
         return self.hessian.dot(z) + self.linear
+
+    def without_duals(self, z: Floats, status: Outcome = "solved") -> Solution:
+        """A point that no solver gave. The reduced costs take up the whole gradient."""
+        duals = np.zeros(len(self.row_lower)), np.zeros(len(self.cone_offset)), self.gradient(z)
+        return Solution(status, self.cost(z) if status == "solved" else np.inf, -np.inf, z, *duals)
 
     def violation(self, z: Floats) -> float:
         """The largest violation of a bound or a linear row, in scaled units."""

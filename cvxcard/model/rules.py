@@ -278,6 +278,9 @@ class Rules:
         upper[self.columns] = np.where(allowed, self.high, -np.inf).max(axis=0)
         return lower, upper
 
+    def relaxed_bounds(self, program: Program) -> tuple[Floats, Floats]:
+        return self.hull(self.present, program.lower, program.upper)
+
     def indicator_range(self, allowed: Bools) -> tuple[Bools, Bools]:
         """Those that are on in every support of allowed disjuncts, and those on in some."""
         usable = allowed[:, self.slot]

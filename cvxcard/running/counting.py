@@ -31,7 +31,7 @@ def too_few_entries(model: Model) -> bool:
     disjunct, entry = np.nonzero(rules.on & in_limit[rules.entries.indicator])
     free = rules.present.copy()
     free[disjunct, rules.slot[entry]] = False
-    wide = np.array(rules.hull(rules.present, program.lower, program.upper))
+    wide = np.array(rules.relaxed_bounds(program))
     # A column that always counts is given its whole range for nothing.
     narrow = np.array(rules.hull(free | (rules.present & ~free.any(axis=0)), *wide))
 

@@ -47,7 +47,7 @@ def _stay_near(run: Run, columns: Ints) -> bool:
     program, rules = run.model.program, run.model.rules
     sizes, slope = program.scaling.columns[columns], np.zeros(program.size)
     slope[columns] = _PERTURBATION * run.rng.normal(size=len(sizes)) / sizes / program.scaling.cost
-    bounds = rules.hull(rules.present, program.lower, program.upper)
+    bounds = rules.relaxed_bounds(program)
     for linear in (program.linear + slope, program.linear - slope):
         found = run.solver.solve(*bounds, linear=linear)
         if not found.solved or np.any(np.abs(found.z[columns]) > DISTANT * sizes):

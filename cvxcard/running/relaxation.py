@@ -44,14 +44,14 @@ def relax(run: Run, cheaply: bool = False, solver: ConvexSolver | None = None) -
 
 def _solve_relaxed(run: Run, cheaply: bool, solver: ConvexSolver | None) -> Solution:
     model, program, rules = run.model, run.model.program, run.model.rules
-    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    lower, upper = rules.relaxed_bounds(program)
     near = run.neighbour.relaxation if run.neighbour else None
     start = run.best.solution if run.best else None
     if near and near.solved:
         start = near
     if np.any(lower > upper) or (start is None and too_few_entries(model)):
         return INFEASIBLE
-    if start is not None and not program.cones and program.hessian.diagonal.any():
+    if start is not None and not program.cones and program.has_quadratic_cost:
         solution = solve_active_set(
             program,
             lower,

@@ -62,7 +62,7 @@ class SolveCache:
             model = replace(model, program=replace(program, units=units))
         run = Run(model, options, started)
         self.solver.deadline = time.perf_counter() + run.seconds_left() / 2
-        bounds = rules.hull(rules.present, program.lower, program.upper)
+        bounds = rules.relaxed_bounds(program)
         found = self.solver.solve(
             *bounds, linear=program.linear, row_lower=program.row_lower, row_upper=program.row_upper
         )

@@ -17,7 +17,7 @@ from cvxcard.model.model import Model
 from cvxcard.model.program import Program
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.result import Step, StopReason
-from cvxcard.running.log import Log
+from cvxcard.running.log import Log, relative_gap
 from cvxcard.running.options import Options
 from cvxcard.subproblems.backends import SolverChoice
 from cvxcard.subproblems.convex import ConvexSolver
@@ -143,6 +143,11 @@ class Run:
             value - objective.sense * _GAP_SHARE * self.options.gap * abs(value)
         )
         return min(allowed, self.cost - _ZERO_GAP * abs(self.cost) - self._cost_tolerance)
+
+    @property
+    def gap(self) -> float:
+        value = self.model.objective.value
+        return relative_gap(value(self.cost), value(self.bound)) if self.points else math.inf
 
     @property
     def _cost_tolerance(self) -> float:

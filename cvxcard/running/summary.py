@@ -36,7 +36,7 @@ def _cost(model: Model, root: bool) -> str:
         return "a norm, solved as its square"
     if program.hessian.deficit.any():
         return "quadratic, slightly indefinite from rounding"
-    if program.hessian.diagonal.any():
+    if program.has_quadratic_cost:
         return "quadratic"
     return "linear" if program.linear.any() else "none"
 

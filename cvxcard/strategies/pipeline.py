@@ -20,7 +20,6 @@ from cvxcard.exact.proving import is_tiny, prove, root_bound
 from cvxcard.exact.separable import is_separable, solve_separable
 from cvxcard.model.links import LONGEST_LINK
 from cvxcard.model.model import Model
-from cvxcard.running.log import relative_gap
 from cvxcard.running.run import Run, Unsuited
 from cvxcard.search import settings
 from cvxcard.search.charges.pricing import price_charges
@@ -30,7 +29,7 @@ from cvxcard.search.factors.factor_fitter import FactorFitter, has_factors
 from cvxcard.search.groups.block_tableau import BlockTableau
 from cvxcard.search.groups.partition import partition_of
 from cvxcard.search.integers.relax_and_round import search_integers
-from cvxcard.search.linear.highs_search import is_linear, search_with_highs, suits_highs
+from cvxcard.search.linear.highs_search import search_with_highs, suits_highs
 from cvxcard.search.local.sequential import SequentialSearch
 from cvxcard.search.local.tabu_search import TabuSearch
 from cvxcard.search.local.terms import uncounted_columns
@@ -73,13 +72,8 @@ def _prove_tiny(run: Run) -> None:
 def _search_low_rank(run: Run) -> None:
     search_and_charge(run, SequentialSearch(run, FactorFitter(run)))
     dearness = budget_for_fits(run) / settings.FOR_FITS  # of the next search
-    if settings.POOR_GUIDE * dearness < _gap(run) < math.inf:
+    if settings.POOR_GUIDE * dearness < run.gap < math.inf:
         raise Unsuited("it steers by its bound, which is far off")
-
-
-def _gap(run: Run) -> float:
-    value = run.model.objective.value
-    return relative_gap(value(run.cost), value(run.bound)) if run.best else math.inf
 
 
 def _search_blocks(run: Run) -> None:
@@ -211,7 +205,7 @@ STARTS = (
         "reweighted l1 from the relaxation",
         solves=16,
     ),
-    _HIGHS._replace(applies=is_linear, solves=200),
+    _HIGHS._replace(applies=lambda model: model.program.is_linear, solves=200),
     Step(
         "phase I",
         lambda model: bool(model.without_smooth_terms.cones),
@@ -320,7 +314,7 @@ def _further_starts(run: Run) -> list[Step]:
     model, steps = run.model, list(applying(STARTS, run.model))
     if run.finished or run.best is None:
         return steps
-    if _gap(run) <= settings.WIDE_GAP:
+    if run.gap <= settings.WIDE_GAP:
         return []
     usual = (
         settings.USUAL_CONSTRAINTS

@@ -33,7 +33,7 @@ def _require_able(model: Model, name: str | None, options: Mapping[str, Any]) ->
     if name == cp.OSQP and not cones:
         return
     x = cp.Variable(1 + sum(cone.size for cone in cones))
-    cost = cp.sum_squares(x) if program.hessian.diagonal.any() else cp.sum(x)
+    cost = cp.sum_squares(x) if program.has_quadratic_cost else cp.sum(x)
     problem = cp.Problem(cp.Minimize(cost), [x >= 0, *cone_constraints(x, 1, cones)])
     try:
         problem.get_problem_data(name, solver_opts={})

@@ -161,7 +161,7 @@ def read_answer(reader: Callable[[Any], float] | None, answer: Any) -> float | N
 
 def _needs(program: Program) -> set[str]:
     needs: set[str] = {cone.kind for cone in program.cones}
-    return needs | {"quadratic"} if program.hessian.diagonal.any() else needs
+    return needs | {"quadratic"} if program.has_quadratic_cost else needs
 
 
 def _in_words(needs: set[str]) -> str:

@@ -63,7 +63,7 @@ def pivot_work(program: Program) -> float:
 def linear_solver(solver: ConvexSolver) -> ConvexSolver:
     """The simplex method in place of the default solver, if the program is linear."""
     program, choice = solver.program, solver.choice
-    if program.cones or program.hessian.diagonal.any() or choice.name or choice.options:
+    if not program.is_linear or choice.name or choice.options:
         return solver
     return Simplex(program, solver.deadline)
 

@@ -1,7 +1,7 @@
 """Which boolean variables may be indicators, and the constraints in which they stand.
 
 An indicator is tied to continuous entries by big-M rows such as x <= M * on, and otherwise it is
-only added up. BigMRules become rules, and get their values afterwards.
+only added up. Indicators become rules, and get their values afterwards.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class BigMRows(NamedTuple):
 
     affine: Affine
     equal: bool
-    offset_when_on: Floats | None  # with every indicator at one; None if no digits are at stake
+    offset_when_on: Floats | None  # with every indicator at one; None if that loses no digits
 
 
 def possible_binaries(variables: list[cp.Variable]) -> list[cp.Variable]:
@@ -47,7 +47,7 @@ def possible_binaries(variables: list[cp.Variable]) -> list[cp.Variable]:
 
 
 def require_only_in_sums(root: Any, affine: Affine | None, ids: Collection[int]) -> None:
-    """BigMRules may stand only in sums, and not beside a rule or another boolean."""
+    """Indicators may stand only in sums, and not beside a rule or another boolean."""
     if not (own := [v for v in root.variables() if v.id in ids]):
         return
     if affine is None:

@@ -108,7 +108,7 @@ class Counts:
         self.sets.append(Membership(self.lifter.whole(atom.args[0]), atom.set))
 
     def anchors(self) -> tuple[Ints, Floats]:
-        """The columns that a count or a minimum size speaks of so far, and where each rests."""
+        """The columns that a count or a minimum size speaks of so far, and the anchor of each."""
         column, anchor = joined([part[:2] for part in (*self._entries, *self._sizes)])
         return column, anchor
 

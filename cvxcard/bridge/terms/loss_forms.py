@@ -50,7 +50,7 @@ def _form(atom: Any, weights: Floats) -> tuple[Curve, Affine, Floats] | None:
         centre = np.broadcast_to(atom.args[1].value, atom.shape).ravel(order="F")
         if first.shape != atom.shape or not np.all(centre > 0):
             return None
-        curve = losses.Entropy(tilt=1.0 if isinstance(atom, cp.kl_div) else 0.0)
+        curve = losses.Entropy(shift=1.0 if isinstance(atom, cp.kl_div) else 0.0)
         return curve, read(first).scaled(1 / centre), weights * centre
     if isinstance(atom, POWER) and (exponent := float(atom.p.value)) not in (0, 1, 2):
         if exponent < 1:

@@ -69,7 +69,7 @@ def find_chains(program: Program, rules: Rules) -> Chains | None:
 
 
 def _differences(program: Program, rules: Rules) -> tuple[Ints, Ints] | None:
-    """Each row's two levels and its counted column, if that rests just when they are equal."""
+    """Each row's two levels and its counted column, if that is zero just when they are equal."""
     rows = program.rows
     if rows.shape[0] != rules.size or np.any(np.diff(rows.indptr) != 3):
         return None

@@ -28,7 +28,7 @@ _ARMIJO = 1e-3  # the share of the predicted rise that a step must reach
 class Scales(NamedTuple):
     """The units of one model's dual problem."""
 
-    cost: float  # roughly what one nonzero is worth
+    cost: float  # roughly what one nonzero gains
     coupled_cost: float  # the part of that which the couplings' curvature accounts for
     curvature: Floats  # by column: the Lagrangian's curvature, or a stand-in if it has none
     multipliers: Floats  # by function: a change that moves one nonzero in or out

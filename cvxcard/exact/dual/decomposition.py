@@ -61,7 +61,7 @@ def structure_of(model: Model) -> Structure | None:
 def has_lagrangian(model: Model) -> bool:
     if model.sets or model.integer.any() or not model.rules.size:
         return False
-    if not model.program.cones and not model.program.hessian.diagonal.any():
+    if model.program.is_linear:
         return False
     if (structure := structure_of(model)) is None:
         return False
@@ -129,15 +129,14 @@ class Decomposition:
         low = np.minimum(np.maximum(low, floor), high)
         low, high = (np.where(self._present, end - self.zero, 0.0) for end in (low, high))
 
-        # The functions: the cost, the quadratic constraints, rows with breakpoints, limits, other
-        # rows.
-        kinked = np.diff(structure.breakpoints.weights.indptr)[1:] > 0
+        # In order: the cost, quadratic constraints, rows with breakpoints, limits, other rows.
+        piecewise = np.diff(structure.breakpoints.weights.indptr)[1:] > 0
         curved, limits = len(splits), len(rules.most)
-        self.limits = curved + kinked.sum() + np.arange(limits)
-        rank = np.argsort(np.argsort(~kinked, kind="stable"))
-        self.rows = place = curved + np.where(kinked, rank, rank + limits)
+        self.limits = curved + piecewise.sum() + np.arange(limits)
+        rank = np.argsort(np.argsort(~piecewise, kind="stable"))
+        self.rows = place = curved + np.where(piecewise, rank, rank + limits)
         self._function = np.append(0, place)  # of each owner of a breakpoint or a loss
-        total, separable = curved + limits + len(place), curved + kinked.sum() + limits
+        total, separable = curved + limits + len(place), curved + piecewise.sum() + limits
         least, most = np.zeros((2, total))
         least[1:curved], least[place], most[place] = -np.inf, program.row_lower, program.row_upper
         least[self.limits], most[self.limits] = rules.least, rules.most
@@ -155,7 +154,7 @@ class Decomposition:
             rules.entries.indicator[grouped]
         )
         counts, group_counts = self._counts(separable)
-        owners = np.flatnonzero(np.append(True, kinked))
+        owners = np.flatnonzero(np.append(True, piecewise))
         weights = np.zeros((separable - limits, len(structure.breakpoints.at)))
         weights[self._function[owners]] = structure.breakpoints.weights[owners].toarray()
         breakpoints, breakpoint_weights = structure.breakpoints.by_column(weights, program.size)

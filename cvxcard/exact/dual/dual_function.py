@@ -67,9 +67,7 @@ def dual_bound(
 
     reduced_costs = values - best + (on - groups)[problem.group]
     off = np.where(choices.least_on == 0, -groups, np.inf)
-    reduced_costs[0] = np.minimum(
-        reduced_costs[0], off[problem.group]
-    )  # a column rests if its group is off
+    reduced_costs[0] = np.minimum(reduced_costs[0], off[problem.group])  # zero with its group
     return Bound(float(value) if abs(value) < np.inf else -np.inf, reduced_costs, off)
 
 

@@ -49,7 +49,7 @@ def multipliers_at(problem: Lagrangian, z: Floats, disjunct: Ints, sizes: Floats
 def scales_at(
     decomposition: Decomposition, z: Floats, y: Floats, sizes: Floats, cost: float
 ) -> Scales:
-    """`cost` is what a nonzero is taken to be worth, unless z shows that."""
+    """`cost` is what a nonzero is taken to gain, unless z shows that."""
     problem = decomposition.lagrangian
     own = problem.diagonal(y)
     coupled = sum((y[r] * term.diagonal(z) for r, term in problem.couplings), np.zeros(len(z)))

@@ -45,7 +45,7 @@ def _level_set(program: Program, level: float) -> Program:
     if not np.isfinite(room):
         return bare
     slope = sp.csr_array(convex.linear[None, :] * cost_weight)
-    if not convex.hessian.diagonal.any():
+    if not convex.has_quadratic_cost:
         return bare.with_rows(slope, np.array([-np.inf]), np.array([room]))
     # |Fz|^2 / 2 <= t is |(t - 1/2, Fz)| <= t + 1/2, for t = room - slope z.
     factor = factored(convex.hessian) * np.sqrt(cost_weight)

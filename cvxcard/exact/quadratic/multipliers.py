@@ -22,11 +22,11 @@ def step_multipliers(
     `gap` is how far the bound must rise to close the node.
     """
     limits, cells, free = form.limits, form.cells, factor.counters[SIZE]
-    tilt, response = path.speed, path.direction  # these arrays are idle between solves
+    slope, response = path.speed, path.direction  # these arrays are idle between solves
     gain = 0.0
     for r in range(len(limits.most)):
-        for i in range(len(tilt)):
-            tilt[i] = 0.0
+        for i in range(len(slope)):
+            slope[i] = 0.0
         activity = curvature = 0.0
         for k in range(limits.start[r], limits.start[r + 1]):
             i = limits.column[k]
@@ -39,7 +39,7 @@ def step_multipliers(
                 share = (path.point[i] - a) / (b - a)
                 activity += share * jump
                 # The multiplier tilts the chord, and lengthens it at an end that is tangent.
-                extra, tilt[i] = node.penalty[i, right] - node.penalty[i, left], jump / (b - a)
+                extra, slope[i] = node.penalty[i, right] - node.penalty[i, left], jump / (b - a)
                 if extra > 0 and cells.low[i, right] < b < cells.high[i, right]:
                     curvature += share * jump * jump / (2 * extra)
                 elif extra < 0 and cells.low[i, left] < a < cells.high[i, left]:
@@ -55,10 +55,10 @@ def step_multipliers(
         if not abs(excess) > LIMIT_TOLERANCE:
             continue
         for place in range(free):
-            response[place] = tilt[factor.member[place]]
+            response[place] = slope[factor.member[place]]
         solve_factored(factor.upper, factor.pivot, response, free)
         for place in range(free):
-            curvature += response[place] * tilt[factor.member[place]]
+            curvature += response[place] * slope[factor.member[place]]
 
         radius = node.radius[r]
         if radius == 0:

@@ -58,7 +58,7 @@ def heads_of(model: Model) -> Heads | None:
 
 
 def has_linear_cost(model: Model) -> bool:
-    return not model.program.hessian.diagonal.any() and not model.rules.prices.any()
+    return not model.program.has_quadratic_cost and not model.rules.prices.any()
 
 
 def cone_multipliers(run: Run, heads: Heads) -> Floats:

@@ -37,7 +37,7 @@ def suits_compiled_tree(model: Model) -> bool:
     if not has_form(model) or (heads := heads_of(model)) is None:
         return False
     if not len(heads.row):
-        return bool(model.program.hessian.diagonal.any())
+        return model.program.has_quadratic_cost
     # Quadratic constraints beside a quadratic cost or prices do better where each node has its own
     # multipliers.
     return has_linear_cost(model) or bool(heads.varies.any())

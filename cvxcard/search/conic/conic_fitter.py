@@ -18,7 +18,7 @@ from cvxcard.search.local.schur import working_set_around
 from cvxcard.search.local.terms import Terms
 from cvxcard.search.local.working_set import WorkingSet
 from cvxcard.search.starts.first_supports import support_near
-from cvxcard.search.starts.relaxed import relaxed_point, unsolved
+from cvxcard.search.starts.relaxed import relaxed_point
 from cvxcard.search.tableau.suitability import is_curved
 from cvxcard.search.tabu.budget import budget_for_fits
 from cvxcard.search.tabu.restarts import Score
@@ -53,7 +53,7 @@ class ConicFitter:
         program = model.program
         if self.depth is settings.QUADRATIC and self._is_quadratic and model.rules.allows(empty):
             z = np.clip(0.0, *model.rules.bounds(empty, program.lower, program.upper))
-            near = self._fit_at(empty, unsolved(program, z), math.inf)
+            near = self._fit_at(empty, program.without_duals(z, "failed"), math.inf)
             if (fit := self._fit(empty, near)) is not None:
                 return [empty], fit
         relaxation = relaxed_point(self._run)

@@ -55,8 +55,7 @@ class ProximalNewton:
         sizes = np.where(slopes > 0, self._merged.weight / np.where(slopes > 0, slopes, 1.0), 1.0)
         room = np.where(direction > 0, program.upper, -program.lower)
         sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
-        zeros = map(np.zeros, (len(program.row_lower), len(program.cone_offset), program.size))
-        duals = Solution("solved", 0.0, 0.0, sizes, *zeros)
+        duals = program.without_duals(np.zeros(program.size))
         for scale in _SCALES:
             if (found := self._iterate_at(scale * sizes * direction + 0.0, duals)) is not None:
                 return found

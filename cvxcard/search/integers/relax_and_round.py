@@ -19,7 +19,7 @@ from cvxcard.running.relaxation import bound_by_rules
 from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.search import settings
 from cvxcard.search.integers.lattice import Lattice
-from cvxcard.search.linear.highs_search import is_linear, search_with_highs, suits_highs
+from cvxcard.search.linear.highs_search import search_with_highs, suits_highs
 from cvxcard.subproblems.mip_solvers import MIP_SOLVERS
 from cvxcard.subproblems.support import Point
 from cvxcard.utilities.arrays import Floats
@@ -38,7 +38,7 @@ def search_integers(run: Run, search: Search) -> None:
     if not run.finished and run.start is not None:
         _offer(run, run.start)
     needs_highs = True
-    if not run.finished and not is_linear(model):
+    if not run.finished and not model.program.is_linear:
         relaxation = (lattice := Lattice(model)).relaxation()
         needs_highs = suits_highs(relaxation)
         if not (needs_highs and _is_binary(model)):  # that search would be HiGHS's too

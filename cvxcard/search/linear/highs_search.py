@@ -46,10 +46,6 @@ def suits_highs(model: Model) -> bool:
     return freedom > MOST_CARRIED and not fits_tableau(model)
 
 
-def is_linear(model: Model) -> bool:
-    return not model.program.cones and not model.program.hessian.diagonal.any()
-
-
 def search_with_highs(run: Run) -> None:
     offer_first_point(run)
     for support in known_supports(run)[1 if run.best else 0 :]:
@@ -68,7 +64,7 @@ def search_with_highs(run: Run) -> None:
         raise Unsuited("HiGHS has found no point")
     # On many rows and weak prices, a swap sees too little of what reweighting has weighed.
     swaps_see = fits_tableau(run.model) or not _are_prices_unpaid(milp)
-    if milp.gap > settings.GAP_FOR_SWAPS and swaps_see and not run.model.program.is_costless:
+    if run.gap > settings.GAP_FOR_SWAPS and swaps_see and not run.model.program.is_costless:
         raise Unsuited("the gap is wide, so that swaps may gain more")
 
 
@@ -128,7 +124,7 @@ def _rewritten(run: Run) -> Milp:
     """The relaxation is solved only where it must give the tangents, or a scale for a guessed M."""
     model, solver = run.model, linear_solver(run.solver)
     box, near = box_from_constraints(model), np.zeros(0)
-    if box.missing.any() or model.program.hessian.diagonal.any():
+    if box.missing.any() or model.program.has_quadratic_cost:
         relaxation = relax(run, solver=solver)
         if relaxation.status != "infeasible" and not relaxation.solved:
             run.check_time()

@@ -13,7 +13,6 @@ from cvxcard.model.hessian import Hessian
 from cvxcard.model.program import Program
 from cvxcard.model.scaling import Scaling
 from cvxcard.model.solution import FAILED
-from cvxcard.running.log import relative_gap
 from cvxcard.running.run import GRACE, Run, Unsuited
 from cvxcard.search.linear.tangents import Squares
 from cvxcard.subproblems.branch_and_cut import Branched, Stopping, branch_and_cut, root_work
@@ -48,7 +47,7 @@ class Milp:
         self.guessed = int(box.missing.sum())  # how many Ms are guesses
         self.root, self.root_work = FAILED, 0.0
         program, sizes, self.integer = rewriting.program, rewriting.sizes, rewriting.integer
-        self.squares = Squares(rewriting) if program.hessian.diagonal.any() else None
+        self.squares = Squares(rewriting) if program.has_quadratic_cost else None
         if self.squares:
             none = np.zeros(self.squares.count)
             program = program.with_columns(none, none + np.inf, none + 1)
@@ -80,10 +79,6 @@ class Milp:
     def branching_work(self) -> float:
         """About the least that HiGHS spends on the whole program, unless its root settles it."""
         return max(_ROOT_SOLVES * self.root_work, root_work(self.program))
-
-    @property
-    def gap(self) -> float:
-        return relative_gap(self.run.cost + self._offset, self.run.bound + self._offset)
 
     def solve_root(self) -> None:
         """The linear relaxation, with the tangents it calls for: a bound, and maybe a point."""

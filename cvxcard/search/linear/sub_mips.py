@@ -58,7 +58,7 @@ def improve_by_sub_mips(milp: Milp, work: float) -> None:
             continue
         z, before, began = milp.incumbent(), run.cutoff, milp.work
         disputed = _disputed(milp, z)
-        patience = run.options.effort * settings.SUB_MIP_PATIENCE * max(100 * milp.gap, 1.0)
+        patience = run.options.effort * settings.SUB_MIP_PATIENCE * max(100 * run.gap, 1.0)
         if not disputed.any() or milp.work - gained_at > patience:
             return
         taken = int(min(size, count / 2 + 1))

@@ -17,7 +17,7 @@ from scipy.special import expit
 from cvxcard.model.breakpoints import PricedBreakpoints
 from cvxcard.model.csr import placed, row_of_entry
 from cvxcard.model.hessian import Factor, Hessian
-from cvxcard.model.program import Program
+from cvxcard.model.program import Program, Sides
 from cvxcard.model.scaling import Scaling
 from cvxcard.model.structure import Duals
 from cvxcard.search.local.barriers import barrier_terms
@@ -152,16 +152,6 @@ def _program(
     lower[idle] = upper[idle] = 0.0
     sizes, activity, largest = terms.typical_moves(z), rows @ z, np.zeros(rows.shape[0])
     np.maximum.at(largest, row_of_entry(rows), np.abs(rows.data) * sizes[rows.indices])
-    return Program(
-        hessian,
-        linear=gradient,
-        constant=0.0,
-        lower=lower,
-        upper=upper,
-        rows=rows,
-        row_lower=program.row_lower[is_kept] - activity,
-        row_upper=program.row_upper[is_kept] - activity,
-        cone_rows=rows[:0],
-        cone_offset=np.zeros(0),
-        units=Scaling(sizes, 1 / np.where(largest > 0, largest, 1.0), np.zeros(0), 1 / scale),
-    )
+    least, most = program.row_lower[is_kept] - activity, program.row_upper[is_kept] - activity
+    units = Scaling(sizes, 1 / np.where(largest > 0, largest, 1.0), np.zeros(0), 1 / scale)
+    return Program.of(hessian, gradient, rows, Sides(lower, upper, least, most), units)

@@ -33,7 +33,7 @@ def secant_model(
     rules, program, z = terms.rules, terms.program, centre.z
     if not losses and not breakpoints.rise.any():
         return Secants(np.zeros(len(z)), np.zeros(len(z)), np.zeros(rules.low.shape), breakpoints)
-    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    lower, upper = rules.relaxed_bounds(program)
     moves = terms.typical_moves(z)
     down = np.minimum(moves, _INSIDE * (z - np.maximum(lower, program.lower))).clip(min=0)
     up = np.minimum(moves, _INSIDE * (np.minimum(upper, program.upper) - z)).clip(min=0)

@@ -51,7 +51,7 @@ class Features:
 
 
 class Terms:
-    """Steps are measured from the `origin`, at which every counted column rests."""
+    """Steps are measured from the `origin`, at which every counted column is zero."""
 
     rounds_breakpoints = True  # in the quadratic model, where an entry waits on one
 

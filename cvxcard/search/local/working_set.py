@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from cvxcard.model.breakpoints import PricedBreakpoints
 from cvxcard.model.csr import placed
 from cvxcard.model.hessian import Hessian
-from cvxcard.model.program import Program
+from cvxcard.model.program import Program, Sides
 from cvxcard.model.rules import Entries, Rules
 from cvxcard.model.scaling import Scaling
 from cvxcard.search.groups.block_tableau import BlockTableau
@@ -161,21 +161,9 @@ def _program(rules: Rules, expansion: Expansion, slope: Floats) -> Program:
         sizes, 1 / np.where(largest > 0, largest, 1.0), np.zeros(0), 1 / expansion.scale
     )
     # With bounds, the tableau carries the uncounted columns, which is quicker than eliminating few.
-    every, far = np.arange(size), _FAR * sizes
-    return Program(
-        hessian=Hessian.of_array(hessian),
-        linear=expansion.gradient + slope - hessian @ z,
-        constant=0.0,
-        lower=np.append(
-            rules.low.min(axis=0), np.maximum(expansion.lower, (z - far)[rules.size :])
-        ),
-        upper=np.append(
-            rules.high.max(axis=0), np.minimum(expansion.upper, (z + far)[rules.size :])
-        ),
-        rows=placed(rows, every, size),
-        row_lower=least + rows @ z,
-        row_upper=most + rows @ z,
-        cone_rows=sp.csr_array((0, size)),
-        cone_offset=np.zeros(0),
-        units=units,
-    )
+    near, far = z[rules.size :], _FAR * sizes[rules.size :]
+    lower = np.append(rules.low.min(axis=0), np.maximum(expansion.lower, near - far))
+    upper = np.append(rules.high.max(axis=0), np.minimum(expansion.upper, near + far))
+    sides = Sides(lower, upper, least + rows @ z, most + rows @ z)
+    linear, sparse = expansion.gradient + slope - hessian @ z, placed(rows, np.arange(size), size)
+    return Program.of(Hessian.of_array(hessian), linear, sparse, sides, units)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxcard.model.csr import placed
 from cvxcard.model.hessian import Hessian
-from cvxcard.model.program import Program
+from cvxcard.model.program import Program, Sides
 from cvxcard.model.solution import Guess, Solution
 from cvxcard.running.run import Run
 from cvxcard.search.local.fitter import Fit
@@ -45,6 +44,7 @@ def finish_by_newton(run: Run, terms: DenseTerms, fit: Fit, scale: float) -> Poi
     batch = gather(terms, [terms.moving(fit.support)])
     columns, (lower, upper) = batch.columns[0], terms.bounds(fit.support)
     rows, size = program.row_block(np.arange(height), columns), len(columns)
+    sparse = placed(rows, np.arange(size), size)
     for _ in range(_STEPS):
         here, outside = z[columns], program.activity(z) - rows @ z[columns]
         values = values_at(terms, batch, (z - terms.origin)[None, columns])
@@ -52,18 +52,9 @@ def finish_by_newton(run: Run, terms: DenseTerms, fit: Fit, scale: float) -> Poi
         hessian = smooth_hessian(batch, values.loss_residuals, np.ones((1, 1)), 0.0)[0]
         if not np.isfinite(hessian).all():
             return None
-        step = Program(
-            Hessian.of_array(hessian),
-            linear=gradient - hessian @ here,
-            constant=0.0,
-            lower=lower[columns],
-            upper=upper[columns],
-            rows=placed(rows, np.arange(size), size),
-            row_lower=program.row_lower - outside,
-            row_upper=program.row_upper - outside,
-            cone_rows=sp.csr_array((0, size)),
-            cone_offset=np.zeros(0),
-        )
+        least, most = program.row_lower - outside, program.row_upper - outside
+        ends = Sides(lower[columns], upper[columns], least, most)
+        step = Program.of(Hessian.of_array(hessian), gradient - hessian @ here, sparse, ends)
         guess = Guess(here, duals, gradient - duals @ rows)
         solution = solve_active_set(step, step.lower, step.upper, guess)
         if not solution.solved:

@@ -108,7 +108,7 @@ class NewtonFitter:
         width = rules.size + len(terms.uncounted)
         is_sparse = width**2 > 10 * run.model.program.entries
         if self._relaxation_pays(width) and not (is_sparse and width > MOST_CARRIED):
-            lower, upper = rules.hull(rules.present, terms.program.lower, terms.program.upper)
+            lower, upper = rules.relaxed_bounds(terms.program)
             lower = np.maximum(lower, terms.program.lower)
             upper = np.minimum(upper, terms.program.upper)
             batch = gather(

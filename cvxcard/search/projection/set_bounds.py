@@ -7,7 +7,6 @@ import numpy as np
 from cvxcard.algorithms.copies import Copies
 from cvxcard.bridge.set_forms import with_form
 from cvxcard.model.model import Membership
-from cvxcard.model.solution import Solution
 from cvxcard.running.run import Run
 from cvxcard.sets import Annulus, Assignment, Choose, Levels, LowRank, Orthogonal, SparseBox
 from cvxcard.sets.guarded import Hull, projection
@@ -50,10 +49,7 @@ def keep_projection_of_zero(run: Run) -> None:
 
 
 def _keep(run: Run, z: Floats) -> None:
-    """Keep a point that no solver gave. The sets' multipliers take up the whole gradient."""
-    model, program = run.model, run.model.program
-    duals = (np.zeros(len(program.row_lower)), np.zeros(0), program.gradient(z))
-    known = Solution("solved", program.cost(z), -np.inf, z, *duals)
+    model, known = run.model, run.model.program.without_duals(z)
     run.keep(solve_on_support(model, run.solver, model.rules.support_of(z), known=known))
 
 
@@ -65,7 +61,7 @@ def bound_by_hulls(run: Run) -> Floats | None:
         program = with_form(program, Membership(columns, Hull(the_set))) or program
     if program is model.program:
         return None
-    lower, upper = model.rules.hull(model.rules.present, program.lower, program.upper)
+    lower, upper = model.rules.relaxed_bounds(program)
     lower, upper = np.maximum(lower, program.lower), np.minimum(upper, program.upper)
     solution = solve_accurately(run.solver_for(program), lower, upper)
     if not (run.best and solution.status == "infeasible"):

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from cvxcard.model.program import Program
 from cvxcard.model.solution import Solution
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.relaxation import relax
@@ -16,7 +15,6 @@ from cvxcard.search.starts.first_supports import support_near
 from cvxcard.search.starts.vertex import offer_first_point
 from cvxcard.subproblems.sifting import sifting
 from cvxcard.subproblems.support import Point
-from cvxcard.utilities.arrays import Floats
 
 _TIME_FOR_RELAXING = 0.5  # of a time limit; an unfinished relaxation is a better start than none
 _FAR = 1e3  # in scaled units
@@ -41,18 +39,14 @@ def relaxed_point(run: Run) -> Solution:
     if len(relaxation.z):
         return relaxation
     program, rules = run.model.program, run.model.rules
-    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    lower, upper = rules.relaxed_bounds(program)
     z, reach = np.clip(0.0, lower, upper), _FAR * program.scaling.columns
     if not run.finished:
         boxed = run.solver.solve(np.maximum(lower, z - reach), np.minimum(upper, z + reach))
         if boxed.solved:
             return boxed
-    return unsolved(program, np.clip(program.scaling.columns, lower, upper))  # a full support
-
-
-def unsolved(program: Program, z: Floats) -> Solution:
-    duals = np.zeros(len(program.row_lower)), np.zeros(len(program.cone_offset))
-    return Solution("failed", np.inf, -np.inf, z, *duals, program.gradient(z))
+    full_support = np.clip(program.scaling.columns, lower, upper)
+    return program.without_duals(full_support, "failed")
 
 
 def prune(run: Run) -> None:

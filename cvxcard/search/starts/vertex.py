@@ -64,7 +64,7 @@ def _keep_unsolved(run: Run, support: Ints, z: Floats) -> None:
 def _near_zero(run: Run) -> Floats:
     """A point that meets the linear rows, with most counted columns at zero."""
     program, rules = run.model.without_smooth_terms, run.model.rules
-    lower, upper = rules.hull(rules.present, program.lower, program.upper)
+    lower, upper = rules.relaxed_bounds(program)
     z = np.clip(0.0, lower, upper)
     z[rules.columns] = rules.zero_values()
     if program.violation(z) <= 0:

@@ -11,7 +11,6 @@ from cvxcard.model.rules import LIMIT_TOLERANCE
 from cvxcard.search.tableau import storage
 from cvxcard.search.tableau.column_data import (
     CEILING,
-    DEMAND,
     DOWN,
     ENTERING_PRICE,
     FLOOR,
@@ -23,7 +22,6 @@ from cvxcard.search.tableau.column_data import (
 )
 from cvxcard.search.tableau.counters import ACTIVITY, LEAST, MOST, Counters, recount
 from cvxcard.search.tableau.storage import DIAGONAL, DUAL, ESTIMATE, NOBODY, PRIMAL, SCRATCH
-from cvxcard.search.tableau.system import SOFTNESS
 from cvxcard.utilities.arrays import Floats, Ints
 from cvxcard.utilities.compiled import inner, kernel
 
@@ -48,7 +46,7 @@ def rank_moves(
     at which the list was cut off, and the present support's price and excess over the limits.
     """
     rows, live, state = table
-    planes, room, tabu_until = column_data
+    planes, tabu_until = column_data
     targets, terms = moves
     _, _, _, _, limits = counters
     _, disjuncts, size = planes.shape
@@ -65,7 +63,6 @@ def rank_moves(
         if live[s] < size:
             recount(counters, live[s], zero, support[live[s]])
             price += planes[PRICE, support[live[s]], live[s]]
-            room -= planes[DEMAND, support[live[s]], live[s]]
             for disjunct in range(disjuncts):
                 planes[ENTERING_PRICE, disjunct, live[s]] = NEVER
     for k in range(groups):
@@ -83,7 +80,6 @@ def rank_moves(
     for code in range(count * disjuncts + 1):
         s, to = code // disjuncts, code % disjuncts
         first, first_excess, first_price, cost, pull, give = NOBODY, 0.0, 0.0, 0.0, 0.0, 0.0
-        spare = room if room >= 0 else NEVER  # a row that is overfull already shows in the duals
         if s == count:  # no first half: the adds
             horizon, threshold = threshold, NEVER / 2
             head, wanted = found, found + (wanted + _SWAPS_FOR_AN_ADD - 1) // _SWAPS_FOR_AN_ADD
@@ -95,7 +91,6 @@ def rank_moves(
             if first_price > NEVER / 2:
                 continue
             first_excess = recount(counters, first, support[first], to)
-            spare -= planes[DEMAND, to, first] - planes[DEMAND, support[first], first]
             x, slope, pivot = state[PRIMAL, first], state[DUAL, first], state[DIAGONAL, first]
             aim = max(x - slope / pivot, planes[FLOOR, to, first])
             step = min(aim, planes[CEILING, to, first]) - x
@@ -124,8 +119,7 @@ def rank_moves(
                 if first_excess + second_excess > allowed:
                     refused = planes[KIND, disjunct, j] if disjunct > 0 else NEVER
                     continue
-                overfull = max(planes[DEMAND, disjunct, j] - spare, 0.0)
-                key = cost + estimates[j] + group_change + overfull * overfull / (2 * SOFTNESS)
+                key = cost + estimates[j] + group_change
                 if key >= threshold:
                     continue
 

@@ -208,7 +208,7 @@ class Tableau:
         self, now: int, may_shrink: bool, wanted: int
     ) -> tuple[int, float, float, float]:
         """Spare the ranking the columns that lack a parent, which it would turn down one by one."""
-        (children, parents), (_, _, tabu_until) = self.rules.implications, self._column_data
+        (children, parents), (_, tabu_until) = self.rules.implications, self._column_data
         orphans = children[(self.support[children] == 0) & (self.support[parents] == 0)]
         before, tabu_until[orphans] = tabu_until[orphans], now + 1
         ranked = self._rank(now, may_shrink, wanted)

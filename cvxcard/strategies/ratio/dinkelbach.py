@@ -191,7 +191,7 @@ class _Dinkelbach:
         model, ratio = self._run.model, self._ratio
         program, rules = model.without_smooth_terms, model.rules
         program = replace(program.without_cost(), linear=sign * padded(ratio.linear, program.size))
-        bounds = rules.hull(rules.present, program.lower, program.upper)
+        bounds = rules.relaxed_bounds(program)
         if not (solution := self._run.solver_for(program).solve(*bounds)).solved:
             return -math.inf
         return solution.bound + float(np.minimum(-sign * ratio.prices, 0.0).sum())

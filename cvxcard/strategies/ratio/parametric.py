@@ -61,7 +61,7 @@ def homogenised(model: Model, weight: float, with_rules: bool) -> Model:
     only the signs of the bounds, and without it all bounds stay and the rules go.
     """
     program, rules, ratio = model.program, model.rules, ratio_of(model)
-    hull = rules.hull(rules.present, program.lower, program.upper)
+    hull = rules.relaxed_bounds(program)
     # A distant side would become a coefficient that dwarfs all others.
     lower, upper, least, most = program.nearby(Sides(*hull, program.row_lower, program.row_upper))
     signs = np.where(lower >= 0, 0.0, -np.inf), np.where(upper <= 0, 0.0, np.inf)
