@@ -25,6 +25,7 @@ CLEAR = "%reset -f\n%matplotlib inline\n__import__('sys').argv[1:] = []"
 # Their blocks show an output only where they are installed: they are heavy, and skfolio
 # would replace the installed CVXPY.
 NOT_IN_THE_EXTRA = ("skfolio", "riskfolio", "cvxportfolio")
+IS_DRAFT = bool(os.environ.get("DOCS_DRAFT"))  # without outputs; the tests run the same code
 SECONDS_FOR_A_CELL = 600  # the first ones wait for Numba's compiler
 
 
@@ -57,7 +58,7 @@ def read_notebook(text):
 
 
 def run(notebook):
-    if any(cell.cell_type == "code" for cell in notebook.cells):
+    if not IS_DRAFT and any(cell.cell_type == "code" for cell in notebook.cells):
         notebook.cells.insert(0, new_code_cell(CLEAR))
         client = NotebookClient(notebook, shared_kernel(), timeout=SECONDS_FOR_A_CELL)
         client.execute()
