@@ -1,4 +1,4 @@
-"""Pickles of the releases b533980 (v1) and 92b9155 (v2) open whole.
+"""Pickles of the releases b533980 (v1), 92b9155 (v2) and 0.2.0 (v3) open whole.
 
 They hold the nearest point to (1, -3, 2, 0.5) with k nonzeros.
 """
@@ -12,7 +12,7 @@ import pytest
 STORED = Path(__file__).with_name("stored")
 
 
-@pytest.fixture(params=["v1", "v2"])
+@pytest.fixture(params=["v1", "v2", "v3"])
 def opened(request):
     return lambda name: pickle.loads((STORED / f"{name}_{request.param}.pickle").read_bytes())
 

@@ -54,6 +54,7 @@ class Exact(Auto):
 def _prove(run: Run, work: float) -> None:
     searched = run.best
     prove(run, work)
+    run.record_best()
     if run.best is not None:
         run.log.line(
             f"Best point found by: {run.found_by if run.best is searched else 'the tree'}."

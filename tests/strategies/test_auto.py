@@ -38,3 +38,14 @@ def test_other_solvers(solver, seed):
     case = reference.limited(seed, kinds[seed % len(kinds)], n=5)
     result = cvxcard.solve(case.problem(), solver=solver)
     reference.assert_agrees(result, case.optimum(), case.maximize)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "exact"])
+@pytest.mark.parametrize("counted", [lambda x: x, cp.diff], ids=["entries", "jumps"])
+def test_a_closed_form_leaves_its_answer_in_the_history(counted, algorithm):
+    x, steps = cp.Variable(4), []
+    cost = cp.sum_squares(x - [1, -3, 2, 0.5])
+    problem = cp.Problem(cp.Minimize(cost), [cvxcard.card(counted(x)) <= 2])
+    result = cvxcard.solve(problem, algorithm=algorithm, callback=steps.append)
+    assert result.history == tuple(steps)
+    assert result.history[-1].cost == pytest.approx(result.value)
