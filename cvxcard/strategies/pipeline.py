@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcard.algorithms.reweighted import Lp
-from cvxcard.algorithms.rp import RP
 from cvxcard.exact.chains.change_points import is_chain, solve_chain
 from cvxcard.exact.nodes.work_limit import convex_work
 from cvxcard.exact.proving import is_tiny, prove, root_bound
@@ -39,7 +38,7 @@ from cvxcard.search.rows.discarding import has_scenarios, search_scenarios
 from cvxcard.search.rows.outliers import has_outliers, search_outliers
 from cvxcard.search.starts.fewest_entries import only_prices_count, search_fewest
 from cvxcard.search.starts.most_room import find_a_point
-from cvxcard.search.starts.relaxed import follow_method, offer_relaxation, prune
+from cvxcard.search.starts.relaxed import follow_method, follow_rp, offer_relaxation, prune
 from cvxcard.search.tableau.ranking import rank_moves
 from cvxcard.search.tableau.suitability import fits_tableau, is_curved, is_narrow
 from cvxcard.search.tableau.trials import try_moves
@@ -196,7 +195,7 @@ LOCAL_SEARCHES = (
 # These come from the feasible side, and need no compiled kernel. All that apply are run.
 _PRUNING = Step("pruning", _always, prune, "dropping the relaxation's smallest entries", solves=12)
 STARTS = (
-    Step("RP", _always, lambda run: follow_method(run, RP()), "RP from the relaxation", solves=30),
+    Step("RP", _always, follow_rp, "RP from the relaxation", solves=30),
     _PRUNING,
     Step(
         "reweighted l1",

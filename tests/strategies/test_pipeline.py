@@ -1,14 +1,19 @@
 """The stages together: the further starts, the moving limit, and what the log says."""
 
 import itertools
+import time
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from steps import CONIC, solve_by, without_proofs
+from steps import CONIC, model_of, solve_by, without_proofs
 
 import cvxcard
 from cvxcard import card, zero_or_at_least
+from cvxcard.running.options import Options
+from cvxcard.running.run import Run
+from cvxcard.search.starts.relaxed import follow_rp
 
 
 def tightly_banded(seed, n=200, k=24):
@@ -106,3 +111,15 @@ def test_the_log_and_explain_name_the_stages(capsys):
     log = capsys.readouterr().out
     assert "Search: a swap search" in log and "Search: RP from the relaxation" in log
     assert "Best point found by: " in log and "found by: ." not in log
+
+
+def test_rp_is_given_up_once_it_costs_more_than_the_best_point():
+    matrix, response, _ = cvxcard.datasets.subset_regression(12, 8, rows=30, seed=0)
+    x = cp.Variable(12)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - response)), [card(x) <= 3])
+    alone, behind = (Run(model_of(problem), Options(), time.perf_counter()) for _ in range(2))
+    follow_rp(alone)
+    assert np.count_nonzero(alone.best.support) == 3
+    behind.points = [rival := replace(alone.best, cost=0.9 * alone.cost)]
+    follow_rp(behind)
+    assert behind.points == [rival]

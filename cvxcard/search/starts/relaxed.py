@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from cvxcard.algorithms.rp import RP
 from cvxcard.model.solution import Solution
+from cvxcard.result import Step
 from cvxcard.running.algorithm import Algorithm
 from cvxcard.running.relaxation import relax
-from cvxcard.running.run import Run, Unsuited
+from cvxcard.running.run import Run, Stop, Unsuited
 from cvxcard.search import settings
 from cvxcard.search.starts.first_supports import support_near
 from cvxcard.search.starts.vertex import offer_first_point
@@ -90,14 +93,23 @@ def prune(run: Run) -> None:
             return
 
 
-def follow_method(run: Run, method: Algorithm) -> None:
+def follow_rp(run: Run) -> None:
+    """RP's cost rises with its penalty, so it is given up once it has passed the best point's."""
+    objective, prices = run.model.objective, run.model.rules.prices.any()
+    follow_method(run, RP(), lambda step: not prices and objective.cost(step.cost) > run.cost)
+
+
+def follow_method(run: Run, method: Algorithm, until: Callable[[Step], bool] | None = None) -> None:
     """One of the papers' methods, silently, from the relaxation that the run has."""
     if method._obstacle(run.model) is not None:
         raise Unsuited(f"{method.name} does not apply")
-    side = run.aside(run.model)
+    side = run.aside(run.model, until=until)
     side.relaxation = run.relaxation
     try:
         method._run(side)
+    except Stop as stop:
+        if stop.reason != "callback":
+            raise
     finally:
         for point in side.points:
             run.keep(Point(point.support, point.solution, point.cost))
