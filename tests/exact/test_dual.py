@@ -287,14 +287,14 @@ def test_ten_thousand_columns_against_a_closed_form():
     squares = np.c_[np.zeros(blocks), (pair**2).max(axis=1), (pair**2).sum(axis=1)]
     gains = np.diff(target[:, None] ** 2 * squares / (squares + 2), axis=1)
     run = Run(
-        Parser(cp.Problem(cp.Minimize(cost), [card(x) <= 3])).parse().model,
+        Parser(cp.Problem(cp.Minimize(cost), [card(x) <= 5])).parse().model,
         Options(gap=1e-7),
         time.perf_counter(),
     )
-    run.offer((np.arange(2 * blocks) < 3).astype(np.int64))
+    run.offer((np.arange(2 * blocks) < 5).astype(np.int64))
     by_lagrangian(run)
     assert run.finished
-    assert run.cost == pytest.approx(target @ target - np.sort(gains, axis=None)[-3:].sum(), 2e-7)
+    assert run.cost == pytest.approx(target @ target - np.sort(gains, axis=None)[-5:].sum(), 2e-7)
 
 
 def test_a_diagonal_from_a_gram_matrix(monkeypatch):

@@ -8,13 +8,13 @@ from steps import without_proofs
 import cvxcard
 
 
-@pytest.mark.parametrize("seed", range(105))
+@pytest.mark.parametrize("seed", range(210))
 def test_one_limit(seed):
     case = reference.limited(seed)
     reference.assert_agrees(cvxcard.solve(case.problem()), case.optimum(), case.maximize)
 
 
-@pytest.mark.parametrize("seed", range(105))
+@pytest.mark.parametrize("seed", range(210))
 def test_mixed_rules(seed):
     case = reference.mixed(seed)
     reference.assert_agrees(cvxcard.solve(case.problem()), case.optimum(), case.maximize)
