@@ -72,10 +72,8 @@ class ProximalMethod:
         self.decomposition = decomposition = Decomposition(run.model, splits)
         self._problem = problem = decomposition.lagrangian
         self._z = decomposition.step_to(run.best.solution.z)
-        self._disjunct, sizes = (
-            decomposition.disjuncts(run.best.support),
-            scaling.columns[: problem.size],
-        )
+        self._disjunct = decomposition.disjuncts(run.best.support)
+        sizes = scaling.columns[: problem.size]
         self._y = multipliers_at(problem, self._z, self._disjunct, sizes)
         cost = np.abs(run.model.rules.prices).max(initial=0.0) or 1 / scaling.cost
         self.scales = scales_at(decomposition, self._z, self._y, sizes, cost)
@@ -92,7 +90,7 @@ class ProximalMethod:
 
         Without a diagonal on most, the bound is only a solver's. But that is slow on smooth terms.
         """
-        curved = ~lacks_diagonal(self._problem, self._y, self.scales)
+        curved = ~_lacks_diagonal(self._problem, self._y, self.scales)
         bounded = np.isfinite(self._problem.high - self._problem.low).all(axis=0)
         counted = self.decomposition.rules.columns
         is_smooth = any(cone.kind != "second_order" for cone in self._run.model.program.cones)
@@ -177,7 +175,7 @@ class ProximalMethod:
 
         for _ in range(1 if ridge.any() else settings.rounds):
             last_step = self._steps - NEWTON_STEPS
-            proximal = np.where(lacks_diagonal(part, iterate.y, scales), _PROXIMAL, ACCURACY**2)
+            proximal = np.where(_lacks_diagonal(part, iterate.y, scales), _PROXIMAL, ACCURACY**2)
             proximal *= scales.curvature
             centre = iterate.centre * proximal / (proximal + ridge)
             smoothing = Smoothing(
@@ -224,14 +222,14 @@ class ProximalMethod:
         return np.flatnonzero(wanted | touched[self._problem.group])
 
 
-def lacks_diagonal(problem: Lagrangian, y: Floats, scales: Scales) -> Bools:
+def _lacks_diagonal(problem: Lagrangian, y: Floats, scales: Scales) -> Bools:
     return problem.diagonal(y) <= ACCURACY * scales.curvature
 
 
 def _extra_ridge(problem: Lagrangian, y: Floats, scales: Scales, share: float) -> Floats:
     """Continuation: a weak diagonal makes the dual function steep, so it starts stronger."""
     missing = np.maximum(share * scales.curvature - problem.diagonal(y), 0.0)
-    return np.where(lacks_diagonal(problem, y, scales), 0.0, missing)
+    return np.where(_lacks_diagonal(problem, y, scales), 0.0, missing)
 
 
 def with_zero_slopes(
@@ -243,7 +241,7 @@ def with_zero_slopes(
     """
     v, y = point.v, point.y
     is_free = interior_share(problem, point) > 0
-    if not len(flat := np.flatnonzero(is_free & lacks_diagonal(problem, y, scales))):
+    if not len(flat := np.flatnonzero(is_free & _lacks_diagonal(problem, y, scales))):
         return v, y
     v, y, binding = v.copy(), y.copy(), 1 + np.flatnonzero(y[1:])
     own = problem.activity_slopes(combination(problem, point))[:, flat]

@@ -30,7 +30,7 @@ from cvxcard.utilities.tolerances import LOW_ACCURACY, ROUNDING
 
 _FEWEST_COLUMNS = 150  # below this, dense arrays on the columns are as small
 _WITH_A_DIAGONAL = 0.9  # the share of the counted columns that must have one
-# Scales for each entry: a support whose dual rises so far is taken for infeasible.
+# Nonzeros' costs for each column: a support whose dual rises so far is taken for infeasible.
 _INFEASIBLE = 100
 _FILLING = 0.99  # of the multipliers of the limits, so that a first support fills them
 _FIRST_INCREASE = 0.02  # of the multiplier of a violated constraint; it then doubles
@@ -67,7 +67,8 @@ class FactorFitter:
         largest = (slopes * self._dual.sizes).max(axis=1)
         self._units = np.where(largest > 0, largest, 1.0)
         self._units[: len(problem.curvature)] = 1.0
-        self._priced = np.arange(1, len(problem.breakpoint_weights))  # the model has no such rows
+        # The nonlinear constraints, which act on the quadratic model only by their multipliers.
+        self._priced = np.arange(1, len(problem.breakpoint_weights))
         self._increase = self._work = 0.0
         self.budget = settings.FOR_FACTORS * budget_for_fits(run)
 
